@@ -1,4 +1,4 @@
-"""The network file. docs/network-file.md describes it."""
+"""The network file. docs/operators/network-file.md describes it."""
 
 import binascii
 import ipaddress

@@ -1,4 +1,4 @@
-# Real hosts: this one, and all those of a network file. See docs/deployment.md.
+# Real hosts: this one, and all those of a network file. See docs/operators/deployment.md.
 # make exports what its command line sets, so PREFIX, DESTDIR and EXTRAS reach the script.
 
 DEPLOY_VENV := build/deploy-venv

@@ -1,4 +1,4 @@
-"""The fixed parts of the wire format. docs/wire-format.md describes them."""
+"""The fixed parts of the wire format. docs/internals/wire-format.md describes them."""
 
 import struct
 from typing import NamedTuple

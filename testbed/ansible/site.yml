@@ -1,5 +1,5 @@
 # Installs, configures, starts and upgrades cpnd on every host of a network file, which is also the
-# inventory. Run it with `make deploy NETWORK=network.toml`. See docs/deployment.md.
+# inventory. Run it with `make deploy NETWORK=network.toml`. See docs/operators/deployment.md.
 
 - name: Install cpnd and learn each host's public key
   hosts: cpnd

@@ -1,4 +1,4 @@
-"""The scenario file: a network, its traffic, and what happens to it. See docs/lab.md."""
+"""The scenario file: a network, its traffic, and what happens to it. See docs/research/lab.md."""
 
 from pathlib import Path
 from typing import Annotated, Any, Literal, Self

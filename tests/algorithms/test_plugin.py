@@ -1,4 +1,4 @@
-"""Runs the example in docs/plugins.md, as a package that Python finds by its entry point."""
+"""Runs the example in docs/research/plugins.md, as a package found by its entry point."""
 
 import json
 import os
@@ -10,7 +10,7 @@ from pathlib import Path
 
 import pytest
 
-PAGE = Path(__file__).parents[2] / "docs" / "plugins.md"
+PAGE = Path(__file__).parents[2] / "docs/research/plugins.md"
 FILES = dict(re.findall(r"`([\w.]+)`:\n\n```\w+\n(.*?)```", PAGE.read_text(), re.DOTALL))
 
 

@@ -1,4 +1,4 @@
-"""Version 1, built here from docs/wire-format.md. Released nodes speak it, so it may not change."""
+"""Version 1, built from docs/internals/wire-format.md. Released nodes speak it, so it is fixed."""
 
 import hmac
 import struct

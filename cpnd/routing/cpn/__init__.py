@@ -1,4 +1,4 @@
-"""The default routing. docs/routing.md says how it works, and how it differs from the paper."""
+"""The default routing. docs/internals/routing.md says how it works."""
 
 from cpnd.routing.cpn.algorithm import Cpn
 

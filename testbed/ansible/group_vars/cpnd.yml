@@ -1,4 +1,4 @@
-# Derived values. The settings that you may give are listed in docs/deployment.md.
+# Derived values. The settings that you may give are listed in docs/operators/deployment.md.
 cpnd_source_folder: /usr/local/src/cpnd
 # Named for the version, and holding the network file's checksum. It is written only once both
 # are running, so that an interrupted run is taken up again.

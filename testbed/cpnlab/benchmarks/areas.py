@@ -1,4 +1,4 @@
-"""cpnlab bench areas: control traffic and state as a network grows. See docs/areas.md."""
+"""cpnlab bench areas: control traffic and state as a network grows. See docs/research/areas.md."""
 
 import math
 from random import Random

@@ -1,4 +1,4 @@
-"""Turns any topology file or built-in name into a network. See docs/topologies.md."""
+"""Turns any topology file or built-in name into a network. See docs/research/topologies.md."""
 
 from cpnlab.networks.dump import dump_network
 from cpnlab.networks.resolve import resolve_network

@@ -1,4 +1,4 @@
-"""Writes results as a self-contained HTML page, as CSV, or as plots. See docs/reports.md."""
+"""Writes results as one HTML page, as CSV, or as plots. See docs/research/reports.md."""
 
 import importlib
 import os

@@ -1,4 +1,4 @@
-"""cpnlab bench recovery: how soon a flow is healthy after a silent fault. See docs/recovery.md."""
+"""cpnlab bench recovery: how soon a flow is healthy again. See docs/operators/recovery.md."""
 
 import math
 import statistics

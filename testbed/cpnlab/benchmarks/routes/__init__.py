@@ -1,4 +1,4 @@
-"""cpnlab bench routes: how near the best the routes are. See docs/routing.md."""
+"""cpnlab bench routes: how near the best the routes are. See docs/internals/routing.md."""
 
 import math
 import statistics
