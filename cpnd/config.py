@@ -173,6 +173,8 @@ class ClassConfig(Table):
     sources: Annotated[tuple[_Prefix, ...], _Short, _OneOrMore] = ()
     destinations: Annotated[tuple[_Prefix, ...], _Short, _OneOrMore] = ()
     copies: Annotated[int, Field(ge=1, le=2)] = 1
+    repair_ms: Annotated[int, Field(ge=0, le=1000)] = 200
+    outer_dscp: _Dscp = 0
     avoid_nodes: Annotated[tuple[Name, ...], _Short, _OneOrMore] = ()
     avoid_links: Annotated[tuple[tuple[Name, Name], ...], _Short] = ()
     path: Annotated[tuple[Name, ...], Field(max_length=MAX_HOPS + 1)] = ()
@@ -191,6 +193,8 @@ class Network(Table):
     routing: RoutingName = "cpn"
     cipher: Annotated[Literal["aesgcm", "chachapoly"], BeforeValidator(fold_case)] = "aesgcm"
     mtu: Annotated[int, Field(ge=1280, le=9000)] = 1380
+    link_layer: bool = True
+    keepalive_s: Annotated[float, Field(ge=0.1, le=25)] = 25
     parameters: dict[RoutingName, dict[str, Any]] = Field(default_factory=dict)
     nodes: tuple[NodeConfig, ...] = Field(alias="node", max_length=65535)
     links: tuple[LinkConfig, ...] = Field(alias="link", default=(), max_length=MAX_LINKS)

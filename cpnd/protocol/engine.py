@@ -5,7 +5,7 @@ gets back as an `Event` whatever is not plain forwarding. `reference` is the Pyt
 the definition of right behaviour for the compiled one.
 """
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from enum import IntEnum
 from typing import NamedTuple, Protocol
 
@@ -23,6 +23,8 @@ MAX_WAITING_BYTES = 16 << 20  # for all of them
 LINK_WINDOW = 8192
 END_TO_END_WINDOW = 131072  # classes share a session, yet their paths' delays differ
 MAX_REASSEMBLIES = 4  # for each link
+DEFAULT_REPAIR_MS = 200
+MAX_REPAIR_MS = 1000
 NOTICE_INTERVAL_S = 0.1  # between `UnknownSession` events for one source
 
 DROP_REASONS = (
@@ -85,6 +87,31 @@ class LinkCounts(NamedTuple):
     control_bytes: int = 0
 
 
+class Treatment(NamedTuple):
+    """How the links carry one class."""
+
+    repair_ms: int = DEFAULT_REPAIR_MS  # how long a lost packet is worth sending again; 0: never
+    outer_dscp: int = 0
+
+
+class LinkModel(NamedTuple):
+    """What the link layer knows of one direction of a link, from the peer's receipts."""
+
+    rate_bps: float = 0.0  # what it delivers when full; 0 if our traffic has not filled it
+    is_full: bool = False  # our traffic fills it now
+    round_trip_s: float = 0.0  # smoothed, and with any queue on the line
+    line_queue_s: float = 0.0  # the part of that which our own traffic causes
+    waiting_bytes: int = 0  # in this node's queue for the link
+    waiting_s: float = 0.0  # how long that takes to leave
+    answered_at: float = float("-inf")  # the last receipt, which proves both directions
+    in_doubt: bool = False  # a receipt is overdue
+    lost: int = 0  # these are totals of packets
+    repeats: int = 0
+    copies: int = 0  # sent by another path while this link was in doubt
+    marked: int = 0
+    dropped: int = 0  # from the queue
+
+
 class Handshake(NamedTuple):
     """A link handshake message, not yet authenticated."""
 
@@ -111,6 +138,13 @@ class LinkBusy(NamedTuple):
     """Data left on a link that `watch_link` named."""
 
     hop: int
+
+
+class Doubt(NamedTuple):
+    """A receipt for data on a link has become overdue, or one has come again."""
+
+    hop: int
+    in_doubt: bool
 
 
 class Demand(NamedTuple):
@@ -163,6 +197,7 @@ Event = (
     | Frame
     | Confirmed
     | LinkBusy
+    | Doubt
     | Demand
     | Sealed
     | Envelope
@@ -183,6 +218,14 @@ class Engine(Protocol):
 
     def set_link(self, hop: int, max_datagram: int, up: bool) -> None:
         """Add or change a link. A larger UDP payload goes in fragments. Down links still send."""
+
+    def set_treatments(self, by_class: Mapping[int, Treatment]) -> None:
+        """Replace them all. A class that is not named gets `Treatment()`."""
+
+    def set_link_layer(self, hop: int, is_on: bool, ceiling_bps: float = 0.0) -> None:
+        """Only for a peer that sends receipts. A ceiling of 0 is none."""
+
+    def link_model(self, hop: int) -> LinkModel: ...
 
     def set_link_addresses(self, hop: int, remote: Address, local: Address) -> None:
         """The engine itself then follows the newest authenticated frame, at both ends."""

@@ -71,6 +71,7 @@ class Node:
             events.Handshake: self._neighbours.on_handshake,
             events.Confirmed: self._on_confirmed,
             events.LinkBusy: self._on_busy,
+            events.Doubt: lambda event: None,
             events.Demand: self._peers.on_demand,
             events.Sealed: self._on_sealed,
             events.Envelope: self._peers.on_envelope,
@@ -193,6 +194,7 @@ class Node:
         router.classes = directory.classes
         self._engine.set_prefixes(directory.owners)
         self._engine.set_classes(directory.rules)
+        self._engine.set_treatments(directory.treatments)
         self._neighbours.configure(plans, network.mtu)
         self._peers.remove_routes(lambda to, of: to not in router.names or of not in router.classes)
 

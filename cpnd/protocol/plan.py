@@ -13,7 +13,7 @@ from cpnd.config import (
     split_endpoint,
 )
 from cpnd.keys import decode_key
-from cpnd.protocol.engine import ClassRule, WirePrefix
+from cpnd.protocol.engine import ClassRule, Treatment, WirePrefix
 from cpnd.routing.base import TrafficClass
 from cpnd.routing.goals import make_goal
 from cpnd.routing.paths import make_hop
@@ -64,6 +64,9 @@ class Directory:
         )
         self.rules = tuple(_rule(each) for each in network.classes if not each.is_fallback)
         classes = [ClassConfig(name=DEFAULT_CLASS), *network.classes]
+        self.treatments = {
+            class_id(each.name): Treatment(each.repair_ms, each.outer_dscp) for each in classes
+        }
         self.classes = {class_id(each.name): _traffic_class(network, each) for each in classes}
 
     @classmethod

@@ -53,6 +53,7 @@ class Link:
     base_delay_ms: float = 0.0  # the least delay of the last minute or two
     load_bps: float = 0.0  # what this node has sent on it lately
     capacity_bps: float | None = None  # what it delivered when it was last congested
+    layered: bool = False  # both ends run the link layer on it
 
 
 @dataclass(frozen=True, slots=True)
@@ -81,6 +82,10 @@ class Route(NamedTuple):
     buckets: bytes = b""  # for each of FLOW_BUCKETS, an index into `paths` or HOLD; empty: all 0
     duplicate: bool = False  # send each packet on every path
     stamped: bool = False  # time each packet at each node, and call `on_stamped` at the far end
+    protected: bool = False
+    """Use the link layer: repair, queue and order each flow. All links of all paths must be
+    `layered`. `buckets` is then unused, and `paths` stand best first: a packet takes the first
+    that has room, and a copy takes the next while that one is in doubt."""
 
 
 class Usage(NamedTuple):
@@ -191,6 +196,12 @@ class Algorithm:
     """The keys of `[parameters.NAME]` in the network file."""
 
     messages: ClassVar[Sequence[type[Message]]] = ()
+
+    link_layer: ClassVar[bool] = False
+    """Whether its links run the link layer, where the network file and the peer allow."""
+
+    steady_pings: ClassVar[bool] = True
+    """Whether idle links are measured every second too, as an algorithm with tables needs."""
 
     def __init__(self, router: Router, parameters: Any) -> None:
         self.router = router

@@ -5,7 +5,7 @@ import logging
 import os
 import socket
 import struct
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 
 from cpnd.host.forwarder._native import Forwarder
 from cpnd.host.forwarder.contract import MAX_SOCKETS, Captured, Offloads
@@ -25,9 +25,11 @@ from cpnd.protocol.engine import (
     Layer,
     LinkBusy,
     LinkCounts,
+    LinkModel,
     Priority,
     Sealed,
     Stranded,
+    Treatment,
     UnknownSession,
     Unroutable,
     WirePrefix,
@@ -86,6 +88,15 @@ class CompiledEngine:
 
     def set_link(self, hop: int, max_datagram: int, up: bool) -> None:
         self._native.set_link(hop, max_datagram, up)
+
+    def set_treatments(self, by_class: Mapping[int, Treatment]) -> None:
+        pass
+
+    def set_link_layer(self, hop: int, is_on: bool, ceiling_bps: float = 0.0) -> None:
+        pass
+
+    def link_model(self, hop: int) -> LinkModel:
+        return LinkModel()
 
     def set_link_addresses(self, hop: int, remote: Address, local: Address) -> None:
         self._native.set_link_addresses(hop, _pack_ends(remote, local))

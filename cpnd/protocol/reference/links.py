@@ -1,6 +1,6 @@
 """The Python engine's lower half: sealed frames between neighbours, and their fragments."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 
 from cpnd.protocol import wire
 from cpnd.protocol.ciphers import Suite
@@ -15,7 +15,9 @@ from cpnd.protocol.engine import (
     Layer,
     LinkBusy,
     LinkCounts,
+    LinkModel,
     Priority,
+    Treatment,
 )
 from cpnd.protocol.reference.state import LinkEntry, Output, ReplayWindow, Session
 from cpnd.protocol.wire import FRAGMENT_HEADER, FRAME_HEADER, FRAME_OVERHEAD, TAG_BYTES
@@ -37,6 +39,15 @@ class LinkLayer:
     def set_link(self, hop: int, max_datagram: int, up: bool) -> None:
         link = self._links.setdefault(hop, LinkEntry(hop, max_datagram, up))
         link.max_datagram, link.up = max(max_datagram, wire.MIN_DATAGRAM_BYTES), up
+
+    def set_treatments(self, by_class: Mapping[int, Treatment]) -> None:
+        pass
+
+    def set_link_layer(self, hop: int, is_on: bool, ceiling_bps: float = 0.0) -> None:
+        pass
+
+    def link_model(self, hop: int) -> LinkModel:
+        return LinkModel()
 
     def set_link_addresses(self, hop: int, remote: Address, local: Address) -> None:
         if link := self._links.get(hop):
