@@ -32,6 +32,7 @@ class Hierarchy(SmartRouting[AreaConnection]):
         *LinkStateProtocol.messages,
         Scout,
     )
+    link_layer: ClassVar[bool] = True
     parameters: AreaParameters
     connection_type = AreaConnection
 

@@ -47,6 +47,7 @@ EXPIRY_INTERVAL_S = 30.0
 class Cpn(Algorithm):
     Parameters: ClassVar[type[Table]] = CpnParameters
     messages: ClassVar[Sequence[type[Message]]] = (Smart, Flood, Ack, Notice)
+    link_layer: ClassVar[bool] = True
     parameters: CpnParameters
 
     def __init__(self, router: Router, parameters: Any) -> None:
@@ -153,6 +154,8 @@ class Cpn(Algorithm):
             self._ga.record(ack.destination, ack.class_id, path, qualities)
         if not connection.lanes:
             self._connect(connection, path)
+        elif ack.kind == OF_FLOOD:
+            self._switcher.protect(connection)
         elif ack.kind == OF_PROBE:
             connection.searches = 0
 

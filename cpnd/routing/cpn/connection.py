@@ -73,6 +73,7 @@ class Connection:
     def __init__(self, destination: int, class_id: int, now: float) -> None:
         self.destination, self.class_id = destination, class_id
         self.lanes: list[Lane] = []
+        self.spares: list[Path] | None = None  # None unless the route is protected
         self.held: set[int] = set()  # buckets that wait, so as not to overtake their own packets
         self.candidates: LruTable[Path, Candidate] = LruTable(MAX_CANDIDATES)
         self.proposals: list[Path] = []  # the GA's

@@ -2,7 +2,7 @@
 
 import math
 import struct
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterator, Sequence
 from typing import Annotated, NamedTuple
 
 from msgspec import Meta, Struct
@@ -11,10 +11,14 @@ from cpnd.routing.base import Link, Message
 from cpnd.routing.goals import MOST_LOSS, Quality
 from cpnd.routing.paths import MAX_HOPS, U8, U16, U32, Hop, NodeId, WirePath
 
-MAX_REPORTED_LINKS = 24
+MAX_REPORTED_LINKS = 21  # with their marks, they fill the 360 bytes that release 1 accepts
 
 # The link's number and peer, then half floats: delay, base delay, jitter, loss, load and capacity.
 _RECORD = struct.Struct("!BH6e")
+# After the records come three zeros, and two bytes of marks for each link. Release 1 passes these
+# on, and skips them as records with no peer or, as each mark has its top bit set, below zero.
+_MARKS = bytes(3)
+_TOP, _LAYERED = 0x80, 0x40
 _LARGEST = 65504.0
 _DOWN = 1.0  # as a loss
 _Ms = Annotated[float, Meta(ge=0, le=1e12)]
@@ -25,7 +29,7 @@ class Report(Struct, array_like=True, omit_defaults=True, gc=False):
     """What one node says of its own links. The link that the packet took comes first."""
 
     stamp: U32
-    links: Annotated[bytes, Meta(max_length=MAX_REPORTED_LINKS * _RECORD.size)]
+    links: Annotated[bytes, Meta(max_length=360)]
     complete: bool = False  # any link that it leaves out is down
 
 
@@ -77,14 +81,18 @@ class Record(NamedTuple):
     base_delay_ms: float
     load_bps: float
     capacity_bps: float  # 0 if unknown
+    layered: bool = False
 
 
 def capacity_of(link: Link) -> float:
     return min(filter(None, (link.rate_bps, link.capacity_bps)), default=0.0)
 
 
-def pack_links(links: Iterable[Link]) -> bytes:
-    return b"".join([_pack_link(link) for link in links])
+def pack_links(links: Sequence[Link]) -> bytes:
+    records = b"".join([_pack_link(link) for link in links])
+    if not any(link.layered for link in links):
+        return records
+    return records + _MARKS + b"".join(bytes([_TOP | _LAYERED * k.layered, _TOP]) for k in links)
 
 
 def _pack_link(link: Link) -> bytes:
@@ -105,11 +113,17 @@ def _pack_link(link: Link) -> bytes:
 
 def unpack_links(links: bytes) -> Iterator[Record]:
     """Skips records that no honest node could have written."""
-    whole = links[: len(links) - len(links) % _RECORD.size]
-    for number, peer, *figures in _RECORD.iter_unpack(whole):
+    size = _RECORD.size
+    end = next((at for at in range(0, len(links), size) if links.startswith(_MARKS, at)), None)
+    end = len(links) - len(links) % size if end is None else end
+    marks = links[end + len(_MARKS) :: 2].ljust(end // size, b"\0")
+    for (number, peer, *figures), mark in zip(
+        _RECORD.iter_unpack(links[:end]), marks, strict=False
+    ):
         if peer and min(figures) >= 0 and math.isfinite(sum(figures)):
             delay_ms, base_ms, jitter_ms, loss, load, capacity = figures
             quality = Quality(delay_ms, jitter_ms, min(loss, MOST_LOSS))
+            rates = (load * 1e6, capacity * 1e6)
             yield Record(
-                number << 16 | peer, loss < _DOWN, quality, base_ms, load * 1e6, capacity * 1e6
+                number << 16 | peer, loss < _DOWN, quality, base_ms, *rates, bool(mark & _LAYERED)
             )

@@ -71,7 +71,7 @@ class HopPool:
             self._evict()
 
     def absorb_own(self, link: Link) -> None:
-        figures = (link.quality, link.base_delay_ms, link.load_bps, capacity_of(link))
+        figures = (link.quality, link.base_delay_ms, link.load_bps, capacity_of(link), link.layered)
         self._measure(self._router.id, Record(link.hop, link.up, *figures), self._router.stamp())
 
     def refresh_own(self) -> None:
@@ -96,7 +96,7 @@ class HopPool:
             back = hop_back(node, record.hop)
             mirror = self.entry(peer, back)
             if mirror is None or now - mirror.measured_at > MIRROR_AFTER_S * record.up:
-                self._store(peer, mirror, Record(back, *record[1:4], 0.0, record.capacity_bps))
+                self._store(peer, mirror, record._replace(hop=back, load_bps=0.0))
 
     def _store(self, node: int, entry: Entry | None, record: Record) -> Entry:
         if entry is None:
@@ -147,6 +147,10 @@ class HopPool:
                 return None
             entries.append(entry)
         return entries
+
+    def is_layered(self, path: Path) -> bool:
+        entries = self.along(path)
+        return bool(entries and all(entry.record.layered for entry in entries))
 
     def steps(self, path: Path) -> list[tuple[Edge, Entry]]:
         """Each link of a path with its entry; none if the path is down."""

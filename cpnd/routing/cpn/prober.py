@@ -93,6 +93,11 @@ class Prober:
         if packets < WINDOW_PACKETS or now - began_at < WINDOW_S or quality is None:
             return
         lane.counts = (sent, received, now)
+        if connection.spares is not None and any(
+            entry.record.load_bps > entry.record.capacity_bps / 2 > 0
+            for _, entry in self._pool.steps(lane.path)
+        ):
+            return  # queue control drops packets on a full link
         expected = packets * quality.loss
         if packets - arrived <= 1.5 * expected + 3 * expected**0.5 + LEAK * packets:
             lane.leaky_windows = 0

@@ -33,6 +33,8 @@ FIRST_MEMORY_S = 15.0  # it doubles
 MAX_MEMORY_S = 240.0
 IDLE_LANE_BPS = 10.0
 SAFETY_PRICE = 2.0
+MAX_SPARES = 3
+SPARE_LAG_MS = 150.0
 
 
 class Switcher:
@@ -121,7 +123,34 @@ class Switcher:
         if connection.lanes:
             connection.lanes[0].buckets = set()
 
+    def protect(self, connection: Connection) -> None:
+        if connection.lanes and self._spares(connection) != connection.spares:
+            self._install(connection)
+
+    def _spares(self, connection: Connection) -> list[Path] | None:
+        pool, finder = self._pool, self._finder
+        paths = [lane.path for lane in connection.lanes]
+        if not all(map(pool.is_layered, paths)):
+            return None
+        if self._has_copies(connection):
+            return []
+        if len(paths) > 1:
+            return None
+        pricer, best = finder.pricer(connection), pool.quality(paths[0])
+        shunned = connection.shunned(self._router.now)
+        while best and len(paths) <= MAX_SPARES:
+            shunned = kept_apart(paths[-1]) | shunned
+            path = finder.best(connection, pricer, shunned)
+            quality = pool.quality(path)
+            if not quality or path in paths or not pool.is_layered(path):
+                break
+            if quality.delay_ms > best.delay_ms + SPARE_LAG_MS:
+                break
+            paths.append(path)
+        return paths[1:]
+
     def review(self, connection: Connection) -> None:
+        self.protect(connection)
         if self._has_copies(connection) and self._pair(connection):
             self._install(connection)
         elif not self._has_copies(connection):
@@ -155,6 +184,7 @@ class Switcher:
     def _review_lane(self, connection: Connection, lane: Lane) -> None:
         router, now = self._router, self._router.now
         may_split = not self._has_copies(connection) and len(connection.lanes) < MAX_PATHS
+        may_split &= connection.spares is None
         move = self._judge.propose(connection, lane, self._shunned(connection, lane), may_split)
         if move is None:
             cost = self._finder.cost(connection, lane.path, self._finder.pricer(connection))
@@ -190,7 +220,8 @@ class Switcher:
         buckets = move.buckets or (
             set(range(FLOW_BUCKETS)) - claimed if is_default else lane.buckets
         )
-        hold_s = 0.0 if self._has_copies(connection) else self._lead_s(connection, lane, move)
+        keeps_order = self._has_copies(connection) or connection.spares is not None
+        hold_s = 0.0 if keeps_order else self._lead_s(connection, lane, move)
         self._reserve(connection, old, move)
         target = next((each for each in lanes if each.path == move.path), None)
         if target is None:
@@ -285,6 +316,9 @@ class Switcher:
                 buckets[bucket] = HOLD
         paths, tags = zip(*((lane.path, lane.tag) for lane in lanes), strict=True)
         route = Route(paths, tags, bytes(buckets), duplicate)
+        connection.spares = spares = self._spares(connection)
+        if spares is not None:
+            route = Route((*paths, *spares), tags + (0,) * len(spares), b"", duplicate, False, True)
         router.set_route(connection.destination, connection.class_id, route)
 
     def _log(
