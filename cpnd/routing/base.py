@@ -54,6 +54,8 @@ class Link:
     load_bps: float = 0.0  # what this node has sent on it lately
     capacity_bps: float | None = None  # what it delivered when it was last congested
     layered: bool = False  # both ends run the link layer on it
+    measured_at: float = float("-inf")  # when the peer last answered; an idle link's figures age
+    doubt: float = 0.0  # 0 to 1: how likely it is to be out when needed, by its recent outages
 
 
 @dataclass(frozen=True, slots=True)
@@ -148,6 +150,12 @@ class Router(Protocol):
         An urgent one passes the data in this node's own queue for the link.
         """
 
+    def wake(self, link: Link) -> None:
+        """Measure a resting link now. Calls are cheap: one that has just answered is left alone.
+
+        If it has died, `on_link` follows within about half a second and a round trip.
+        """
+
     def set_route(self, destination: int, class_id: int, route: Route) -> None:
         """Install a route. Packets that were waiting for it leave in order."""
 
@@ -202,6 +210,9 @@ class Algorithm:
 
     steady_pings: ClassVar[bool] = True
     """Whether idle links are measured every second too, as an algorithm with tables needs."""
+
+    prices_doubt: ClassVar[bool] = False
+    """Whether it reads `Link.doubt`. If not, the node adds a link's doubt to its `quality`."""
 
     def __init__(self, router: Router, parameters: Any) -> None:
         self.router = router
