@@ -3,6 +3,7 @@
 import functools
 import operator
 from collections.abc import Sequence
+from enum import IntFlag
 from typing import Annotated, Any
 
 import msgspec
@@ -13,6 +14,15 @@ from cpnd.routing.paths import U8, U16, U32, NodeId, WirePath
 
 MAX_PARCELS = 256  # in one carrier
 WORD = 0xFFFFFFFF
+
+
+class Feature(IntFlag):
+    """What a node supports, as its handshakes tell. Release 1 tells nothing."""
+
+    NONE = 0
+    LINK_LAYER = 1 << 0  # its engine answers with receipts, and it lets an idle link rest
+    MEMBERSHIP = 1 << 1  # node messages 16 to 23
+    DIRECT_LINKS = 1 << 2  # node messages 24 to 31
 
 
 class Ping(Message, tag=1):

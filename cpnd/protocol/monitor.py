@@ -96,6 +96,10 @@ class LinkMonitor:
         if self.link.up:
             self._tick()
 
+    def wake(self) -> None:
+        if self.link.up and self._timer and not self._unanswered:
+            self._tick()
+
     def pause(self) -> None:
         """Send nothing until there is a session."""
         if self._timer:

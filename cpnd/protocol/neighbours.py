@@ -5,7 +5,7 @@ from collections.abc import Callable, Sequence
 
 from cpnd.protocol.context import Context
 from cpnd.protocol.engine import Address, Handshake, Layer
-from cpnd.protocol.messages import Goodbye
+from cpnd.protocol.messages import Feature, Goodbye
 from cpnd.protocol.monitor import LinkMonitor
 from cpnd.protocol.plan import LinkPlan
 from cpnd.protocol.sessions import Channel, Keyring
@@ -28,6 +28,7 @@ class Neighbour:
         self.remote: Address | None = None  # from the file; the engine may have seen it move
         self.local: Address | None = None
         self.peer_life: int | None = None
+        self.features = Feature.NONE
         self.tries = 0
         self.timer: Timer | None = None
         self.counts_sent_at = -math.inf
@@ -45,6 +46,8 @@ class Neighbours:
         self._on_state, self._on_quality = on_state, on_quality
         self.by_hop: dict[int, Neighbour] = {}
         self.links: dict[int, Link] = {}
+        self.unlisted: set[int] = set()  # hops that an extension added
+        self._wants_layer = False
         self.busy: set[int] = set()
         self.tunnel_mtu = 0
 
@@ -52,15 +55,42 @@ class Neighbours:
         """Add and change links. Call `remove` first for those that go."""
         for plan in plans:
             neighbour = self.by_hop.get(plan.hop)
+            self.unlisted.discard(plan.hop)
             if neighbour is None:
-                link = self.links[plan.hop] = Link(plan.hop, plan.peer)
-                channel = self._keyring.open(Layer.LINK, plan.hop)
-                neighbour = Neighbour(plan, channel, LinkMonitor(self._context, link, self))
-                self.by_hop[plan.hop] = neighbour
+                neighbour = self._add(plan)
             elif tunnel_mtu != self.tunnel_mtu:
                 neighbour.monitor.mtu.restart()
             neighbour.plan, neighbour.link.rate_bps = plan, plan.rate_bps
         self.tunnel_mtu = tunnel_mtu
+
+    def _add(self, plan: LinkPlan) -> Neighbour:
+        link = self.links[plan.hop] = Link(plan.hop, plan.peer, plan.rate_bps)
+        channel = self._keyring.open(Layer.LINK, plan.hop)
+        self.by_hop[plan.hop] = Neighbour(plan, channel, LinkMonitor(self._context, link, self))
+        return self.by_hop[plan.hop]
+
+    def add_unlisted(self, plan: LinkPlan) -> Neighbour:
+        if plan.hop in self.by_hop or not self._keyring.knows(plan.peer):
+            raise ValueError(f"cannot add a link to {plan.peer_name!r}")
+        self.unlisted.add(plan.hop)
+        return self._add(plan)
+
+    def set_policy(self, wants_layer: bool) -> None:
+        """Take what the network file and the routing algorithm ask of all links."""
+        self._wants_layer = wants_layer
+        for neighbour in self.by_hop.values():
+            self._apply_policy(neighbour)
+
+    def _apply_policy(self, neighbour: Neighbour) -> None:
+        link = neighbour.link
+        link.layered = self._wants_layer and Feature.LINK_LAYER in neighbour.features
+        self._engine.set_link_layer(link.hop, link.layered, link.rate_bps or 0.0)
+
+    def renew_sessions(self) -> None:
+        """Only a handshake tells a peer of new features."""
+        for neighbour in self.by_hop.values():
+            if neighbour.channel.current:
+                self._dial(neighbour)
 
     def remove(self, hop: int) -> None:
         neighbour = self.by_hop[hop]
@@ -71,6 +101,7 @@ class Neighbours:
             neighbour.timer.cancel()
         self._keyring.close(neighbour.channel)
         self._engine.remove_link(hop)
+        self.unlisted.discard(hop)
         del self.by_hop[hop], self.links[hop]
 
     def say_goodbye(self, neighbour: Neighbour) -> None:
@@ -152,6 +183,11 @@ class Neighbours:
         neighbour = self.by_hop[channel.peer]
         life = channel.current.peer_life if channel.current else None
         restarted, neighbour.peer_life = neighbour.peer_life not in (None, life), life
+        features = channel.current.peer_features if channel.current else Feature.NONE
+        if features != neighbour.features:
+            neighbour.monitor.fail()  # so that all who use the link look at it afresh
+            neighbour.features = features
+        self._apply_policy(neighbour)
         neighbour.monitor.on_session(restarted)
         if not neighbour.link.up:
             self._review_in(neighbour, SILENT_BEFORE_DIAL_S + UNLISTED_RETRY_S)

@@ -12,6 +12,7 @@ from cpnd.protocol import messages, views, wire
 from cpnd.protocol.ciphers import SUITES, Suite
 from cpnd.protocol.context import Context, Listener
 from cpnd.protocol.engine import Address, Engine, Event, Layer
+from cpnd.protocol.extensions import E, Extensions
 from cpnd.protocol.messages import decoder_for
 from cpnd.protocol.neighbours import Neighbour, Neighbours
 from cpnd.protocol.peers import Peers
@@ -35,7 +36,6 @@ DROP_REASONS = (
     "unreachable",
 )
 
-_decode_node_message = decoder_for(*messages.NODE_MESSAGES)
 _decode_carrier = decoder_for(messages.Carrier)
 
 
@@ -63,6 +63,7 @@ class Node:
         self._context = context = Context(self.id, engine, self._timers, random, listener)
         self._keyring = Keyring(context, suite or SUITES[network.cipher], private_key, entropy)
         self._neighbours = Neighbours(context, self._keyring, self._on_link, self._on_quality)
+        self._extensions = Extensions(context, self._keyring, self._neighbours)
         self._peers = Peers(context, self._keyring, lambda: self.algorithm)
         self._tracer = Tracer(context, self._neighbours, lambda: self.algorithm)
         self._router = NodeRouter(context, self._neighbours, self._peers, queue_probe)
@@ -85,13 +86,21 @@ class Node:
 
     # The driver's calls
 
-    def handle_event(self, event: Event, now: float) -> None:
+    def attach(self, kind: type[E], *arguments: Any) -> E:
+        """Make `kind(port, *arguments)` a part of this node, best before any link has addresses."""
+        return self._extensions.attach(kind, *arguments)
+
+    def set_time(self, now: float) -> None:
+        """For a driver that is about to call an extension."""
         self._timers.now = self._router.now = now
+
+    def handle_event(self, event: Event, now: float) -> None:
+        self.set_time(now)
         if not self._stopped:
             self._handlers[type(event)](event)
 
     def handle_timers(self, now: float) -> None:
-        self._timers.now = self._router.now = now
+        self.set_time(now)
         self._timers.run()
 
     def next_deadline(self) -> float:
@@ -102,12 +111,12 @@ class Node:
         self, hop: int, remote: Address | None, local: Address, now: float
     ) -> None:
         """With no `remote`, the link waits for the peer to call."""
-        self._timers.now = self._router.now = now
+        self.set_time(now)
         self._neighbours.set_addresses(hop, remote, local)
 
     def reload(self, network: Network, now: float) -> None:
         """Apply the difference. Raises InputError, and changes nothing, if it needs a restart."""
-        self._timers.now = self._router.now = now
+        self.set_time(now)
         key = self.network.node(self.name).public_key
         own = next((node for node in network.nodes if node.public_key == key), None)
         if own is None:
@@ -123,10 +132,12 @@ class Node:
             self._timers.cancel_all(self._router)
             self._peers.remove_routes(lambda destination, class_id: True)
             self._start_algorithm()
+        for extension in self._extensions.all:
+            extension.on_reload()
 
     def stop(self, now: float) -> None:
         """Tell the neighbours, so that they route around this node at once."""
-        self._timers.now = self._router.now = now
+        self.set_time(now)
         for neighbour in self._neighbours.by_hop.values():
             self._neighbours.say_goodbye(neighbour)
         self._timers.cancel_all()
@@ -136,7 +147,7 @@ class Node:
         self, destination: str, class_name: str | None, callback: TraceCallback, now: float
     ) -> None:
         """Raises InputError. The callback comes within three seconds."""
-        self._timers.now = self._router.now = now
+        self.set_time(now)
         wanted = Selection(self._router, {"destination": destination, "class": class_name})
         if wanted.destination is None or wanted.destination == self.id:
             raise InputError("name a node other than this one")
@@ -144,7 +155,7 @@ class Node:
 
     def query(self, topic: str, arguments: Mapping[str, Any], now: float) -> dict[str, Any]:
         """Raises InputError."""
-        self._timers.now = self._router.now = now
+        self.set_time(now)
         if topic == "status":
             return self._status(now)
         if topic == "links":
@@ -184,9 +195,10 @@ class Node:
 
     def _configure(self, network: Network) -> None:
         directory, plans = Directory.of(network), link_plans(network, self.name)
-        kept = {plan.hop for plan in plans}
+        kept = {plan.hop for plan in plans} | self._neighbours.unlisted
         for hop, link in list(self._neighbours.links.items()):
-            if hop not in kept or self._keyring.public_keys[link.peer] != directory.keys[link.peer]:
+            key = self._keyring.public_keys[link.peer]
+            if hop not in kept or key != directory.keys.get(link.peer):
                 self._neighbours.remove(hop)
         self._keyring.set_keys(directory.keys)
         self.network, router = network, self._router
@@ -196,6 +208,8 @@ class Node:
         self._engine.set_classes(directory.rules)
         self._engine.set_treatments(directory.treatments)
         self._neighbours.configure(plans, network.mtu)
+        kind = find_algorithm(network.routing)
+        self._neighbours.set_policy(network.link_layer and kind.link_layer)
         self._peers.remove_routes(lambda to, of: to not in router.names or of not in router.classes)
 
     def _parameters(self) -> Any:
@@ -222,6 +236,8 @@ class Node:
         self._context.counts[kind] += 1
         self._context.listener(kind, {"peer": hop_name(self._router, link.hop)})
         self.algorithm.on_link(link)
+        for extension in self._extensions.all:
+            extension.on_link(link)
 
     def _on_quality(self, link: Link) -> None:
         self.algorithm.on_link_quality(link)
@@ -246,7 +262,7 @@ class Node:
         if neighbour is None:
             return
         if kind == wire.NODE:
-            self._on_node_message(neighbour, _decode_node_message(body[1:]), at)
+            self._on_node_message(neighbour, self._extensions.decode(body[1:]), at)
         elif kind == wire.CARRIER:
             if carrier := _decode_carrier(body[1:]):
                 label = self._decode(carrier.label)
@@ -281,5 +297,7 @@ class Node:
                 self._tracer.on_trace(neighbour.link.hop, message)
             case messages.TraceReply():
                 self._tracer.on_reply(neighbour.link.hop, message)
+            case _ if extension := self._extensions.by_message.get(type(message)):
+                extension.on_message(neighbour.link, message)
             case _:
                 self._context.drops["malformed_message"] += 1

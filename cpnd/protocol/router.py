@@ -58,6 +58,10 @@ class NodeRouter:
         priority = Priority.URGENT if urgent else Priority.CONTROL
         self._engine.send_frame(link.hop, header + encode(message), priority)
 
+    def wake(self, link: Link) -> None:
+        if neighbour := self._neighbours.get(link.hop):
+            neighbour.monitor.wake()
+
     def set_route(self, destination: int, class_id: int, route: Route) -> None:
         self._peers.set_route(destination, class_id, route)
 

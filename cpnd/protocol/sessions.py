@@ -11,6 +11,7 @@ from cpnd.protocol import wire
 from cpnd.protocol.ciphers import KeyPair, Suite
 from cpnd.protocol.context import Context
 from cpnd.protocol.engine import Layer
+from cpnd.protocol.messages import Feature
 from cpnd.protocol.noise import HandshakeError, Initiator, Keys, Responder
 from cpnd.routing.paths import make_hop, node_of
 from cpnd.routing.tables import LruTable, TokenBucket
@@ -32,6 +33,7 @@ _RESPONSE = struct.Struct("!II")  # type and index, the initiator's index
 _LABELS = {Layer.LINK: b"cpnd link 1", Layer.END_TO_END: b"cpnd end-to-end 1"}
 _MAC_BYTES = 16
 _LIFE_BYTES = 8
+_FEATURE_BYTES = 4
 
 
 @dataclass(slots=True, eq=False)
@@ -40,6 +42,7 @@ class Session:
     made_at: float
     initiated: bool
     peer_life: int
+    peer_features: Feature
 
 
 class Channel:
@@ -64,6 +67,11 @@ class Outcome(NamedTuple):
     response: bytes | None  # to send back. With none, the channel has a new session to confirm
 
 
+def _features_in(payload: bytes) -> Feature:
+    # An unknown bit is dropped, as each distinct value of a flag stays in memory for good.
+    return Feature(int.from_bytes(payload[:_FEATURE_BYTES]) & sum(Feature))
+
+
 class Keyring:
     def __init__(
         self, context: Context, suite: Suite, private_key: bytes, entropy: Callable[[int], bytes]
@@ -71,6 +79,7 @@ class Keyring:
         self._context, self._suite, self._entropy = context, suite, entropy
         self._engine, self._timers = context.engine, context.timers
         self._static = suite.key_pair(private_key)
+        self.features = Feature.LINK_LAYER
         self.public_keys: Mapping[int, bytes] = {}
         self._shared: dict[int, bytes] = {}
         self._by_index: dict[int, Channel] = {}
@@ -114,8 +123,9 @@ class Keyring:
             first_word, self._context.id, number, channel.life, channel.attempts
         )
         prologue = _LABELS[channel.layer] + header
+        payload = self.features.to_bytes(_FEATURE_BYTES)
         initiator = Initiator(
-            self._suite, prologue, self._static, self._ephemeral(), self.public_keys[node]
+            self._suite, prologue, self._static, self._ephemeral(), self.public_keys[node], payload
         )
         self._by_index[index], channel.pending[index] = channel, initiator
         if len(channel.pending) > MAX_UNFINISHED:
@@ -157,10 +167,15 @@ class Keyring:
         if responder.remote_static != self.public_keys[node]:
             raise HandshakeError
         channel.seen[life] = attempt
-        keys, body = responder.finish(self._ephemeral(), channel.life.to_bytes(_LIFE_BYTES))
+        payload = channel.life.to_bytes(_LIFE_BYTES)
+        if responder.payload:
+            payload += self.features.to_bytes(_FEATURE_BYTES)
+        keys, body = responder.finish(self._ephemeral(), payload)
         index, remote_index = self._free_index(), first_word & wire.MAX_INDEX
         self._install(channel, index, remote_index, keys)
-        channel.unconfirmed[index] = Session(index, now, False, life)
+        channel.unconfirmed[index] = Session(
+            index, now, False, life, _features_in(responder.payload)
+        )
         if len(channel.unconfirmed) > MAX_UNFINISHED:
             self._forget(channel.unconfirmed.pop(next(iter(channel.unconfirmed))).index)
         response = _RESPONSE.pack(wire.RESPONSE << 24 | index, remote_index) + body
@@ -180,8 +195,8 @@ class Keyring:
             self._forget(unanswered)
         channel.pending.clear()
         self._install(channel, index, first_word & wire.MAX_INDEX, keys)
-        peer_life = int.from_bytes(payload[:_LIFE_BYTES])
-        self._adopt(channel, Session(index, self._timers.now, True, peer_life))
+        life, features = int.from_bytes(payload[:_LIFE_BYTES]), _features_in(payload[_LIFE_BYTES:])
+        self._adopt(channel, Session(index, self._timers.now, True, life, features))
         return Outcome(channel, None)
 
     def confirm(self, index: int) -> Channel | None:

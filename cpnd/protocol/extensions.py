@@ -1,0 +1,100 @@
+"""How other parts of a node talk to their neighbours, and learn what each of them supports."""
+
+from collections.abc import Callable, Sequence
+from typing import Any, ClassVar, TypeVar
+
+from cpnd.protocol.context import Context
+from cpnd.protocol.engine import Address, Priority
+from cpnd.protocol.messages import NODE_MESSAGES, Feature, decoder_for
+from cpnd.protocol.neighbours import Neighbours
+from cpnd.protocol.plan import LinkPlan
+from cpnd.protocol.sessions import Keyring
+from cpnd.protocol.timers import Timer
+from cpnd.routing.base import Link, Message
+
+
+class Port:
+    """What a node does for an extension. Outside a callback, call `Node.set_time` first."""
+
+    def __init__(self, context: Context, neighbours: Neighbours, feature: Feature) -> None:
+        self._context, self._neighbours, self._feature = context, neighbours, feature
+        self.id, self.random, self.engine = context.id, context.random, context.engine
+        self.links = neighbours.links  # by hop, whether up or down
+
+    @property
+    def now(self) -> float:
+        return self._context.timers.now
+
+    def after(self, delay: float, callback: Callable[[], object]) -> Timer:
+        return self._context.timers.after(delay, callback, self)
+
+    def supports(self, link: Link) -> bool:
+        """Whether the peer runs this extension too. It is known before the link comes up."""
+        neighbour = self._neighbours.by_hop.get(link.hop)
+        return neighbour is not None and self._feature in neighbour.features
+
+    def send(self, link: Link, message: Message) -> None:
+        """Send up to 16 KiB, unreliably. A peer that lacks the extension is sent nothing."""
+        if self.supports(link):
+            self._neighbours.by_hop[link.hop].monitor.send(message, Priority.CONTROL)
+
+    def add_link(self, plan: LinkPlan) -> Link:
+        """Add a link that the file lacks. It outlasts reloads, unless its peer or key goes."""
+        return self._neighbours.add_unlisted(plan).link
+
+    def set_addresses(self, hop: int, remote: Address | None, local: Address) -> None:
+        """Dial `remote`, or with none wait for the peer to call."""
+        self._neighbours.set_addresses(hop, remote, local)
+
+    def remove_link(self, hop: int) -> None:
+        """Remove a link that `add_link` made, if it is still there."""
+        if hop in self._neighbours.unlisted:
+            self._neighbours.remove(hop)
+
+    def count(self, name: str, amount: int = 1) -> None:
+        self._context.counts[name] += amount
+
+    def drop(self, reason: str) -> None:
+        self._context.drops[reason] += 1
+
+    def announce(self, kind: str, **details: Any) -> None:
+        self._context.listener(kind, details)
+
+
+class Extension:
+    """A part of a node that has node messages of its own. Give it to `Node.attach`."""
+
+    feature: ClassVar[Feature]
+    messages: ClassVar[Sequence[type[Message]]] = ()
+
+    def __init__(self, port: Port) -> None:
+        self.port = port
+
+    def on_link(self, link: Link) -> None:
+        """A link came up or went down. A peer's restart takes its link down first."""
+
+    def on_message(self, link: Link, message: Any) -> None:
+        """One of `messages` came from a neighbour. The link may not count as up yet."""
+
+    def on_reload(self) -> None:
+        """The node has taken a new network file."""
+
+
+E = TypeVar("E", bound=Extension)
+
+
+class Extensions:
+    def __init__(self, context: Context, keyring: Keyring, neighbours: Neighbours) -> None:
+        self._context, self._keyring, self._neighbours = context, keyring, neighbours
+        self.all: list[Extension] = []
+        self.by_message: dict[type, Extension] = {}
+        self.decode = decoder_for(*NODE_MESSAGES)
+
+    def attach(self, kind: type[E], *arguments: Any) -> E:
+        extension = kind(Port(self._context, self._neighbours, kind.feature), *arguments)
+        self.all.append(extension)
+        self.by_message |= dict.fromkeys(kind.messages, extension)
+        self.decode = decoder_for(*NODE_MESSAGES, *self.by_message)
+        self._keyring.features |= kind.feature
+        self._neighbours.renew_sessions()
+        return extension
