@@ -153,7 +153,53 @@ class NodeConfig(Table):
         return tuple(ipaddress.ip_network(each) for each in (*hosts, *self.subnets))
 
 
-class LinkConfig(Table):
+_Period = Annotated[float, Field(ge=0.001, le=1_000_000)]
+_QueueMs = Annotated[float, Field(gt=0, le=3_600_000)]
+_TracePath = Annotated[str, Field(max_length=4096)]
+
+
+class Conditions(Table):
+    """How cpnlab makes a line behave. A daemon reads none of it."""
+
+    capacity_mbps: Mbps | None = None
+    loss_burst_ms: Milliseconds | None = None
+    dropout_ms: Milliseconds | None = None
+    dropout_every_s: _Period | None = None
+    stall_ms: Milliseconds | None = None
+    stall_every_s: _Period | None = None
+    wander_ms: Milliseconds | None = None
+    wander_every_s: _Period | None = None
+
+    @model_validator(mode="after")
+    def _check_periods(self) -> Self:
+        for fault in ("dropout", "stall"):
+            length_ms, every_s = getattr(self, f"{fault}_ms"), getattr(self, f"{fault}_every_s")
+            if every_s and length_ms is None:
+                raise PlaceError([f"{fault}_every_s"], f"give {fault}_ms too")
+            if length_ms and length_ms >= 1000 * (every_s or 0):
+                cause = f"give {fault}_every_s too, and make it more than {length_ms / 1000:g}"
+                raise PlaceError([f"{fault}_ms"], cause)
+        return self
+
+
+class _Recorded(Conditions):
+    capacity_trace: _TracePath | None = None
+    delay_trace: _TracePath | None = None
+    loss_trace: _TracePath | None = None
+    trace_step_ms: Annotated[float, Field(ge=0.01, le=3_600_000)] | None = None
+
+
+class WayBack(_Recorded):
+    """What differs from a link's second node to its first."""
+
+    rate_mbps: Mbps | None = None
+    delay_ms: Milliseconds | None = None
+    jitter_ms: Milliseconds | None = None
+    loss_percent: Percent | None = None
+    queue_ms: _QueueMs | None = None
+
+
+class LinkConfig(_Recorded):
     between: tuple[Name, Name]
     number: Annotated[int, Field(ge=0, le=255)] | None = None
     endpoints: tuple[Endpoint, Endpoint] | None = None
@@ -161,7 +207,17 @@ class LinkConfig(Table):
     delay_ms: Milliseconds = 0
     jitter_ms: Milliseconds = 0
     loss_percent: Percent = 0
-    queue_ms: Annotated[float, Field(gt=0, le=3_600_000)] = 100
+    queue_ms: _QueueMs = 100
+    back: WayBack | None = None
+
+    def leaving(self, name: str) -> "LinkConfig":
+        """The link with the figures of the direction in which this node sends."""
+        if self.back is None or name == self.between[0]:
+            return self
+        changes = self.back.model_dump(exclude_none=True)
+        if changes.keys() & {"rate_mbps", "capacity_mbps", "capacity_trace"}:
+            changes = {"capacity_mbps": None, "capacity_trace": None} | changes
+        return self.model_copy(update=changes)
 
 
 class ClassConfig(Table):
