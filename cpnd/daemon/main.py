@@ -116,7 +116,7 @@ def _run(arguments: Sequence[str]) -> None:
         return
     import uvloop
 
-    from cpnd.daemon.service import serve
+    from cpnd.daemon.assembly import serve
 
     uvloop.run(serve(options))
 

@@ -9,7 +9,7 @@ import logging
 import os
 import signal
 import time
-from collections.abc import Callable, Coroutine
+from collections.abc import Awaitable, Callable, Coroutine
 from functools import partial
 from random import Random
 from typing import Any
@@ -18,14 +18,12 @@ from cpnd import __version__
 from cpnd.config import Network, NodeConfig
 from cpnd.daemon.background import in_thread
 from cpnd.daemon.client import DaemonError, Json
-from cpnd.daemon.control import ControlServer
 from cpnd.daemon.driver import Driver
 from cpnd.daemon.endpoints import Endpoints
-from cpnd.daemon.identity import load_own_network, load_private_key
+from cpnd.daemon.identity import load_own_network
 from cpnd.daemon.keeper import InterfaceKeeper
 from cpnd.daemon.options import Options
 from cpnd.daemon.streams import EventLog, Tap
-from cpnd.daemon.topics import Topics
 from cpnd.files import InputError
 from cpnd.host.forwarder import HostEngine, Offloads, Tun, open_tun, start_engine
 from cpnd.host.interface import Settings
@@ -48,17 +46,16 @@ _TUN_HINTS = {
 log = logging.getLogger(__name__)
 
 
-async def serve(options: Options) -> None:
-    """Run until a signal says to stop. Raises InputError or DaemonError."""
-    with contextlib.ExitStack() as cleanup:
-        await Service(options, cleanup).run()
-
-
 class Service:
-    def __init__(self, options: Options, cleanup: contextlib.ExitStack) -> None:
-        self.options, self._cleanup = options, cleanup
-        self._key = load_private_key(options.key)
-        self.network, self.own = load_own_network(options.config, self._key)
+    def __init__(
+        self,
+        options: Options,
+        key: bytes,
+        network: Network,
+        own: NodeConfig,
+        cleanup: contextlib.ExitStack,
+    ) -> None:
+        self.options, self._key, self.network, self.own = options, key, network, own
         self._prefixes = frozenset(overlay_prefixes(self.network, self.own))
         self.events = EventLog()
         self.reloads = self.failed_reloads = 0
@@ -69,9 +66,6 @@ class Service:
         self._ended: asyncio.Future[None] = asyncio.get_running_loop().create_future()
         self._tasks: set[asyncio.Task[None]] = set()
 
-        self._topics = Topics(self)
-        self._control = ControlServer(options.socket, self._topics.answer)
-        cleanup.callback(self._control.close)
         offloads = dataclasses.replace(Offloads(), **dict.fromkeys(options.offloads_off, False))
         tun = cleanup.enter_context(contextlib.closing(_open_tun(options.interface, offloads)))
         self.keeper = cleanup.enter_context(contextlib.closing(InterfaceKeeper(tun.name)))
@@ -102,9 +96,10 @@ class Service:
         except OSError as error:
             raise DaemonError(f"cannot start the forwarder: {error}") from None
 
-    async def run(self) -> None:
+    async def run(self, start_servers: Callable[[], Awaitable[None]]) -> None:
+        """`start_servers` is called once the overlay's addresses can be bound."""
         try:
-            await self._start()
+            await self._start(start_servers)
             await self._ended
         finally:
             self._notifier.stopping()
@@ -113,19 +108,14 @@ class Service:
             with self.driver.entered() as (node, now):
                 node.stop(now)
 
-    async def _start(self) -> None:
+    async def _start(self, start_servers: Callable[[], Awaitable[None]]) -> None:
         loop = asyncio.get_running_loop()
         for number in signal.SIGTERM, signal.SIGINT:
             loop.add_signal_handler(number, self._end)
         self.endpoints.listen(self.network, self.own)
         self.endpoints.adopt(self.network, self.own)
         await self._apply_interface()
-        if self.options.metrics:  # only now, as its address may be one of the overlay's
-            from cpnd.daemon.metrics import start_metrics
-
-            server = await start_metrics(self.options.metrics, self._topics.snapshot)
-            self._cleanup.callback(server.close)
-        await self._control.start()
+        await start_servers()
         self._spawn(self.keeper.keep())
         self._spawn(_repeat(release_freed_memory, RELEASE_INTERVAL_S))
         if interval_s := self._notifier.watchdog_interval_s:

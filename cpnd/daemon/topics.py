@@ -4,24 +4,21 @@ import asyncio
 import os
 from collections.abc import Callable
 from pathlib import Path
-from typing import TYPE_CHECKING
 
 from cpnd.config import DEFAULT_CLASS
 from cpnd.daemon.client import DaemonError, Json
 from cpnd.daemon.control import Answer
+from cpnd.daemon.service import Service
 from cpnd.daemon.streams import KEPT_EVENTS
 from cpnd.files import InputError
 from cpnd.host.interface import IPV6_IS_OFF
 from cpnd.routing.goals import DEFAULT_GOAL
 
-if TYPE_CHECKING:
-    from cpnd.daemon.service import Service
-
 TRACE_TIMEOUT_S = 8.0  # the node's own timeout is shorter
 
 
 class Topics:
-    def __init__(self, service: "Service") -> None:
+    def __init__(self, service: Service) -> None:
         self._service = service
         self._own: dict[str, Callable[[Json], Answer]] = {
             "status": lambda _: self._status(),
