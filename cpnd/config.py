@@ -2,12 +2,13 @@
 
 import binascii
 import ipaddress
+import math
 import re
 from collections import Counter
-from collections.abc import Hashable, Iterable
+from collections.abc import Hashable, Iterable, Mapping
 from functools import cached_property
 from pathlib import Path
-from typing import Annotated, Any, Literal, Self
+from typing import Annotated, Any, ClassVar, Literal, Self
 
 from pydantic import AfterValidator, BeforeValidator, Field, ValidationError, model_validator
 
@@ -22,7 +23,10 @@ DEFAULT_PORT = 7470
 DEFAULT_CLASS = "default"
 MAX_CLASSES = 64
 MAX_LINKS = 200_000
+MAX_PARALLEL_LINKS = 256
 MAX_LIST_ITEMS = 256
+MAX_UPLINKS = 8
+MAX_GATEWAYS = 16  # to one subnet, or to the Internet for one node
 PROTOCOL_NUMBERS = {"icmp": 1, "tcp": 6, "udp": 17, "gre": 47, "esp": 50, "icmpv6": 58, "sctp": 132}
 
 Prefix = ipaddress.IPv4Network | ipaddress.IPv6Network
@@ -76,6 +80,43 @@ def _listed(value: Any) -> Any:
     return value if isinstance(value, list | tuple) else [value]
 
 
+def _separated(value: Any) -> Any:
+    """A list of items that hold no comma or space, so that one string may give several."""
+    items = []
+    for item in _listed(value):
+        if isinstance(item, str) and len(item) < 20_000:
+            words = re.sub(r" ?([-:]) ?(?=\d{1,5}(?:[ ,;]|$))", r"\1", " ".join(item.split()))
+            items += re.findall(r"[^ ,;]+", words) or [item]
+        else:
+            items.append(item)
+    return items
+
+
+def _prefix(text: str) -> str:
+    address = ipaddress.ip_interface(_address(text))
+    if address.ip != address.network.network_address:
+        raise ValueError(
+            f'{address} has host bits set; write "{address.network}" for the whole subnet, '
+            f'or "{ipaddress.ip_network(address.ip)}" for this one address'
+        )
+    return str(ipaddress.ip_network(text.strip()))
+
+
+def _address(text: str) -> str:
+    try:
+        return str(ipaddress.ip_interface(text.strip()))
+    except ValueError:
+        form = '"10.77.0.1/24" or "fd77::1/64"'
+        raise ValueError(f"{text!r:.60} is not an address and a length, such as {form}") from None
+
+
+def _device(name: str) -> str:
+    """The rule of the kernel's dev_valid_name."""
+    if not 0 < len(name.encode()) < 16 or name in (".", "..") or re.search(r"[/:\s\0]", name):
+        raise ValueError(f"{name!r:.60} is not the name of a device, as `ip link` lists them")
+    return name
+
+
 def _endpoint(text: str) -> str:
     host, port = split_endpoint(text)
     return f"[{host}]:{port}" if ":" in host else f"{host}:{port}"
@@ -126,25 +167,68 @@ Milliseconds = Annotated[float, Field(ge=0, le=60_000)]
 Percent = Annotated[float, Field(ge=0, le=100)]
 Mbps = Annotated[float, Field(ge=0.001, le=10_000_000)]
 _Key = Annotated[str, AfterValidator(lambda text: encode_key(decode_public_key(text)))]
-_Address = Annotated[str, AfterValidator(lambda text: str(ipaddress.ip_interface(text.strip())))]
-_Prefix = Annotated[str, AfterValidator(lambda text: str(ipaddress.ip_network(text.strip())))]
+_Address = Annotated[str, AfterValidator(_address)]
+_Prefix = Annotated[str, AfterValidator(_prefix)]
 _Ports = Annotated[int | str, BeforeValidator(_ports)]
 _Protocol = Annotated[int, Field(ge=0, le=255), BeforeValidator(_protocol)]
 _Dscp = Annotated[int, Field(ge=0, le=63)]
+_Device = Annotated[str, AfterValidator(_device)]
+_Nat = Annotated[Literal["masquerade", "firewall", "random"], BeforeValidator(fold_case)]
 _Short = Field(max_length=MAX_LIST_ITEMS)
 _OneOrMore = BeforeValidator(_listed)
+_Separated = BeforeValidator(_separated)
+
+_NO_PRIVATE_KEY = "the private key stays out of this file, in /etc/cpnd/private.key"
+# WireGuard's and Nebula's, mostly.
+_FOREIGN_KEYS = {
+    "allowedips": "write a node's own as `addresses`, and the networks behind it as `subnets`",
+    "publickey": 'write public_key = "…" in a [[node]]',
+    "privatekey": _NO_PRIVATE_KEY,
+    "presharedkey": "there is no such setting, as the nodes' own keys protect each link; remove it",
+    "persistentkeepalive": "remove it, as every link is kept alive; `keepalive_s` says how often",
+    "listenport": 'a node listens at the port of its own endpoint = "host:port"',
+    "dns": "cpnd leaves the resolver alone; remove it",
+    **dict.fromkeys(("address", "ip"), 'write addresses = ["10.77.0.1/24"] in a [[node]]'),
+    **dict.fromkeys(("routes", "unsaferoutes"), "write the networks behind a node as `subnets`"),
+    **dict.fromkeys(("peer", "peers", "interface"), "each host, this one too, is a [[node]]"),
+    **dict.fromkeys(
+        ("preup", "postup", "predown", "postdown"),
+        "cpnd runs no commands; use ExecStartPost= in a systemd drop-in",
+    ),
+}
 
 
 class NodeConfig(Table):
     id: Annotated[int, Field(ge=1, le=65535)] | None = None
     name: Name
     public_key: _Key | None = None
-    addresses: Annotated[tuple[_Address, ...], _Short, _OneOrMore] = ()
+    addresses: Annotated[tuple[_Address, ...], _Short, _Separated] = ()
     endpoint: Endpoint | None = None
-    subnets: Annotated[tuple[_Prefix, ...], _Short, _OneOrMore] = ()
+    subnets: Annotated[tuple[_Prefix, ...], _Short, _Separated] = ()
+    exit: bool = False
+    use_exit: Annotated[tuple[Name, ...], Field(max_length=MAX_GATEWAYS), _OneOrMore] = ()
+    uplinks: Annotated[tuple[_Device, ...], _Short, _Separated] = ()
+    backup_uplinks: Annotated[tuple[_Device, ...], _Short, _Separated] = ()
+    direct_links: bool = True
     area: Annotated[int, Field(ge=0, le=65535)] | None = None
     latitude: Annotated[float, Field(ge=-90, le=90)] | None = None
     longitude: Annotated[float, Field(ge=-180, le=180)] | None = None
+    nat: Annotated[tuple[_Nat, ...], Field(max_length=3), _Separated] = ()
+    lan: Name | None = None
+
+    @model_validator(mode="after")
+    def _check(self) -> Self:
+        devices = (*self.uplinks, *self.backup_uplinks)
+        if len(set(devices)) < len(devices) or len(devices) > MAX_UPLINKS:
+            cause = f"name each device once, and at most {MAX_UPLINKS} with the backups"
+            raise PlaceError(["uplinks"], cause)
+        if self.backup_uplinks and not self.uplinks:
+            raise PlaceError(["backup_uplinks"], "name the main devices in `uplinks` too")
+        if self.exit and self.use_exit:
+            raise PlaceError(["use_exit"], "a node cannot both be an exit and use one")
+        if self.nat and self.endpoint:
+            raise PlaceError(["nat"], "a node behind NAT has no endpoint; remove one of the two")
+        return self
 
     @cached_property
     def prefixes(self) -> tuple[Prefix, ...]:
@@ -223,11 +307,11 @@ class LinkConfig(_Recorded):
 class ClassConfig(Table):
     name: Name
     goal: Annotated[str | dict[str, float], BeforeValidator(_goal)] = DEFAULT_GOAL
-    dscp: Annotated[tuple[_Dscp, ...], _Short, _OneOrMore] = ()
-    protocol: Annotated[tuple[_Protocol, ...], _Short, _OneOrMore] = ()
-    ports: Annotated[tuple[_Ports, ...], _Short, _OneOrMore] = ()
-    sources: Annotated[tuple[_Prefix, ...], _Short, _OneOrMore] = ()
-    destinations: Annotated[tuple[_Prefix, ...], _Short, _OneOrMore] = ()
+    dscp: Annotated[tuple[_Dscp, ...], _Short, _Separated] = ()
+    protocol: Annotated[tuple[_Protocol, ...], _Short, _Separated] = ()
+    ports: Annotated[tuple[_Ports, ...], _Short, _Separated] = ()
+    sources: Annotated[tuple[_Prefix, ...], _Short, _Separated] = ()
+    destinations: Annotated[tuple[_Prefix, ...], _Short, _Separated] = ()
     copies: Annotated[int, Field(ge=1, le=2)] = 1
     repair_ms: Annotated[int, Field(ge=0, le=1000)] = 200
     outer_dscp: _Dscp = 0
@@ -245,10 +329,14 @@ class ClassConfig(Table):
 class Network(Table):
     """A whole network file. To change one, call `replace`, which checks it again."""
 
+    foreign_keys: ClassVar[Mapping[str, str]] = _FOREIGN_KEYS
+
     format: Format = FORMAT
     routing: RoutingName = "cpn"
     cipher: Annotated[Literal["aesgcm", "chachapoly"], BeforeValidator(fold_case)] = "aesgcm"
     mtu: Annotated[int, Field(ge=1280, le=9000)] = 1380
+    mesh: bool | None = None
+    direct_links: bool = True
     link_layer: bool = True
     keepalive_s: Annotated[float, Field(ge=0.1, le=25)] = 25
     parameters: dict[RoutingName, dict[str, Any]] = Field(default_factory=dict)
@@ -293,27 +381,39 @@ class Network(Table):
                 links[name].append(link)
         return links
 
+    @property
+    def is_mesh(self) -> bool:
+        """Whether every node links to each one that has an endpoint, listed or not."""
+        return not self.links if self.mesh is None else self.mesh
+
     def links_of(self, name: str) -> list[LinkConfig]:
-        """One node's links, numbered and with exact names; the full mesh if none is listed."""
+        """One node's links, numbered and with exact names: those listed, then the mesh's."""
         own = self.node(name)
-        if self.links:
-            return self._links_by_node[own.name]
-        return [
-            LinkConfig(between=(own.name, other.name), number=0)
-            for other in self.nodes
-            if other is not own and (own.endpoint or other.endpoint)
-        ]
+        return [*self._links_by_node[own.name], *self._mesh_links(own)]
 
     def all_links(self) -> tuple[LinkConfig, ...]:
         """Every link once, as `links_of` gives them."""
-        if self.links:
-            return self._listed_links
-        mesh = (link for node in self.nodes for link in self.links_of(node.name))
-        return tuple(link for link in mesh if link.between[0] < link.between[1])
+        mesh = (link for node in self.nodes for link in self._mesh_links(node))
+        return (*self._listed_links, *(link for link in mesh if link.between[0] < link.between[1]))
+
+    def _mesh_links(self, own: NodeConfig) -> list[LinkConfig]:
+        """A mesh gives each pair its link number 0, unless that one is listed."""
+        if not self.is_mesh:
+            return []
+        listed = {
+            n for link in self._links_by_node[own.name] if not link.number for n in link.between
+        }
+        return [
+            LinkConfig(between=(own.name, other.name), number=0)
+            for other in self.nodes
+            if other is not own and other.name not in listed and (own.endpoint or other.endpoint)
+        ]
 
     @model_validator(mode="after")
     def _check(self) -> Self:
         self._check_nodes()
+        self._check_prefixes()
+        self._check_exits()
         self._check_links()
         self._check_classes()
         context = {"classes": [DEFAULT_CLASS, *(each.name for each in self.classes)]}
@@ -331,22 +431,46 @@ class Network(Table):
         for key in ("name", "id", "public_key"):
             values = ((i, key, getattr(node, key)) for i, node in enumerate(self.nodes))
             _refuse_repeats("node", values)
-        _refuse_repeats(
-            "node",
-            (
-                (i, "addresses" if position < len(node.addresses) else "subnets", prefix)
-                for i, node in enumerate(self.nodes)
-                for position, prefix in enumerate(node.prefixes)
-            ),
-        )
+
+    def _check_prefixes(self) -> None:
+        """Only a subnet may repeat, as it may have several gateways."""
+        holders: dict[Prefix, list[int]] = {}
+        addresses = set()
+        for i, node in enumerate(self.nodes):
+            for position, prefix in enumerate(node.prefixes):
+                if is_address := position < len(node.addresses):
+                    addresses.add(prefix)
+                place = ("node", i, "addresses" if is_address else "subnets")
+                earlier = holders.setdefault(prefix, [])
+                if earlier and (prefix in addresses or earlier[-1] == i):
+                    cause = f"{prefix} is already in [[node]] {earlier[-1] + 1}; give each its own"
+                    raise PlaceError(place, cause)
+                if len(earlier) == MAX_GATEWAYS:
+                    raise PlaceError(place, f"at most {MAX_GATEWAYS} nodes may name {prefix}")
+                earlier.append(i)
+
+    def _check_exits(self) -> None:
+        for i, node in enumerate(self.nodes):
+            place = ("node", i, "use_exit")
+            for name in sorted(self._distinct_nodes(place, node.use_exit)):
+                other = self.node(name)
+                if other is node:
+                    raise PlaceError(place, "a node cannot be its own exit")
+                if not other.exit and not any(each.endswith("/0") for each in other.subnets):
+                    exits = suggest(name, (each.name for each in self.nodes if each.exit))
+                    raise PlaceError(place, f"{name!r} does not have `exit = true`{exits}")
 
     def _check_links(self) -> None:
         for i, link in enumerate(self.links):
             if len(self._distinct_nodes(("link", i, "between"), link.between)) < 2:
                 raise PlaceError(("link", i, "between"), "a link needs two different nodes")
         for i, link in enumerate(self._listed_links):
-            if (link.number or 0) > 255:
-                raise PlaceError(("link", i, "between"), "two nodes may have at most 256 links")
+            near, far = (self.node(name) for name in link.between)
+            ways = math.prod(len(n.uplinks + n.backup_uplinks) or 1 for n in (near, far))
+            if ((link.number or 0) + 1) * ways > MAX_PARALLEL_LINKS:
+                cause = f"two nodes may have at most {MAX_PARALLEL_LINKS} links"
+                each = f", and their uplinks make {ways} of each number" * (ways > 1)
+                raise PlaceError(("link", i, "between"), cause + each)
         _refuse_repeats(
             "link",
             (

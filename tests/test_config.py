@@ -75,3 +75,108 @@ def test_with_no_links_every_node_links_to_those_with_an_endpoint():
     mesh = network.replace(links=(), nodes=[*network.nodes, second_laptop])
     assert [plan.peer_name for plan in link_plans(mesh, "laptop")] == ["london", "paris", "rome"]
     assert len(mesh.all_links()) == 9
+
+
+def test_a_mesh_can_keep_its_links_beside_listed_ones():
+    network = load_network(EXAMPLE)
+    links = [
+        {"between": ["paris", "london"], "rate_mbps": 10},
+        {"between": ["rome", "london"], "number": 1},
+    ]
+    mesh = network.replace(mesh=True, links=links)
+    assert sorted((p.peer_name, p.hop >> 16, p.rate_bps) for p in link_plans(mesh, "london")) == [
+        ("laptop", 0, None),
+        ("paris", 0, 10e6),
+        ("rome", 0, None),
+        ("rome", 1, None),
+    ]
+    assert len(mesh.all_links()) == 7
+
+
+@pytest.mark.parametrize(
+    ("old", "new"),
+    [
+        ('["10.77.0.1/24", "fd77::1/64"]', '"10.77.0.1/24, fd77::1/64"'),
+        ('["10.77.0.1/24", "fd77::1/64"]', '["10.77.0.1/24 fd77::1/64"]'),
+        ('[873, "9101-9103"]', '"873; 9101 - 9103"'),
+        ("[46]", '"46"'),
+    ],
+)
+def test_a_list_in_one_string_is_read(tmp_path, old, new):
+    assert load(tmp_path, TEXT.replace(old, new)) == load(tmp_path, TEXT)
+
+
+@pytest.mark.parametrize(
+    ("ending", "advice"),
+    [
+        ("mtu = 1300", "move it to the top of the file"),
+        ('[parameters.cpn]\nRouting = "antnet"', "move it to the top of the file"),
+        ('endpoint = "a.example"', r"move it below a \[\[node\]\] line"),
+        ('AllowedIPs = "10.0.0.0/8"', "`addresses`.*`subnets`"),
+        ("AllowedIPs = 10.0.0.0/8", "`addresses`.*`subnets`"),
+        ("[Peer]", r"is a \[\[node\]\]"),
+        ('[node]\nname = "oslo"', r"double brackets, as in \[\[node\]\]"),
+        ("sources = 10.0.0.0/8", "inside double quotes"),
+        ('sources = "10.0.0.0/8", "10.1.0.0/16"', r"inside \[brackets\]"),
+        ('name = "second"', r"a \[\[header\]\] may be missing"),
+        ("repair_ms = 20ms", "no unit"),
+        ("copies: 2", "write = for the colon"),
+        ('sources = "10.0.0.1/8"', 'write "10.0.0.0/8" for the whole subnet'),
+    ],
+)
+def test_a_refusal_says_what_to_write(tmp_path, ending, advice):
+    with pytest.raises(InputError, match=advice):
+        load(tmp_path, f"{TEXT}{ending}\n")
+
+
+def test_a_code_page_is_read_unless_it_is_in_doubt(tmp_path):
+    assert load(tmp_path, TEXT.replace("paris", "zürich"), "cp1252").node("zürich")
+    assert load(tmp_path, TEXT + "# 東京\n", "cp932") == load(tmp_path, TEXT)
+    with pytest.raises(InputError, match=r"line \d+.*code page.*save it as UTF-8"):
+        load(tmp_path, TEXT.replace('"paris"', '"Москва"'), "cp1251")
+
+
+@pytest.mark.parametrize(
+    "text",
+    [
+        "a." * 30_000 + "a = 1",
+        "[" + '"a" . ' * 30_000 + "a]",
+        "x = { " + "'a'." * 30_000 + "a = 1 }",
+        "".join(f"k{n}{'.a' * 50} = 1\n" for n in range(3000)),
+        "".join(f"[t{n}]\n" for n in range(101_000)),
+    ],
+    ids=["key", "header", "inline", "many keys", "many tables"],
+)
+def test_what_would_exhaust_the_parser_is_refused_first(tmp_path, text):
+    with pytest.raises(InputError, match=r"line \d+: .* more than"):
+        load(tmp_path, text)
+
+
+def test_dots_in_strings_and_comments_are_no_keys(tmp_path):
+    dots = "a." * 200
+    assert load(tmp_path, f"# {dots}\n" + TEXT.replace('"voice"', f"'''{dots[:128]}'''"))
+
+
+@pytest.mark.parametrize(
+    ("keys", "cause"),
+    [
+        ('uplinks = "eth0/1"', "not the name of a device"),
+        ('uplinks = "eth0"\nbackup_uplinks = "eth0"', "each device once"),
+        ('backup_uplinks = "wwan0"', "name the main devices"),
+        ('use_exit = "paris"', "does not have `exit = true`"),
+        ('use_exit = "laptop"', "its own exit"),
+        ('use_exit = "pariss"', "did you mean 'paris'"),
+        ('exit = true\nuse_exit = "paris"', "both be an exit"),
+        ('nat = "random"\nendpoint = "a.example"', "has no endpoint"),
+        ('subnets = "10.77.0.1/32"', "already in"),
+        ('subnets = "10.1.0.0/16, 10.1.0.0/16"', "already in"),
+    ],
+)
+def test_a_node_whose_ways_out_make_no_sense(tmp_path, keys, cause):
+    with pytest.raises(InputError, match=rf"\[\[node\]\] 4.*{cause}"):
+        load(tmp_path, TEXT.replace("id = 4", f"id = 4\n{keys}"))
+
+
+def test_a_subnet_may_have_two_gateways(tmp_path):
+    network = load(tmp_path, TEXT.replace("id = 4", 'id = 4\nsubnets = "192.0.2.0/24"'))
+    assert network.node("laptop").subnets == network.node("paris").subnets

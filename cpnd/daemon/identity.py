@@ -42,7 +42,11 @@ def load_own_network(path: Path, private_key: bytes) -> tuple[Network, NodeConfi
     own_key = encode_key(public_key(private_key))
     for i, node in enumerate(network.nodes):
         if node.public_key == encode_key(private_key):
-            cause = f"this is the private key; the public key is {own_key}"
+            cause = (
+                "this is the private key in this host's key file, or the public key was saved as "
+                "that file. Either way it is no secret now: make a new key with `cpnctl genkey`, "
+                "and write here what `cpnctl pubkey` prints for that one"
+            )
             raise error_at(path, ("node", i, "public_key"), cause)
     own = next((node for node in network.nodes if node.public_key == own_key), None)
     if own is None:

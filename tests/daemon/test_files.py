@@ -141,6 +141,7 @@ def test_a_key_that_others_can_reach_is_refused(files, cpnd, monkeypatch, mode, 
         ("198.51.100.1", "10.77.0.2", "line 11, [[node]] 1, endpoint: 10.77.0.2 is the overlay"),
         ("{public}", PUBLIC, "no [[node]] has this host's key"),
         ("{public}", "{private}", "public_key: this is the private key"),
+        ("{public}", "{private}", "make a new key"),
     ],
 )
 def test_a_bad_network_file_is_refused_with_place_and_cause(files, cpnd, old, new, words):
@@ -152,6 +153,12 @@ def test_a_bad_network_file_is_refused_with_place_and_cause(files, cpnd, old, ne
     path.write_text(path.read_text().replace(old.format(**keys), new.format(**keys), 1))
     code, text = cpnd(*files, "--check")
     assert code == 2 and "network.toml: " in text and words in text and keys["private"] not in text
+
+
+def test_a_public_key_saved_as_the_key_file_yields_no_key_to_paste(files, cpnd):
+    Path("a.key").write_text(load_network("network.toml").nodes[0].public_key)
+    code, text = cpnd(*files, "--check")
+    assert code == 2 and "make a new key" in text and "=" not in text
 
 
 @pytest.mark.parametrize(

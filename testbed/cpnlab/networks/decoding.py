@@ -4,6 +4,7 @@ import re
 from pathlib import Path
 
 from cpnd.files import InputError, read_text
+from cpnd.files.text import CodePageError, western_assumption
 from cpnlab.networks.draft import Draft
 
 _BINARY = {
@@ -12,10 +13,6 @@ _BINARY = {
     b"\x1f\x8b": "compressed; unpack it first",
 }
 _DECLARED = re.compile(rb"\s*<\?xml[^>]{0,100}encoding\s*=\s*[\"']([\w.-]{1,40})[\"']")
-# Western text has accented letters and a few signs, but never a run of them or a word of them.
-_NOT_WESTERN = re.compile(
-    r"[^\x00-\x7fÀ-ÖØ-öø-ÿµ°–—‘’“”\xa0]|[À-ÿ]{3}|(?<![A-Za-z])[À-ÿ]{2}(?![A-Za-z])|[ÐðÝýÞþ]"
-)
 
 
 def read_topology_text(path: Path, encoding: str | None, draft: Draft) -> str:
@@ -29,19 +26,12 @@ def read_topology_text(path: Path, encoding: str | None, draft: Draft) -> str:
             raise InputError(f"{path}: this is {what}")
     try:
         return read_text(path, encoding)
-    except InputError as error:
-        if encoding or not start or not isinstance(error.__context__, UnicodeDecodeError):
-            raise
-        refusal = InputError(f"{error}, or name it, as in cpnlab import --encoding cp1250")
-    declared = _DECLARED.match(start)
-    if declared and not declared[1].lower().startswith(b"utf"):
-        return read_text(path, declared[1].decode())
-    try:
-        text = read_text(path, "cp1252")
-    except InputError:
-        raise refusal from None
-    if _NOT_WESTERN.search(text):
-        raise refusal
-    words = re.findall(r"\w{0,20}[À-ÿ]\w{0,20}", text[:100_000])
-    draft.assume("the code page is Windows-1252" + (f", as in {words[0]!r}" if words else ""))
-    return text
+    except CodePageError as error:
+        declared = _DECLARED.match(start)
+        if declared and not declared[1].lower().startswith(b"utf"):
+            return read_text(path, declared[1].decode())
+        if not (assumption := western_assumption(error.western)):
+            option = "or name it, as in cpnlab import --encoding cp1250"
+            raise InputError(f"{error}, {option}") from None
+        draft.assume(assumption)
+        return error.western

@@ -10,11 +10,10 @@ from typing import Any
 
 from pydantic import ValidationError
 
-from cpnd.config import MAX_LINKS, Network
+from cpnd.config import MAX_LINKS, MAX_PARALLEL_LINKS, Network
 from cpnd.files import validation_problems
 
 MAX_NODES = 65_535
-MAX_PARALLEL_LINKS = 256
 MAX_LABEL_CHARACTERS = 100  # leaves a name room for a suffix
 EARTH_RADIUS_KM = 6371.0
 FIBRE_KM_PER_MS = 200.0

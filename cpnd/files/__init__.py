@@ -1,0 +1,19 @@
+"""Reads the files that users type, and words the errors in them."""
+
+from cpnd.files.errors import InputError, Place, PlaceError, suggest, validation_problems
+from cpnd.files.tables import Table
+from cpnd.files.text import read_text
+from cpnd.files.toml import error_at, load_toml, read_toml_text
+
+__all__ = [
+    "InputError",
+    "Place",
+    "PlaceError",
+    "Table",
+    "error_at",
+    "load_toml",
+    "read_text",
+    "read_toml_text",
+    "suggest",
+    "validation_problems",
+]
