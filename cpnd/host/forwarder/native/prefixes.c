@@ -49,8 +49,7 @@ bool prefixes_build(struct prefixes *table, const uint8_t *packed, size_t size)
         unsigned bytes = at[16], bits = at[17];
         if ((bytes != 4 && bytes != 16) || bits > 8 * bytes)
             return false;
-        struct prefix_slot slot = {key_of(at, bytes, bits), level_of(bytes, bits),
-                                   (uint16_t)load16(at + 18)};
+        struct prefix_slot slot = {key_of(at, bytes, bits), level_of(bytes, bits), load32(at + 18)};
         *slot_for(table, slot.key, slot.level) = slot;
         is_used[bytes == 16][bits] = true;
     }

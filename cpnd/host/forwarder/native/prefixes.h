@@ -3,8 +3,8 @@
 
 #include "bytes.h"
 
-/* A prefix comes packed: 16 bytes of address, its size in bytes, its length in bits, its node. */
-enum { PACKED_PREFIX_BYTES = 20 };
+/* A prefix comes packed: 16 bytes of address, its size in bytes, its length in bits, its owner. */
+enum { PACKED_PREFIX_BYTES = 22 };
 
 struct prefix_key {
     uint64_t high, low;
@@ -13,7 +13,8 @@ struct prefix_key {
 struct prefixes {
     struct prefix_slot {
         struct prefix_key key;
-        uint16_t level, node; /* node 0 marks a free slot */
+        uint16_t level;
+        uint32_t node; /* or a group of gateways; 0 marks a free slot */
     } *slots;
     size_t capacity;
     struct prefix_lengths {
