@@ -187,9 +187,16 @@ class Stranded(NamedTuple):
 
 
 class Unroutable(NamedTuple):
-    """No node owns this packet's destination address."""
+    """No node owns this packet's destination address, or a group does that lacks a choice."""
 
     packet: bytes
+
+
+class Note(NamedTuple):
+    """A message from another node, which was sealed end to end. `body` starts with `wire.NOTE`."""
+
+    source: int
+    body: bytes
 
 
 Event = (
@@ -205,6 +212,7 @@ Event = (
     | Arrived
     | Stranded
     | Unroutable
+    | Note
 )
 
 
@@ -213,6 +221,19 @@ class Engine(Protocol):
 
     def set_prefixes(self, owners: Sequence[tuple[WirePrefix, int]]) -> None:
         """Replace the table of which node owns which addresses. The longest prefix wins."""
+
+    def set_gateways(
+        self,
+        group: int,
+        members: Sequence[int],
+        choices: Mapping[int, Sequence[int]],
+        held: Sequence[bytes] = (),
+    ) -> None:
+        """Define an owner that stands for several nodes (see `groups`); with none, remove it.
+
+        `choices` has each class's working gateways, best first. `held` packets, which came as
+        `Unroutable` for lack of one, leave before any newer packet.
+        """
 
     def set_classes(self, rules: Sequence[ClassRule]) -> None: ...
 

@@ -18,6 +18,8 @@ ROUTING = 4  # a message of the routing algorithm
 COUNTED_ROUTING = 5  # the same, after this link's receive counts
 CARRIER = 6  # parcels
 
+NOTE = 0x01  # the first byte of an opened payload that is for the node itself, and no IP packet
+
 STAMPED = 0x01  # a flag of a dumb packet
 
 TAG_BYTES = 16

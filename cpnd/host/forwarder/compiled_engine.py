@@ -26,6 +26,7 @@ from cpnd.protocol.engine import (
     LinkBusy,
     LinkCounts,
     LinkModel,
+    Note,
     Priority,
     Sealed,
     Stranded,
@@ -34,13 +35,14 @@ from cpnd.protocol.engine import (
     Unroutable,
     WirePrefix,
 )
+from cpnd.protocol.groups import Choices, pack_group
 from cpnd.protocol.reference.forwarding import path_of, stamped_of
 from cpnd.routing.base import Route, Usage
 
 log = logging.getLogger(__name__)
 
 _ENDS = struct.Struct("=16sII16sII")  # host, scope and port; remote, then local
-_PREFIX = struct.Struct("!16sBBH")  # address, its bytes, its length in bits, node
+_PREFIX = struct.Struct("!16sBBI")  # address, its bytes, its length in bits, owner
 _OFFLOAD_BITS = {field.name: 1 << at for at, field in enumerate(dataclasses.fields(Offloads))}
 _NEGOTIATED = ("checksum", "tso", "uso")
 
@@ -57,6 +59,7 @@ _DECODERS: tuple[Callable[[int, int, int, float, bytes, bytes], Event], ...] = (
     lambda a, b, c, at, data, extra: Arrived(stamped_of(extra, bool(a))),
     lambda a, b, c, at, data, extra: Stranded(stamped_of(extra, bool(a))),
     lambda a, b, c, at, data, extra: Unroutable(data),
+    lambda a, b, c, at, data, extra: Note(a, data),
 )
 _FALLBACK = len(_DECODERS)
 
@@ -82,6 +85,11 @@ class CompiledEngine:
 
     def set_prefixes(self, owners: Sequence[tuple[WirePrefix, int]]) -> None:
         self._native.set_prefixes(_pack_prefixes(owners))
+
+    def set_gateways(
+        self, group: int, members: Sequence[int], choices: Choices, held: Sequence[bytes] = ()
+    ) -> None:
+        self._native.set_gateways(group, pack_group(members, choices), list(held))
 
     def set_classes(self, rules: Sequence[ClassRule]) -> None:
         self._native.set_classes(*map(_pack_rule, rules))

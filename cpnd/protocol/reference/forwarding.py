@@ -17,6 +17,7 @@ from cpnd.protocol.engine import (
     Demand,
     Envelope,
     Layer,
+    Note,
     Priority,
     Sealed,
     Stranded,
@@ -24,6 +25,7 @@ from cpnd.protocol.engine import (
     Unroutable,
     WirePrefix,
 )
+from cpnd.protocol.groups import Choices, GroupTable
 from cpnd.protocol.reference.links import LinkLayer
 from cpnd.protocol.reference.state import LinkEntry, Output, PeerEntry, RouteEntry, Session
 from cpnd.protocol.wire import HOP_BYTES, PAYLOAD_HEADER, POSITION_OFFSET, STAMP_BYTES
@@ -45,6 +47,7 @@ class ReferenceEngine(LinkLayer):
         super().__init__(suite, output, clock)
         self._node = node
         self._prefixes = inner.PrefixTable()
+        self._groups = GroupTable(clock)
         self._rules: Sequence[ClassRule] = ()
         self._peers: defaultdict[int, PeerEntry] = defaultdict(PeerEntry)
         self._sessions: dict[int, Session] = {}
@@ -55,6 +58,13 @@ class ReferenceEngine(LinkLayer):
 
     def set_prefixes(self, owners: Sequence[tuple[WirePrefix, int]]) -> None:
         self._prefixes = _prefix_table(tuple(owners))
+
+    def set_gateways(
+        self, group: int, members: Sequence[int], choices: Choices, held: Sequence[bytes] = ()
+    ) -> None:
+        self._groups.set(group, members, choices)
+        for packet in held:
+            self.receive_packet(packet)
 
     def set_classes(self, rules: Sequence[ClassRule]) -> None:
         self._rules = tuple(rules)
@@ -137,19 +147,21 @@ class ReferenceEngine(LinkLayer):
 
     def receive_packet(self, packet: bytes) -> None:
         """Take an IP packet from the TUN device."""
-        parsed = inner.parse(packet)
+        parsed, includes = inner.parse(packet), self._groups.includes
         if parsed is None:
             self._drops["malformed_packet"] += 1
         elif parsed.is_multicast:
             self._drops["multicast"] += 1
-        elif self._prefixes.owner(parsed.source) != self._node:
+        elif not includes(self._prefixes.owner(parsed.source), self._node):
             self._drops["foreign_source"] += 1
-        elif (destination := self._prefixes.owner(parsed.destination)) in (0, self._node):
+        elif not (owner := self._prefixes.owner(parsed.destination)) or includes(owner, self._node):
             self._drops["no_destination"] += 1
             self._output.event(Unroutable(packet))
         else:
             class_id, flow = inner.classify(self._rules, parsed), parsed.flow
-            if not self._send_packet(destination, class_id, packet, flow):
+            if not (destination := self._groups.choose(owner, class_id, parsed)):
+                self._output.event(Unroutable(packet))
+            elif not self._send_packet(destination, class_id, packet, flow):
                 self._wait(destination, class_id, packet, flow)
 
     def _wait(self, destination: int, class_id: int, packet: bytes, flow: int) -> None:
@@ -310,13 +322,16 @@ class ReferenceEngine(LinkLayer):
 
     def _deliver(self, source: int, packet: bytes) -> None:
         parsed = inner.parse(packet)
-        if parsed is None:
+        if packet[0] == wire.NOTE:
+            self._output.event(Note(source, packet))
+        elif parsed is None:
             self._drops["malformed_packet"] += 1
-        elif self._prefixes.owner(parsed.source) != source:
+        elif not self._groups.includes(owner := self._prefixes.owner(parsed.source), source):
             self._drops["spoofed_source"] += 1
-        elif self._prefixes.owner(parsed.destination) != self._node:
+        elif not self._groups.includes(self._prefixes.owner(parsed.destination), self._node):
             self._drops["wrong_destination"] += 1
         else:
+            self._groups.learn(owner, source, parsed)
             self._delivered += 1
             self._output.packet(packet)
 

@@ -11,6 +11,7 @@
 
 #include "classes.h"
 #include "events.h"
+#include "gateways.h"
 #include "map.h"
 #include "shares.h"
 #include "tables.h"
@@ -42,6 +43,7 @@ struct engine {
     unsigned offloads;
     struct suite suite;
     struct prefixes prefixes;
+    struct gateways gateways;
     struct rule *rules;
     struct map links, sessions;
     size_t waiting_bytes, port_count;

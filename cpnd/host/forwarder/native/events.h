@@ -20,6 +20,7 @@ enum event_kind {
     EVENT_ARRIVED,
     EVENT_STRANDED,
     EVENT_UNROUTABLE,
+    EVENT_NOTE,
     EVENT_FALLBACK,
     EVENT_CAPTURED,
 };

@@ -171,15 +171,18 @@ static bool steer(struct engine *e, const uint8_t *packet, size_t size, struct s
         e->drops.tunnel_loop++;
     } else if (inner_is_multicast(&parsed)) {
         e->drops.multicast++;
-    } else if (prefixes_owner(&e->prefixes, parsed.source, parsed.address_bytes) != e->node) {
+    } else if (!gateways_owns(e, e->node, parsed.source, parsed.address_bytes)) {
         e->drops.foreign_source++;
     } else if (!(owner = prefixes_owner(&e->prefixes, parsed.destination, parsed.address_bytes)) ||
-               owner == e->node) {
+               gateways_include(&e->gateways, owner, e->node)) {
         e->drops.no_destination++;
         events_emit(e, (struct event){EVENT_UNROUTABLE, .data = packet, .data_size = size});
     } else {
-        steering->destination = owner;
         steering->class_id = classify(e->rules, &parsed);
+        if (!(steering->destination = gateways_choose(e, owner, steering->class_id, &parsed))) {
+            events_emit(e, (struct event){EVENT_UNROUTABLE, .data = packet, .data_size = size});
+            return false;
+        }
         steering->flow = inner_flow(&parsed);
         e->is_bulk = shares_is_bulk(&e->tun_shares, steering->class_id);
         steering->is_shed = should_shed(e);

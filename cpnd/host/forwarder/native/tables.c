@@ -170,5 +170,6 @@ void tables_free(struct engine *e)
     free(e->sessions.slots);
     free(e->links.slots);
     prefixes_free(&e->prefixes);
+    gateways_free(&e->gateways);
     rules_free(e->rules);
 }

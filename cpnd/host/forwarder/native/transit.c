@@ -94,13 +94,16 @@ void dumb_receive(struct engine *e, const struct link *link, struct frame frame)
 static void deliver(struct engine *e, uint32_t source, const uint8_t *packet, size_t size)
 {
     struct inner parsed;
-    if (!inner_parse(packet, size, &parsed)) {
+    if (packet[0] == NOTE) {
+        events_emit(e, (struct event){EVENT_NOTE, {source}, .data = packet, .data_size = size});
+    } else if (!inner_parse(packet, size, &parsed)) {
         e->drops.malformed_packet++;
-    } else if (prefixes_owner(&e->prefixes, parsed.source, parsed.address_bytes) != source) {
+    } else if (!gateways_owns(e, source, parsed.source, parsed.address_bytes)) {
         e->drops.spoofed_source++;
-    } else if (prefixes_owner(&e->prefixes, parsed.destination, parsed.address_bytes) != e->node) {
+    } else if (!gateways_owns(e, e->node, parsed.destination, parsed.address_bytes)) {
         e->drops.wrong_destination++;
     } else {
+        gateways_learn(e, source, &parsed);
         e->counters.delivered_packets++;
         tun_write(e, packet, size, &parsed);
     }

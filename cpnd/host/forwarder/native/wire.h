@@ -3,6 +3,7 @@
 
 #include <stdint.h>
 
+enum { NOTE = 0x01 }; /* the first byte of an opened payload that is no IP packet */
 enum { INITIATION = 0x11, RESPONSE = 0x12, TRANSPORT = 0x13 };
 enum { KIND_DUMB = 1, KIND_FRAGMENT = 2, KIND_CARRIER = 6 };
 enum { FLAG_STAMPED = 0x01 };

@@ -14,6 +14,8 @@
     X(set_prefixes) X(set_classes) X(set_link) X(set_link_addresses) X(watch_link)              \
     X(remove_link) X(add_session) X(use_session) X(remove_session) X(set_route) X(remove_route) \
     X(retire_session) X(add_socket) X(remove_socket) X(set_capturing)                           \
+    /* groups.c */                                                                              \
+    X(set_gateways)                                                                             \
     /* inspect.c */                                                                             \
     X(link_addresses) X(link_counts) X(session_sent) X(usage) X(sent_on) X(received_on)         \
     X(waiting) X(counters) X(drops) X(offloads)                                                 \
