@@ -1,0 +1,69 @@
+"""An earlier release, built from the repository's history, to test and measure today's against."""
+
+import fcntl
+import shutil
+import sys
+from dataclasses import dataclass
+from pathlib import Path
+
+from cpnlab.netns.namespace import run_command
+from cpnlab.netns.process import LabError, find_tool
+
+RELEASE_1 = "6ce41252c36c64a905579e798121a56ecde3c92a"
+BUILD_TIMEOUT_S = 600
+_CHECKOUT = Path(__file__).resolve().parents[2]
+
+
+@dataclass(frozen=True)
+class Release:
+    """It runs on this installation's Python and libraries."""
+
+    folder: Path
+
+    @property
+    def source(self) -> Path:
+        return self.folder / "source"
+
+    @property
+    def packages(self) -> Path:
+        return self.folder / "packages"
+
+    def python(self) -> list[str]:
+        return ["env", f"PYTHONPATH={self.packages}", sys.executable, "-P"]
+
+    def program(self, name: str) -> list[str]:
+        return [*self.python(), str(self.packages / "bin" / name)]
+
+
+def is_in_history(commit: str = RELEASE_1) -> bool:
+    """False in a shallow clone, and where cpnlab was installed from a wheel."""
+    look_up = "git", "-C", _CHECKOUT, "cat-file", "-e", commit
+    return bool(find_tool("git")) and not run_command(*look_up, check=False).returncode
+
+
+def built_release(commit: str = RELEASE_1) -> Release:
+    """The first call builds it, under build/ of the checkout."""
+    if not is_in_history(commit):
+        raise LabError(f"commit {commit[:7]} is needed: run this from a clone with its history")
+    release = Release(_CHECKOUT / "build" / "releases" / commit[:7])
+    release.folder.parent.mkdir(parents=True, exist_ok=True)
+    finished = release.folder / "finished"
+    with release.folder.with_suffix(".lock").open("w") as lock:
+        fcntl.flock(lock, fcntl.LOCK_EX)
+        if not finished.exists():
+            _build(commit, release)
+            finished.touch()
+    return release
+
+
+def _build(commit: str, release: Release) -> None:
+    shutil.rmtree(release.folder, ignore_errors=True)
+    release.source.mkdir(parents=True)
+    archive = release.folder / "source.tar"
+    run_command("git", "-C", _CHECKOUT, "archive", "--output", archive, commit)
+    run_command("tar", "-xf", archive, "-C", release.source)
+    archive.unlink()
+    install = "-m", "pip", "install", "--no-deps", "--target", release.packages, release.source
+    run_command(sys.executable, *install, timeout_s=BUILD_TIMEOUT_S)
+    if not any(release.packages.glob("cpnd/host/forwarder/_native*.so")):
+        raise LabError(f"the engine of {commit[:7]} did not compile; it needs gcc and libssl-dev")
