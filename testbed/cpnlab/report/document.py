@@ -12,6 +12,7 @@ from cpnlab.results import Result
 from cpnlab.sweep.statistics import Estimate, decimal_places, format_number
 
 Cell = str | bool | int | float | Estimate | None
+CLAIM_FIELDS = ("text", "measured", "holds", "verdict")
 
 
 @dataclass(frozen=True)
@@ -41,6 +42,13 @@ class Claim:
     text: str
     measured: str
     holds: bool
+    decided: bool = True  # if not, the data cannot tell, and `holds` is false
+
+    @property
+    def verdict(self) -> str:
+        if not self.decided:
+            return "undecided"
+        return "holds" if self.holds else "does not hold"
 
 
 @dataclass(frozen=True)
@@ -89,7 +97,9 @@ class Document:
                 }
                 for table in (*self.tables, *self.details)
             ],
-            "claims": plain(self.claims),
+            "claims": [
+                {key: plain(getattr(claim, key)) for key in CLAIM_FIELDS} for claim in self.claims
+            ],
             "curves": plain(self.curves),
             "notes": self.notes,
         }

@@ -113,12 +113,14 @@ def _card(title: str, body: str) -> str:
 
 def _claims(claims: Sequence[Claim]) -> str:
     items = "".join(
-        f'<li><b class="{"holds" if claim.holds else "fails"}">'
-        f"{'holds' if claim.holds else 'does not hold'}</b>"
+        f'<li><b class="{"holds" if claim.holds else "fails" if claim.decided else "undecided"}">'
+        f"{claim.verdict}</b>"
         f"<p>{escape(claim.text)}<small>Measured: {escape(claim.measured)}</small></p></li>"
         for claim in claims
     )
     title = f"{sum(claim.holds for claim in claims)} of {len(claims)} claims hold"
+    if undecided := sum(not claim.decided for claim in claims):
+        title += f"; {undecided} undecided"
     return _card(title, f'<ul class="claims">{items}</ul>') if claims else ""
 
 

@@ -31,8 +31,8 @@ def _tables(document: Document) -> Iterator[Table]:
     yield from document.tables
     yield from document.details
     if document.claims:
-        claims = [(claim.text, claim.measured, claim.holds) for claim in document.claims]
-        yield Table("Claims", ["claim", "measured", "holds"], claims)
+        claims = [(each.text, each.measured, each.holds, each.verdict) for each in document.claims]
+        yield Table("Claims", ["claim", "measured", "holds", "verdict"], claims)
     points: list[Sequence[Cell]] = [
         (curve.title, name, curve.x_label, x, curve.y_label, y)
         for curve in document.curves

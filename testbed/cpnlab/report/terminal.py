@@ -24,7 +24,8 @@ def print_document(document: Document, as_json: bool = False) -> None:
     for table in document.tables:
         console.print(Text(table.title, "bold"), *_fitted(table, console.width), sep="\n")
     for claim in document.claims:
-        verdict = ("holds", "bold green") if claim.holds else ("does not hold", "bold red")
+        colour = "green" if claim.holds else "red" if claim.decided else "yellow"
+        verdict = (claim.verdict, f"bold {colour}")
         line = Text.assemble(verdict, f": {claim.text}\n  measured: {claim.measured}")
         console.print(line, soft_wrap=True)
     if document.claims:
