@@ -13,7 +13,7 @@ from typing import Any, ClassVar, NamedTuple, Protocol
 from msgspec import Struct
 
 from cpnd.files import Table
-from cpnd.routing.goals import Goal, Quality
+from cpnd.routing.goals import DEFAULT_GOAL, Goal, Quality
 from cpnd.routing.paths import MAX_HOPS, U8, U16, U32, NodeId, Path, edges_of, node_of
 
 FLOW_BUCKETS = 256
@@ -56,6 +56,9 @@ class Link:
     layered: bool = False  # both ends run the link layer on it
     measured_at: float = float("-inf")  # when the peer last answered; an idle link's figures age
     doubt: float = 0.0  # 0 to 1: how likely it is to be out when needed, by its recent outages
+    backup: bool = False  # it is to carry data only while no other path works
+    queue_ms: float = 0.0  # how long a packet waits in this node's own queue, if `layered`
+    repeats: int = 0  # packets that the link layer has sent again on it
 
 
 @dataclass(frozen=True, slots=True)
@@ -67,6 +70,9 @@ class TrafficClass:
     avoid_nodes: frozenset[int] = frozenset()
     avoid_links: frozenset[tuple[int, int]] = frozenset()  # pairs of nodes, in both orders
     path: tuple[int, ...] = ()  # the nodes that it is pinned to, in either direction
+    limits: Quality | None = None  # the most of each measurement that a path should have
+    goal_terms: str | Mapping[str, float] = DEFAULT_GOAL  # `goal`, as the network file gives it
+    repair_ms: float = 200  # how long a lost packet is worth sending again
 
     def allows(self, path: Path) -> bool:
         """Whether the path keeps clear of all that is avoided. Its own two ends never are."""
@@ -88,6 +94,7 @@ class Route(NamedTuple):
     """Use the link layer: repair, queue and order each flow. All links of all paths must be
     `layered`. `buckets` is then unused, and `paths` stand best first: a packet takes the first
     that has room, and a copy takes the next while that one is in doubt."""
+    delays_ms: tuple[float, ...] = ()  # of a protected route's paths, without our own queues
 
 
 class Usage(NamedTuple):

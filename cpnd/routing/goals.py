@@ -13,6 +13,7 @@ RETRANSMIT_MS = 1000.0  # T of equation 5: TCP's initial timeout (RFC 6298)
 LEAST_LOSS = 1e-5  # ε of equation 11
 MOST_LOSS = 0.999
 LEAST_COST = 1e-3  # keeps the reward, 1 / cost, finite
+_UNLIMITED = 10**9
 
 
 class Quality(NamedTuple):
@@ -22,6 +23,20 @@ class Quality(NamedTuple):
     jitter_ms: float = 0.0
     loss: float = 0.0
     hops: int = 1
+
+
+def make_limits(
+    delay_ms: float | None, jitter_ms: float | None, loss_percent: float | None, hops: int | None
+) -> Quality | None:
+    """A class's limits, or None if it sets none."""
+    if (delay_ms, jitter_ms, loss_percent, hops) == (None,) * 4:
+        return None
+    return Quality(
+        _UNLIMITED if delay_ms is None else delay_ms,
+        _UNLIMITED if jitter_ms is None else jitter_ms,
+        1.0 if loss_percent is None else loss_percent / 100,
+        _UNLIMITED if hops is None else hops,
+    )
 
 
 Goal = Callable[[Quality], float]
