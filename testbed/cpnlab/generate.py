@@ -4,7 +4,7 @@ import hashlib
 import itertools
 from collections.abc import Callable, Iterator
 from ipaddress import IPv4Address, IPv6Address, ip_address, ip_network
-from typing import TYPE_CHECKING, NamedTuple
+from typing import NamedTuple
 
 from cpnd.config import (
     DEFAULT_CLASS,
@@ -16,9 +16,7 @@ from cpnd.config import (
     port_range,
 )
 from cpnd.keys import encode_key, public_key
-
-if TYPE_CHECKING:
-    from cpnlab.scenario import Flow
+from cpnlab.flows import Flow
 
 FLOW_PORT = 9000
 FIRST_SOURCE_PORT = 20_000
@@ -28,7 +26,7 @@ _ENDPOINTS = IPv4Address("198.18.0.0")  # RFC 2544 sets these aside for tests
 
 
 class Marking(NamedTuple):
-    """The header fields of a flow's UDP packets."""
+    """The header fields of a flow's packets."""
 
     source: str
     destination: str
@@ -84,26 +82,26 @@ def _hosts(offset: int) -> tuple[str, str]:
     return str(_OVERLAY_V4 + offset), str(_OVERLAY_V6 + offset)
 
 
-def flow_marking(network: Network, flow: "Flow", number: int = 0) -> Marking:
+def flow_marking(network: Network, flow: Flow, number: int = 0) -> Marking:
     """Header fields that put a flow in its class, on a complete network. Raises ValueError.
 
     Flows with different numbers get different source ports, so that routers can tell them apart.
     """
     for marking in _candidates(network, flow, number):
-        if _class_of(network, marking) == flow.class_name:
+        if _class_of(network, flow, marking) == flow.class_name:
             return marking
     raise ValueError(
-        f"no UDP packet from {flow.source!r} to {flow.destination!r} falls in class "
-        f"{flow.class_name!r}; give each class a dscp or ports of its own"
+        f"no {flow.protocol.upper()} packet from {flow.source!r} to {flow.destination!r} falls in "
+        f"class {flow.class_name!r}; give each class a dscp or ports of its own"
     )
 
 
-def unmarked_class(network: Network, flow: "Flow") -> str:
+def unmarked_class(network: Network, flow: Flow) -> str:
     """The class of a flow that asks for none."""
-    return _class_of(network, next(_candidates(network, flow, 0)))
+    return _class_of(network, flow, next(_candidates(network, flow, 0)))
 
 
-def _candidates(network: Network, flow: "Flow", number: int) -> Iterator[Marking]:
+def _candidates(network: Network, flow: Flow, number: int) -> Iterator[Marking]:
     pairs = [
         (source.partition("/")[0], destination.partition("/")[0])
         for source in network.node(flow.source).addresses
@@ -134,16 +132,16 @@ def _unclaimed_port(ranges: list[tuple[int, int]], first: int, skip: int) -> int
     return port + left if port + left < 65536 else first + skip
 
 
-def _class_of(network: Network, marking: Marking) -> str:
-    matching = (c.name for c in network.classes if not c.is_fallback and _matches(c, marking))
-    return next(matching, DEFAULT_CLASS)
+def _class_of(network: Network, flow: Flow, marking: Marking) -> str:
+    rules = (rule for rule in network.classes if not rule.is_fallback)
+    return next((rule.name for rule in rules if _matches(rule, flow, marking)), DEFAULT_CLASS)
 
 
-def _matches(rule: ClassConfig, marking: Marking) -> bool:
+def _matches(rule: ClassConfig, flow: Flow, marking: Marking) -> bool:
     ports = (marking.port, marking.source_port)
     tests = (
         [dscp == marking.dscp for dscp in rule.dscp],
-        [protocol == PROTOCOL_NUMBERS["udp"] for protocol in rule.protocol],
+        [protocol == PROTOCOL_NUMBERS[flow.protocol] for protocol in rule.protocol],
         [low <= port <= high for low, high in map(port_range, rule.ports) for port in ports],
         [ip_address(marking.source) in ip_network(prefix) for prefix in rule.sources],
         [ip_address(marking.destination) in ip_network(prefix) for prefix in rule.destinations],

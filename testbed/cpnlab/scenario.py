@@ -8,6 +8,7 @@ from pydantic import BeforeValidator, Field, ValidationError, model_validator
 from cpnd.config import (
     DEFAULT_CLASS,
     FORMAT,
+    Conditions,
     Format,
     LinkConfig,
     Mbps,
@@ -28,44 +29,26 @@ from cpnd.files import (
     suggest,
     validation_problems,
 )
+from cpnlab.flows import MAX_SECONDS, Flow, Seconds
 from cpnlab.generate import flow_marking, unmarked_class, with_addresses
+from cpnlab.lines.shape import shape_fields
 
-MAX_SECONDS = 1_000_000
+__all__ = ["MAX_SECONDS", "Event", "Flow", "Scenario", "bind", "load_scenario"]
+
 MAX_FLOWS = 10_000
 MAX_EVENTS = 100_000
-MIN_PAYLOAD_BYTES = 16  # a packet carries its flow, its number and the time
-MAX_PAYLOAD_BYTES = 8972  # fills the largest MTU
 LINK_FIELDS = ("delay_ms", "jitter_ms", "loss_percent", "rate_mbps", "background_mbps")
 
-_Seconds = Annotated[float, Field(ge=0, le=MAX_SECONDS)]
 _Load = Annotated[float, Field(ge=0, le=10_000_000)]
 
 
-class Flow(Table):
-    """A stream of UDP packets, each with a payload of `bytes`."""
-
-    source: Name = Field(alias="from")
-    destination: Name = Field(alias="to")
-    pps: Annotated[float, Field(ge=0.001, le=1_000_000)] = 100
-    bytes: Annotated[int, Field(ge=MIN_PAYLOAD_BYTES, le=MAX_PAYLOAD_BYTES)] = 1024
-    class_name: Name = Field(alias="class", default=DEFAULT_CLASS)
-    start: _Seconds = 0
-    stop: _Seconds | None = None
-    pattern: Annotated[Literal["cbr", "poisson"], BeforeValidator(fold_case)] = "cbr"
-
-    @model_validator(mode="after")
-    def _check(self) -> Self:
-        if self.stop is not None and self.stop <= self.start:
-            raise PlaceError(["stop"], f"a flow must stop after its start, at {self.start:g} s")
-        return self
-
-
-class Event(Table):
+class Event(Conditions):
     """A change to a link or a node. Link figures given for a node apply to all its links."""
 
-    at: _Seconds = 0
+    at: Seconds = 0
     link: tuple[Name, Name] | None = None
     number: Annotated[int, Field(ge=0, le=255)] | None = None
+    one_way: bool | None = None
     node: Name | None = None
     delay_ms: Milliseconds | None = None
     jitter_ms: Milliseconds | None = None
@@ -80,13 +63,29 @@ class Event(Table):
             raise ValueError("an event needs either `link` or `node`")
         if self.number is not None and self.link is None:
             raise PlaceError(["number"], "a number picks one of several links, so it needs `link`")
+        if self.one_way and self.link is None:
+            raise PlaceError(["one_way"], "the direction is that of `link`, so it needs `link`")
         if self.state is None and not self.link_changes():
-            raise ValueError(f"nothing changes; give state, or any of {', '.join(LINK_FIELDS)}")
+            raise ValueError("nothing changes; give state, or a link's figure such as delay_ms")
         return self
 
     def link_changes(self) -> dict[str, float]:
         """The link figures that this event sets."""
-        return {key: value for key in LINK_FIELDS if (value := getattr(self, key)) is not None}
+        keys = (*LINK_FIELDS, *Conditions.model_fields)
+        return {key: value for key in keys if (value := getattr(self, key)) is not None}
+
+    def shape_changes(self) -> dict[str, Any]:
+        """The fields of `Shape` that this event sets."""
+        state = {"up": self.state == "up"} if self.link and self.state else {}
+        return shape_fields(self.link_changes()) | state
+
+    def senders(self, link: LinkConfig) -> tuple[str, ...]:
+        """The nodes whose direction of this link changes."""
+        if not (self.one_way and self.link):
+            return link.between
+        first = self.link[0]
+        exact = tuple(name for name in link.between if name == first)
+        return exact or tuple(name for name in link.between if name.casefold() == first.casefold())
 
     def links_in(self, network: Network) -> list[LinkConfig]:
         """The links that this event names. Raises ValueError if two nodes have none."""
@@ -103,7 +102,7 @@ class Event(Table):
         raise ValueError(f"the links between {near!r} and {far!r} are numbered {numbers}")
 
     def describe(self) -> str:
-        place = " – ".join(self.link) if self.link else self.node
+        place = (" → " if self.one_way else " – ").join(self.link) if self.link else self.node
         changes = [f"{key} = {value:g}" for key, value in self.link_changes().items()]
         return f"{place}: {', '.join(([self.state] if self.state else []) + changes)}"
 

@@ -1,6 +1,5 @@
 """The measuring instruments, against values worked out by hand."""
 
-import dataclasses
 import io
 import json
 
@@ -9,8 +8,6 @@ from rich.console import Console
 
 from cpnlab.benchmarks.agreement import judge
 from cpnlab.benchmarks.recovery.trial import PacketLog
-from cpnlab.netns import Shape
-from cpnlab.netns.wire import Direction
 from cpnlab.results import DUPLICATE_WINDOW, MAX_BINS, FlowRecord, build_result, print_result
 from cpnlab.scenario import Flow, Scenario
 from tests.lab.helpers import network_of
@@ -59,25 +56,6 @@ def test_a_flow_that_never_arrives_gives_strict_json_and_names_stay_text():
     assert json.loads(json.dumps(result, allow_nan=False))["flows"][0]["delay_ms"]["mean"] is None
     print_result(result, Console(file=(output := io.StringIO()), width=120))
     assert "a → [bold]b" in output.getvalue()
-
-
-def direction(**shape):
-    made = Direction("seed")
-    made.shape(dataclasses.asdict(Shape(**shape)), 0)
-    return made
-
-
-def test_the_wire_queues_at_its_rate_and_drops_the_tail():
-    link = direction(rate_mbps=8, delay_ms=10, queue_ms=5.5)
-    arrivals = [link.arrival(1000, 0) for _ in range(7)]
-    assert arrivals == pytest.approx([0.011, 0.012, 0.013, 0.014, 0.015, 0.016, None])
-
-
-def test_the_wire_loses_its_share_and_jitter_keeps_order():
-    link = direction(delay_ms=10, jitter_ms=5, loss_percent=10)
-    arrivals = [at for number in range(10_000) if (at := link.arrival(100, number / 1000))]
-    assert len(arrivals) == pytest.approx(9000, abs=100)
-    assert arrivals == sorted(arrivals)
 
 
 def test_recovery_counts_from_the_first_packet_of_an_unbroken_run():

@@ -8,7 +8,8 @@
 `lab.Lab` builds a whole network file this way, with a daemon on each node.
 """
 
-from cpnlab.netns.links import End, Link, Shape
+from cpnlab.lines import Shape
+from cpnlab.netns.links import End, Link
 from cpnlab.netns.namespace import Namespace
 from cpnlab.netns.process import LabError, Process, program, wait_until
 from cpnlab.netns.rig import Rig, obstacle

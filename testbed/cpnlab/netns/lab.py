@@ -77,7 +77,7 @@ class Lab:
             stack.callback(self._disconnect)
             self._deploy()
             self.wait_until_up()
-            self.origin = time.monotonic()
+            self.restart_clock(time.monotonic())
             self._cleanup = stack.pop_all()
         return self
 
@@ -113,7 +113,7 @@ class Lab:
         links = []
         for link in self.network.links_of(name):
             near, far = (end.endpoint(DEFAULT_PORT) for end in self.underlay.ends(link))
-            known = link.model_dump(include={"between", "number", "rate_mbps"})
+            known = link.leaving(name).model_dump(include={"between", "number", "rate_mbps"})
             links.append(LinkConfig(endpoints=(near, far), **known))
         return self.network.replace(nodes=nodes, links=links)
 
@@ -147,6 +147,11 @@ class Lab:
             shape.up and shape.loss_percent <= MAX_AWAITED_LOSS_PERCENT for shape in shapes
         )
         return passes and all(self.nodes[name].running for name in link.between)
+
+    def restart_clock(self, origin: float) -> None:
+        """Make this time 0, for flows and for the links' periods and traces."""
+        self.origin = origin
+        self.rig.restart_links(origin)
 
     @property
     def now(self) -> float:
@@ -240,10 +245,8 @@ class Lab:
 
     def drain(self) -> None:
         """Stop all flows, and wait for the packets that are still on their way."""
-        shapes = [link.shapes[0] for link in self.underlay.links.values()]
-        slowest_ms = max(
-            (s.delay_ms + (s.queue_ms if s.rate_mbps else 0) for s in shapes), default=0
-        )
+        shapes = [shape for link in self.underlay.links.values() for shape in link.shapes]
+        slowest_ms = max((shape.slowest_ms for shape in shapes), default=0)
         self.traffic.drain(DRAIN_S + 2 * slowest_ms / 1e3)
 
     def bytes_sent(self) -> tuple[int, int]:

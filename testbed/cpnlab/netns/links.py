@@ -10,36 +10,20 @@ import sys
 import threading
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
-from dataclasses import asdict, dataclass, replace
+from dataclasses import asdict, replace
 from io import FileIO
 from typing import Any, NamedTuple
 
+from cpnlab.lines import Shape
+from cpnlab.lines.line import LEAST_QUEUE_PACKETS
 from cpnlab.netns import wire
 from cpnlab.netns.namespace import Namespace
-from cpnlab.netns.process import LabError
+from cpnlab.netns.process import LabError, cpu_s_of
 
 TUNSETIFF = 0x400454CA
 IFF_TAP, IFF_NO_PI = 0x0002, 0x1000
 TBF_BURST_S = 0.001
 ORDER_TIMEOUT_S = 30
-
-
-@dataclass(frozen=True)
-class Shape:
-    """How a link treats the packets that go one way."""
-
-    delay_ms: float = 0
-    jitter_ms: float = 0
-    loss_percent: float = 0
-    rate_mbps: float | None = None
-    queue_ms: float = 100
-    background_mbps: float = 0
-    up: bool = True
-
-    @property
-    def needs_wire(self) -> bool:
-        loaded = self.rate_mbps and self.background_mbps
-        return bool(self.delay_ms or self.jitter_ms or self.loss_percent or loaded)
 
 
 class End(NamedTuple):
@@ -55,9 +39,9 @@ class End(NamedTuple):
 class Link(ABC):
     """`shapes[i]` is for the packets that leave `ends[i]`."""
 
-    def __init__(self, ends: tuple[End, End], shape: Shape) -> None:
+    def __init__(self, ends: tuple[End, End], shapes: Sequence[Shape]) -> None:
         self.ends = ends
-        self.shapes = [shape, shape]
+        self.shapes = list(shapes)
 
     def set(self, *, sender: Namespace | None = None, **changes: Any) -> None:
         """Change fields of `Shape`, both ways or only for what `sender` sends.
@@ -75,6 +59,12 @@ class Link(ABC):
         counts = (end.namespace.sent(end.device) for end in self.ends)
         return sum(size - wire.ETHERNET_HEADER_BYTES * packets for packets, size in counts)
 
+    def carried_bytes(self, side: int) -> int:
+        """The IP bytes from `ends[side]` that have reached the other end."""
+        far = self.ends[1 - side]
+        packets, size = far.namespace.received(far.device)
+        return size - wire.ETHERNET_HEADER_BYTES * packets
+
     @abstractmethod
     def _apply(self) -> None: ...
 
@@ -82,14 +72,14 @@ class Link(ABC):
 class VethLink(Link):
     """As fast as the kernel. It can have a rate or be down, and no more."""
 
-    def __init__(self, ends: tuple[End, End], shape: Shape, mtu: int) -> None:
-        super().__init__(ends, shape)
+    def __init__(self, ends: tuple[End, End], shapes: Sequence[Shape], mtu: int) -> None:
+        super().__init__(ends, shapes)
         self._frame_bytes = mtu + wire.ETHERNET_HEADER_BYTES
         near, far = ends
         near.namespace.ip(
             f"link add {near.device} type veth peer name {far.device} netns {far.namespace.name}"
         )
-        if shape.rate_mbps or not shape.up:
+        if any(shape.rate_mbps or not shape.up for shape in shapes):
             self._apply()
 
     def _apply(self) -> None:
@@ -106,7 +96,7 @@ class VethLink(Link):
             return ("noqueue",)
         bytes_per_s = shape.rate_mbps * 1e6 / 8
         burst = max(bytes_per_s * TBF_BURST_S, 1.1 * self._frame_bytes)
-        limit = max(bytes_per_s * shape.queue_ms / 1e3, wire.MIN_QUEUE_PACKETS * self._frame_bytes)
+        limit = max(bytes_per_s * shape.queue_ms / 1e3, LEAST_QUEUE_PACKETS * self._frame_bytes)
         return (
             *("stab", "overhead", -wire.ETHERNET_HEADER_BYTES),  # the rate counts IP bytes
             *("tbf", "rate", f"{8 * bytes_per_s:.0f}bit"),
@@ -124,7 +114,7 @@ class WireProcess:
         self._socket.settimeout(ORDER_TIMEOUT_S)
         with theirs:
             self._child = subprocess.Popen(
-                [sys.executable, "-I", "-S", wire.__file__],
+                [sys.executable, "-P", wire.__file__],
                 stdin=theirs.fileno(),
                 stdout=subprocess.DEVNULL,
                 start_new_session=True,
@@ -132,7 +122,12 @@ class WireProcess:
 
     def order(self, link: int, shapes: Sequence[Shape], taps: Sequence[int] = ()) -> None:
         """Add or change a link. The change has been made when this returns."""
-        order = {"link": link, "seed": self._seed, "shapes": [asdict(shape) for shape in shapes]}
+        self._send({"link": link, "seed": self._seed, "shapes": list(map(asdict, shapes))}, taps)
+
+    def restart(self, origin: float) -> None:
+        self._send({"origin": origin})
+
+    def _send(self, order: dict[str, Any], taps: Sequence[int] = ()) -> None:
         try:
             with self._lock:
                 socket.send_fds(self._socket, [json.dumps(order).encode()], taps)
@@ -140,6 +135,9 @@ class WireProcess:
                     raise LabError("the wire process has ended")
         except OSError as error:
             raise LabError(f"the wire process does not answer: {error}") from None
+
+    def cpu_s(self) -> float:
+        return cpu_s_of(self._child.pid)
 
     def close(self) -> None:
         self._socket.close()
@@ -149,9 +147,9 @@ class WireProcess:
 
 class WireLink(Link):
     def __init__(
-        self, ends: tuple[End, End], shape: Shape, process: WireProcess, number: int
+        self, ends: tuple[End, End], shapes: Sequence[Shape], process: WireProcess, number: int
     ) -> None:
-        super().__init__(ends, shape)
+        super().__init__(ends, shapes)
         self._process, self._number = process, number
         with _open_tap(ends[0]) as near, _open_tap(ends[1]) as far:
             process.order(number, self.shapes, [near.fileno(), far.fileno()])

@@ -113,7 +113,16 @@ class Namespace:
 
     def sent(self, device: str) -> tuple[int, int]:
         """The packets and bytes that a device has sent."""
+        counts = self._counts(device)
+        return int(counts[9]), int(counts[8])
+
+    def received(self, device: str) -> tuple[int, int]:
+        """The packets and bytes that a device has received."""
+        counts = self._counts(device)
+        return int(counts[1]), int(counts[0])
+
+    def _counts(self, device: str) -> list[str]:
         with self.entered():
             lines = Path("/proc/thread-self/net/dev").read_text().splitlines()
         rows = {name.strip(): rest.split() for name, _, rest in (x.partition(":") for x in lines)}
-        return int(rows[device][9]), int(rows[device][8])
+        return rows[device]

@@ -13,8 +13,9 @@ from ipaddress import IPv4Address
 from types import FrameType
 from typing import Self
 
+from cpnlab.lines import Shape
 from cpnlab.netns import cleanup
-from cpnlab.netns.links import End, Link, Shape, VethLink, WireLink, WireProcess
+from cpnlab.netns.links import End, Link, VethLink, WireLink, WireProcess
 from cpnlab.netns.namespace import Namespace, run_command
 from cpnlab.netns.process import LabError, find_tool, set_priority, tool
 
@@ -99,6 +100,7 @@ class Rig:
         b: Namespace,
         shape: Shape = _PLAIN,
         *,
+        back: Shape | None = None,
         adjustable: bool = False,
         ipv6: bool = False,
         addressed: bool = True,
@@ -106,6 +108,7 @@ class Rig:
     ) -> Link:
         """Join two namespaces, by their next devices: eth0, eth1 and so on.
 
+        `back` is for the way from `b` to `a`, if that differs.
         Only an `adjustable` link is sure to accept delay, jitter or loss later.
         """
         if self._links == MAX_LINKS:
@@ -113,11 +116,12 @@ class Rig:
         self._links += 1
         ends = self._end(a, 1, ipv6, addressed), self._end(b, 2, ipv6, addressed)
         link: Link
-        if adjustable or shape.needs_wire:
+        shapes = shape, back or shape
+        if adjustable or any(each.needs_wire for each in shapes):
             self._wire = self._wire or WireProcess(self._seed)
-            link = WireLink(ends, shape, self._wire, self._links)
+            link = WireLink(ends, shapes, self._wire, self._links)
         else:
-            link = VethLink(ends, shape, mtu)
+            link = VethLink(ends, shapes, mtu)
         for near, far in (ends, ends[::-1]):
             device = f"dev {near.device}"
             settings = f"address {near.mac} mtu {mtu} txqueuelen {TAP_QUEUE_PACKETS}"
@@ -137,6 +141,14 @@ class Rig:
         mac = f"02:77:00:{self._links.to_bytes(2).hex(':')}:{side:02x}"
         v4, v6 = _LINK_ADDRESSES + 4 * self._links + side, f"2001:db8:{self._links:x}::{side}"
         return End(namespace, device, mac, str(v6 if ipv6 else v4) if addressed else "")
+
+    def restart_links(self, origin: float) -> None:
+        """Count the links' periods and traces from this time of the monotonic clock."""
+        if self._wire:
+            self._wire.restart(origin)
+
+    def wire_cpu_s(self) -> float:
+        return self._wire.cpu_s() if self._wire else 0.0
 
     @contextmanager
     def realtime(self) -> Iterator[None]:

@@ -42,7 +42,8 @@ def run(
                 lab.run(min(time - lab.now, PROGRESS_INTERVAL_S))
 
         data_before, control_before = lab.bytes_sent()
-        lab.origin += lab.now + LEAD_TIME_S + LEAD_TIME_S_PER_FLOW * len(scenario.flows)
+        lead_s = LEAD_TIME_S + LEAD_TIME_S_PER_FLOW * len(scenario.flows)
+        lab.restart_clock(lab.origin + lab.now + lead_s)
         for flow in scenario.flows:
             stop = min(flow.stop or scenario.seconds, scenario.seconds)
             lab.add_flow(flow.model_copy(update={"stop": stop}))

@@ -1,10 +1,11 @@
 """A network file as namespaces and links, on which any router can run."""
 
 from collections.abc import Collection
-from typing import Any
+from dataclasses import replace
 
 from cpnd.config import LinkConfig, Network
-from cpnlab.netns.links import End, Link, Shape
+from cpnlab.lines import Shape
+from cpnlab.netns.links import End, Link
 from cpnlab.netns.namespace import Namespace
 from cpnlab.netns.rig import Rig
 from cpnlab.scenario import Event
@@ -39,18 +40,14 @@ class Underlay:
                 self.links[_key(link)] = self._connect(link)
 
     def _connect(self, link: LinkConfig) -> Link:
-        shape = Shape(
-            delay_ms=link.delay_ms,
-            jitter_ms=link.jitter_ms,
-            loss_percent=link.loss_percent,
-            rate_mbps=link.rate_mbps,
-            queue_ms=link.queue_ms,
-            background_mbps=self._background_mbps,
+        shape, back = (
+            replace(Shape.of(link, name), background_mbps=self._background_mbps)
+            for name in link.between
         )
         chosen = self._adjustable
         adjustable = chosen if isinstance(chosen, bool) else _key(link) in chosen
         a, b = (self.hosts[name] for name in link.between)
-        return self.rig.connect(a, b, shape, adjustable=adjustable, ipv6=self._ipv6)
+        return self.rig.connect(a, b, shape, back=back, adjustable=adjustable, ipv6=self._ipv6)
 
     def link(self, a: str, b: str, number: int = 0) -> Link:
         return self.links[frozenset((a, b)), number]
@@ -62,10 +59,10 @@ class Underlay:
 
     def apply(self, event: Event) -> None:
         """Make an event's changes to links. The state of a node is for its router to handle."""
-        state = {"up": event.state == "up"} if event.link and event.state else {}
-        changes: dict[str, Any] = event.link_changes() | state
+        changes = event.shape_changes()
         for link in event.links_in(self._network) if changes else ():
-            self.links[_key(link)].set(**changes)
+            sender = self.hosts[event.senders(link)[0]] if event.one_way else None
+            self.links[_key(link)].set(sender=sender, **changes)
 
     def sent_bytes(self) -> int:
         return sum(link.sent_bytes() for link in self.links.values())

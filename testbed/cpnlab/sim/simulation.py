@@ -6,11 +6,13 @@ from random import Random
 from typing import Any
 
 from cpnd.config import DEFAULT_CLASS, LinkConfig, Network, class_id
+from cpnd.files import InputError
 from cpnd.protocol.ciphers import SIMULATED, SUITES
 from cpnd.protocol.node import Node
 from cpnd.routing.naming import path_names
 from cpnd.routing.paths import MAX_HOPS, make_hop, node_of
 from cpnlab.generate import complete, flow_marking
+from cpnlab.lines import Shape
 from cpnlab.results import FlowRecord
 from cpnlab.scenario import Event, Flow
 from cpnlab.sim.clock import Clock
@@ -44,6 +46,8 @@ class Simulation:
             self.run(BOOT_STEP_S)
         self.run(BOOT_STEP_S)
         self._origin = self._clock.now
+        for wire in self._wires.values():
+            wire.restart(self._origin)
         self._bytes_at_origin = self._bytes_sent()
         self._clock.call_at(self._origin, self._sample_paths)
 
@@ -100,8 +104,8 @@ class Simulation:
             near_hop, far_hop = (
                 make_hop(self.network.node(n).id or 0, number) for n in (near, far)
             )
-            random = Random(f"{self._seed} wire {near} {far} {number}")
-            wire = Wire(self._clock, random, link, self.hosts[far].receiver(near_hop))
+            seed, shape = f"{self._seed} wire {near} {far} {number}", Shape.of(link, near)
+            wire = Wire(self._clock, seed, shape, self.hosts[far].receiver(near_hop))
             self._wires[near, far, number] = self.hosts[near].wires[far_hop] = wire
 
     def wires(self, near: str, far: str, number: int | None = None) -> list[Wire]:
@@ -117,20 +121,19 @@ class Simulation:
         if not wires or not all(hasattr(wires[0], field) for field in changes):
             raise ValueError(f"cannot set {', '.join(changes)} between {a!r} and {b!r}")
         for wire in wires:
-            vars(wire).update(changes)
+            wire.change(changes)
 
     def set_background(self, mbps: float) -> None:
         for wire in self._wires.values():
             wire.background_mbps = mbps
 
     def apply(self, event: Event) -> None:
-        changes: dict[str, Any] = event.link_changes()
         if event.state and event.node:
             (self.start_node if event.state == "up" else self.stop_node)(event.node)
-        elif event.state:
-            changes["state"] = event.state
         for link in event.links_in(self.network):
-            self.set_link(*link.between, link.number, **changes)
+            for near in event.senders(link):
+                (far,) = set(link.between) - {near}
+                self._wires[near, far, link.number or 0].change(event.shape_changes())
 
     def start_node(self, name: str) -> None:
         host = self.hosts[name]
@@ -153,6 +156,11 @@ class Simulation:
 
     def add_flow(self, flow: Flow) -> FlowRecord:
         """Its `start` and `stop` count from time 0."""
+        if flow.protocol == "tcp":
+            raise InputError(
+                f"the flow from {flow.source!r} to {flow.destination!r} is TCP, and the simulator "
+                "has no TCP; use `sudo cpnlab run`, which has the kernel's"
+            )
         number, record = len(self.records), FlowRecord(flow, self._origin)
         self.records.append(record)
         random = Random(f"{self._seed} flow {number}")
