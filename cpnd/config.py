@@ -312,6 +312,10 @@ class ClassConfig(Table):
     ports: Annotated[tuple[_Ports, ...], _Short, _Separated] = ()
     sources: Annotated[tuple[_Prefix, ...], _Short, _Separated] = ()
     destinations: Annotated[tuple[_Prefix, ...], _Short, _Separated] = ()
+    max_delay_ms: Annotated[float, Field(gt=0, le=60_000)] | None = None
+    max_jitter_ms: Annotated[float, Field(gt=0, le=60_000)] | None = None
+    max_loss_percent: Annotated[float, Field(ge=0, le=100)] | None = None
+    max_hops: Annotated[int, Field(ge=1, le=MAX_HOPS)] | None = None
     copies: Annotated[int, Field(ge=1, le=2)] = 1
     repair_ms: Annotated[int, Field(ge=0, le=1000)] = 200
     outer_dscp: _Dscp = 0
