@@ -7,7 +7,8 @@ from dataclasses import dataclass, replace
 from pathlib import Path
 
 from cpnd.config import Network, load_network
-from cpnd.files import InputError, suggest
+from cpnd.files import InputError, PlaceError, error_at, suggest
+from cpnlab.lines.traces import with_traces_found
 from cpnlab.networks import built_in, edge_list, matrix
 from cpnlab.networks.decoding import read_topology_text
 from cpnlab.networks.draft import Draft, TopologyError, count
@@ -50,7 +51,11 @@ def resolve_network(spec: str | Path, base: Path = Path()) -> Network:
     imported = import_network(str(spec), base)
     if imported.assumptions and imported.is_file:
         _log.warning("%s", imported.summary())
-    return imported.network
+    path = base / os.path.expanduser(re.sub(r":areas=\d+$", "", str(spec)))
+    try:
+        return with_traces_found(imported.network, path.parent)
+    except PlaceError as error:
+        raise error_at(path, error.place, str(error)) from None
 
 
 def import_network(spec: str, base: Path = Path(), hints: Hints | None = None) -> Imported:
