@@ -48,6 +48,7 @@ def _checks(answer: Json) -> Iterator[RenderableType]:
 def _without_daemon(cause: str, config: Path, key: Path) -> Iterator[Json]:
     from cpnd.daemon.diagnosis import check_forwarding, finding
     from cpnd.daemon.identity import load_own_network, load_private_key
+    from cpnd.lint import file_warnings
     from cpnd.protocol.plan import link_plans
 
     yield finding("daemon", "problem", cause)
@@ -59,6 +60,7 @@ def _without_daemon(cause: str, config: Path, key: Path) -> Iterator[Json]:
         yield from (finding("files", "problem", line) for line in str(error).splitlines())
         return
     yield finding("files", "ok", f"{config} is valid, and this host is {own.name}")
+    yield from (finding("files", "warning", line) for line in file_warnings(config, network))
     for port in sorted({plan.local[1] for plan in link_plans(network, own.name) if plan.local}):
         fault = _port_fault(port)
         yield finding(f"port {port}", "problem" if fault else "ok", fault or "it is free")

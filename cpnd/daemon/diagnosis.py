@@ -99,6 +99,8 @@ def _daemon(state: Json) -> Iterator[Json]:
         yield finding("engine", "warning", "the Python engine is far slower than the compiled one")
     for problem in status["problems"]:
         yield finding("host", "warning", problem)
+    for warning in status.get("warnings", ()):
+        yield finding("files", "warning", warning)
     if count := state["counters"]["internal_errors"]:
         yield finding("daemon", "problem", f"{count} internal errors; the log has the details")
     if count := state["counters"]["interface_repairs"]:
