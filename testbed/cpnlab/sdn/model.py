@@ -4,7 +4,6 @@ It leaves out the codec and the sockets. Links behave as the lab's real ones do.
 """
 
 from collections.abc import Callable
-from dataclasses import asdict, replace
 from functools import partial
 from random import Random
 from typing import Any
@@ -14,8 +13,7 @@ from cpnd.sdn.engine import Engine
 from cpnd.sdn.messages import Report, Request
 from cpnd.sdn.settings import Settings
 from cpnd.sdn.tasks import Timers
-from cpnlab.netns import Shape
-from cpnlab.netns.wire import Direction
+from cpnlab.lines import Line, Shape
 from cpnlab.sdn.fabric import await_discovery, shape_of
 from cpnlab.sdn.model_host import ModelHost, Stream
 from cpnlab.sdn.model_switch import ModelSwitch
@@ -28,16 +26,14 @@ class _Line:
 
     def __init__(self, timers: Timers, seed: str, shape: Shape) -> None:
         self.receiver: Callable[[bytes], None]
-        self._timers, self._direction, self._shape = timers, Direction(seed), shape
-        self.set()
+        self._timers, self._line = timers, Line(seed, shape, timers.clock())
 
     def set(self, **changes: Any) -> None:
-        self._shape = replace(self._shape, **changes)
-        self._direction.shape(asdict(self._shape), self._timers.clock())
+        self._line.change(changes)
 
     def __call__(self, frame: bytes) -> None:
         now = self._timers.clock()
-        if (arrival := self._direction.arrival(len(frame), now)) is not None:
+        if (arrival := self._line.arrival(len(frame), now)) is not None:
             self._timers.after(arrival - now, partial(self.receiver, frame))
 
 
