@@ -1,0 +1,196 @@
+"""Ranks the gateways of a prefix that has several, for as long as traffic goes there.
+
+Echoes tell which gateways live, under any routing algorithm. They also keep a route and a session
+ready to each one, so that a flow can move without a search or a handshake.
+"""
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass, field
+from typing import Any
+
+from cpnd.protocol import inner, wire
+from cpnd.protocol.context import Context
+from cpnd.protocol.engine import MAX_WAITING_PACKETS, ClassRule
+from cpnd.protocol.messages import signed
+from cpnd.protocol.notes import Echo, EchoReply, Notes
+from cpnd.protocol.plan import Ownership
+from cpnd.protocol.timers import Timer
+from cpnd.routing.base import Algorithm
+from cpnd.routing.goals import Quality
+
+BUSY_INTERVAL_S = 0.2
+QUIET_INTERVAL_S = 2.0
+RETRY_INTERVAL_S = 0.04  # while an answer is overdue
+MISSES = 12  # retries in a row; a path that loses a fifth each way misses them once in 200,000
+GRACE_S = 0.15  # for the other gateways, after the first has answered a new watch
+LONGEST_HOLD_S = 1.0
+RANK_INTERVAL_S = 1.0
+IDLE_S = 60.0
+
+
+@dataclass(slots=True)
+class _Gateway:
+    node: int
+    answered_at: float = -math.inf
+    asked_at: float = -math.inf
+    unanswered_since: float = math.inf
+    round_trip_s: float = 0.0
+    misses: int = 0
+    cost: float = math.inf
+
+    @property
+    def works(self) -> bool:
+        return self.answered_at > -math.inf and self.misses < MISSES
+
+
+@dataclass(slots=True, eq=False)
+class _Watch:
+    """One class's traffic to one group of gateways."""
+
+    members: tuple[int, ...]
+    class_id: int
+    gateways: dict[int, _Gateway]
+    used_at: float
+    hold_until: float
+    choice: tuple[int, ...] = ()
+    held: list[bytes] = field(default_factory=list)
+    packets: int = 0
+    ranked_at: float = -math.inf
+    timer: Timer | None = None
+
+
+class Gateways:
+    def __init__(self, context: Context, notes: Notes, algorithm: Callable[[], Algorithm]) -> None:
+        self._context, self._notes, self._algorithm = context, notes, algorithm
+        self._engine, self._timers = context.engine, context.timers
+        self._groups: dict[tuple[int, ...], int] = {}  # their numbers, by their members
+        self._members: dict[int, tuple[int, ...]] = {}
+        self._prefixes = inner.PrefixTable()
+        self._rules: tuple[ClassRule, ...] = ()
+        self._watches: dict[tuple[tuple[int, ...], int], _Watch] = {}
+        notes.listen(EchoReply, self._on_reply)
+
+    def configure(self, ownership: Ownership, rules: tuple[ClassRule, ...]) -> None:
+        """Tell the engine who owns what. A group whose members are the same keeps its ranking."""
+        stale, self._members = self._members.keys() - ownership.groups.keys(), ownership.groups
+        self._groups = {members: group for group, members in ownership.groups.items()}
+        self._prefixes = inner.PrefixTable(ownership.owners if ownership.groups else ())
+        self._rules, classes = rules, {0, *(rule.class_id for rule in rules)}
+        for watch in list(self._watches.values()):
+            if watch.members not in self._groups or watch.class_id not in classes:
+                self._end(watch)
+        for members in self._groups:
+            self._publish(members)
+        self._engine.set_prefixes(ownership.owners)
+        for group in stale:
+            self._engine.set_gateways(group, (), {})
+
+    def hold(self, packet: bytes) -> bool:
+        """Take a packet that the engine could not place, if it lacks only a choice of gateway."""
+        parsed = inner.parse(packet)
+        members = self._members.get(self._prefixes.owner(parsed.destination)) if parsed else None
+        if not parsed or not members or self._context.id in members:
+            return False
+        key, now = (members, inner.classify(self._rules, parsed)), self._timers.now
+        if (watch := self._watches.get(key)) is None:
+            gateways = {node: _Gateway(node) for node in members}
+            watch = self._watches[key] = _Watch(*key, gateways, now, now + LONGEST_HOLD_S)
+            self._tick(watch)
+        if watch.choice:
+            self._publish(members, [packet])
+        elif len(watch.held) < MAX_WAITING_PACKETS:
+            watch.held.append(packet)
+        else:
+            self._context.drops["waiting_queue_full"] += 1
+        return True
+
+    def _tick(self, watch: _Watch) -> None:
+        now, class_id = self._timers.now, watch.class_id
+        packets = sum(self._engine.usage(node, class_id).packets for node in watch.members)
+        if packets > watch.packets:
+            watch.used_at = now
+        watch.packets = packets
+        if now - watch.used_at > IDLE_S:
+            self._end(watch)
+            self._publish(watch.members)
+            return
+        is_hurried = False
+        for gateway in watch.gateways.values():
+            is_hurried |= self._ask(watch, gateway)
+        delay_s = RETRY_INTERVAL_S if is_hurried else BUSY_INTERVAL_S
+        watch.timer = self._timers.after(delay_s, lambda: self._tick(watch))
+        self._rank(watch)
+
+    def _ask(self, watch: _Watch, gateway: _Gateway) -> bool:
+        """Send an echo if one is due. Returns whether the next tick should come soon."""
+        now = self._timers.now
+        is_suspected = gateway.works or not watch.choice
+        is_overdue = now - gateway.unanswered_since > 2 * gateway.round_trip_s
+        is_due = gateway.asked_at < watch.used_at - BUSY_INTERVAL_S / 2 or (
+            now - gateway.asked_at >= QUIET_INTERVAL_S
+        )
+        if (is_suspected and is_overdue) or is_due:
+            gateway.misses += is_overdue
+            gateway.asked_at, gateway.unanswered_since = now, min(now, gateway.unanswered_since)
+            self._notes.send(gateway.node, Echo(wire.stamp_of(now), watch.class_id), watch.class_id)
+        return is_suspected and gateway.unanswered_since <= now
+
+    def _on_reply(self, node: int, reply: EchoReply) -> None:
+        now = self._timers.now
+        sample_s = max(0, signed(wire.stamp_of(now) - reply.stamp)) / 1e6
+        for watch in self._watches.values():
+            if watch.class_id == reply.class_id and (gateway := watch.gateways.get(node)):
+                weight = 0.25 if gateway.works else 1.0
+                gateway.round_trip_s += weight * (sample_s - gateway.round_trip_s)
+                gateway.answered_at, gateway.unanswered_since, gateway.misses = now, math.inf, 0
+                watch.hold_until = min(watch.hold_until, now + GRACE_S)
+                self._rank(watch)
+
+    def _rank(self, watch: _Watch) -> None:
+        now = self._timers.now
+        working = [each for each in watch.gateways.values() if each.works]
+        if not watch.choice and len(working) < len(watch.members) and now < watch.hold_until:
+            return
+        is_same = {each.node for each in working} == set(watch.choice)
+        if working and not (is_same and now - watch.ranked_at < RANK_INTERVAL_S):
+            self._price(watch)
+        ranked = tuple(each.node for each in sorted(working, key=lambda each: each.cost))
+        # When all are silent the fault is likely ours, and moving flows would only break them.
+        choice = ranked or watch.choice or watch.members
+        if choice != watch.choice:
+            if watch.choice and set(choice) != set(watch.choice):
+                names = self._algorithm().router.names
+                self._context.listener("gateways", {"working": [names[node] for node in choice]})
+            held, watch.held, watch.choice = watch.held, [], choice
+            self._publish(watch.members, held)
+
+    def _price(self, watch: _Watch) -> None:
+        algorithm, watch.ranked_at = self._algorithm(), self._timers.now
+        goal = algorithm.router.classes[watch.class_id].goal
+        routes = {r.destination: r for r in algorithm.routes() if r.class_id == watch.class_id}
+        for node, gateway in watch.gateways.items():
+            measured = routes[node].quality if node in routes else None
+            gateway.cost = goal(measured or Quality(delay_ms=500 * gateway.round_trip_s))
+
+    def _publish(self, members: tuple[int, ...], held: list[bytes] | None = None) -> None:
+        choices = {w.class_id: w.choice for w in self._watches.values() if w.members == members}
+        self._engine.set_gateways(self._groups[members], members, choices, held or ())
+
+    def _end(self, watch: _Watch) -> None:
+        if watch.timer:
+            watch.timer.cancel()
+        self._context.drops["unreachable"] += len(watch.held)
+        del self._watches[watch.members, watch.class_id]
+
+    def rows(self) -> list[dict[str, Any]]:
+        router = self._algorithm().router
+        return [
+            {
+                "gateways": ", ".join(router.names[node] for node in watch.members),
+                "class": router.classes[watch.class_id].name,
+                "best": router.names[watch.choice[0]] if watch.choice else None,
+                "silent": [router.names[n] for n, each in watch.gateways.items() if not each.works],
+            }
+            for watch in self._watches.values()
+        ]

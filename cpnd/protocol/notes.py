@@ -1,0 +1,50 @@
+"""Notes: messages between the two ends of a route, sealed so that no relay can read them."""
+
+from collections.abc import Callable
+from typing import Any
+
+from cpnd.protocol import wire
+from cpnd.protocol.context import Context
+from cpnd.protocol.engine import Note
+from cpnd.protocol.messages import decoder_for, encode
+from cpnd.protocol.peers import Peers
+from cpnd.routing.base import Message
+from cpnd.routing.paths import U16, U32
+
+_NOTE = bytes([wire.NOTE])
+
+
+class Echo(Message, tag=1):
+    stamp: U32
+    class_id: U16
+
+
+class EchoReply(Message, tag=2):
+    stamp: U32
+    class_id: U16
+
+
+class Notes:
+    def __init__(self, context: Context, peers: Peers) -> None:
+        self._context, self.peers = context, peers
+        self._handlers: dict[type, Callable[[int, Any], object]] = {}
+        self.listen(Echo, self._answer)
+
+    def listen(self, kind: type[Message], handler: Callable[[int, Any], object]) -> None:
+        """The handler gets the sender's id and the message."""
+        self._handlers[kind] = handler
+        self._decode = decoder_for(*self._handlers)
+
+    def send(self, node: int, message: Message, class_id: int | None = None) -> None:
+        """Unreliably, on the class's route or on any. It is lost while route or session lack."""
+        self.peers.send_sealed(node, _NOTE + encode(message), class_id)
+
+    def on_note(self, note: Note) -> None:
+        message = self._decode(note.body[1:])
+        if message is None:
+            self._context.drops["malformed_message"] += 1
+        else:
+            self._handlers[type(message)](note.source, message)
+
+    def _answer(self, node: int, echo: Echo) -> None:
+        self.send(node, EchoReply(echo.stamp, echo.class_id))
