@@ -16,7 +16,14 @@ from cpnd.routing.base import Link, Message
 class Port:
     """What a node does for an extension. Outside a callback, call `Node.set_time` first."""
 
-    def __init__(self, context: Context, neighbours: Neighbours, feature: Feature) -> None:
+    def __init__(
+        self,
+        context: Context,
+        neighbours: Neighbours,
+        feature: Feature,
+        on_relink: Callable[[], None],
+    ) -> None:
+        self._on_relink = on_relink
         self._context, self._neighbours, self._feature = context, neighbours, feature
         self.id, self.random, self.engine = context.id, context.random, context.engine
         self.links = neighbours.links  # by hop, whether up or down
@@ -40,16 +47,26 @@ class Port:
 
     def add_link(self, plan: LinkPlan) -> Link:
         """Add a link that the file lacks. It outlasts reloads, unless its peer or key goes."""
-        return self._neighbours.add_unlisted(plan).link
+        link = self._neighbours.add_unlisted(plan).link
+        self._on_relink()
+        return link
 
     def set_addresses(self, hop: int, remote: Address | None, local: Address) -> None:
         """Dial `remote`, or with none wait for the peer to call."""
         self._neighbours.set_addresses(hop, remote, local)
 
+    def dial(self, hop: int, remotes: Sequence[Address], local: Address) -> None:
+        """Unless the link has a session, send one handshake to all. The first to arrive wins."""
+        self._neighbours.dial_once(hop, remotes, local)
+
+    def rouse(self, link: Link) -> None:
+        self._neighbours.rouse(link.hop)
+
     def remove_link(self, hop: int) -> None:
         """Remove a link that `add_link` made, if it is still there."""
         if hop in self._neighbours.unlisted:
             self._neighbours.remove(hop)
+            self._on_relink()
 
     def count(self, name: str, amount: int = 1) -> None:
         self._context.counts[name] += amount
@@ -84,14 +101,22 @@ E = TypeVar("E", bound=Extension)
 
 
 class Extensions:
-    def __init__(self, context: Context, keyring: Keyring, neighbours: Neighbours) -> None:
+    def __init__(
+        self,
+        context: Context,
+        keyring: Keyring,
+        neighbours: Neighbours,
+        on_relink: Callable[[], None],
+    ) -> None:
+        self._on_relink = on_relink
         self._context, self._keyring, self._neighbours = context, keyring, neighbours
         self.all: list[Extension] = []
         self.by_message: dict[type, Extension] = {}
         self.decode = decoder_for(*NODE_MESSAGES)
 
     def attach(self, kind: type[E], *arguments: Any) -> E:
-        extension = kind(Port(self._context, self._neighbours, kind.feature), *arguments)
+        port = Port(self._context, self._neighbours, kind.feature, self._on_relink)
+        extension = kind(port, *arguments)
         self.all.append(extension)
         self.by_message |= dict.fromkeys(kind.messages, extension)
         self.decode = decoder_for(*NODE_MESSAGES, *self.by_message)

@@ -61,10 +61,11 @@ class Neighbours:
             elif tunnel_mtu != self.tunnel_mtu:
                 neighbour.monitor.mtu.restart()
             neighbour.plan, neighbour.link.rate_bps = plan, plan.rate_bps
+            neighbour.link.backup = plan.backup
         self.tunnel_mtu = tunnel_mtu
 
     def _add(self, plan: LinkPlan) -> Neighbour:
-        link = self.links[plan.hop] = Link(plan.hop, plan.peer, plan.rate_bps)
+        link = self.links[plan.hop] = Link(plan.hop, plan.peer, plan.rate_bps, backup=plan.backup)
         channel = self._keyring.open(Layer.LINK, plan.hop)
         self.by_hop[plan.hop] = Neighbour(plan, channel, LinkMonitor(self._context, link, self))
         return self.by_hop[plan.hop]
@@ -120,6 +121,25 @@ class Neighbours:
             self._engine.set_link_addresses(hop, target, local)
         spread_s = DIAL_SPACING_S * (len(self.by_hop) - 1) * self._context.random.random()
         self._review_in(neighbour, spread_s)
+
+    def rouse(self, hop: int) -> None:
+        """Forget the source address, which may be gone, and be heard from the new one."""
+        if (neighbour := self.by_hop.get(hop)) is None:
+            return
+        if known := self._engine.link_addresses(hop):
+            self._engine.set_link_addresses(hop, known[0], neighbour.local or ("", known[1][1]))
+        if neighbour.channel.current:
+            neighbour.monitor.on_session(peer_restarted=False)
+        if not neighbour.link.up:
+            neighbour.tries = 0
+            self._review_in(neighbour, 0)
+
+    def dial_once(self, hop: int, remotes: Sequence[Address], local: Address) -> None:
+        neighbour = self.by_hop.get(hop)
+        is_due = neighbour and remotes and not neighbour.channel.current
+        if neighbour and is_due and (message := self._keyring.initiate(neighbour.channel)):
+            for remote in remotes:
+                self._engine.send_datagram(message, remote, local)
 
     # What monitors ask and tell
 

@@ -13,10 +13,12 @@ from cpnd.protocol.ciphers import SUITES, Suite
 from cpnd.protocol.context import Context, Listener
 from cpnd.protocol.engine import Address, Engine, Event, Layer
 from cpnd.protocol.extensions import E, Extensions
+from cpnd.protocol.gateways import Gateways
 from cpnd.protocol.messages import decoder_for
 from cpnd.protocol.neighbours import Neighbour, Neighbours
+from cpnd.protocol.notes import Notes
 from cpnd.protocol.peers import Peers
-from cpnd.protocol.plan import Directory, link_plans
+from cpnd.protocol.plan import Directory, LinkPlans
 from cpnd.protocol.router import NodeRouter, QueueProbe
 from cpnd.protocol.sessions import Keyring
 from cpnd.protocol.timers import Timers
@@ -63,8 +65,12 @@ class Node:
         self._context = context = Context(self.id, engine, self._timers, random, listener)
         self._keyring = Keyring(context, suite or SUITES[network.cipher], private_key, entropy)
         self._neighbours = Neighbours(context, self._keyring, self._on_link, self._on_quality)
-        self._extensions = Extensions(context, self._keyring, self._neighbours)
+        self._extensions = Extensions(
+            context, self._keyring, self._neighbours, lambda: self.algorithm.on_reload()
+        )
         self._peers = Peers(context, self._keyring, lambda: self.algorithm)
+        self.notes = Notes(context, self._peers)
+        self._gateways = Gateways(context, self.notes, lambda: self.algorithm)
         self._tracer = Tracer(context, self._neighbours, lambda: self.algorithm)
         self._router = NodeRouter(context, self._neighbours, self._peers, queue_probe)
         self._handlers: dict[type, Callable[[Any], object]] = {
@@ -79,7 +85,8 @@ class Node:
             events.UnknownSession: self._peers.on_unknown_session,
             events.Arrived: lambda event: self.algorithm.on_stamped(event.packet),
             events.Stranded: lambda event: self.algorithm.on_stranded(event.packet),
-            events.Unroutable: lambda event: self._peers.refuse(event.packet),
+            events.Unroutable: self._on_unroutable,
+            events.Note: self.notes.on_note,
         }
         self._configure(network)
         self._start_algorithm()
@@ -113,6 +120,11 @@ class Node:
         """With no `remote`, the link waits for the peer to call."""
         self.set_time(now)
         self._neighbours.set_addresses(hop, remote, local)
+
+    def rouse_link(self, hop: int, now: float) -> None:
+        """The host's way out for this link has changed, so tell the peer at once."""
+        self.set_time(now)
+        self._neighbours.rouse(hop)
 
     def reload(self, network: Network, now: float) -> None:
         """Apply the difference. Raises InputError, and changes nothing, if it needs a restart."""
@@ -163,6 +175,8 @@ class Node:
             return {"links": [views.link_row(each, self._engine, now) for each in neighbours]}
         if topic == "routes":
             return {"routes": views.route_rows(self.algorithm, arguments)}
+        if topic == "gateways":
+            return {"gateways": self._gateways.rows()}
         if topic == "counters":
             drops = dict.fromkeys(DROP_REASONS, 0) | self._engine.drops()
             for reason, count in self._context.drops.items():
@@ -194,7 +208,8 @@ class Node:
     # Configuration
 
     def _configure(self, network: Network) -> None:
-        directory, plans = Directory.of(network), link_plans(network, self.name)
+        self.link_plans = LinkPlans(network, self.name)
+        directory, plans = Directory.of(network), self.link_plans.listed
         kept = {plan.hop for plan in plans} | self._neighbours.unlisted
         for hop, link in list(self._neighbours.links.items()):
             key = self._keyring.public_keys[link.peer]
@@ -204,7 +219,7 @@ class Node:
         self.network, router = network, self._router
         router.names, router.areas = directory.names, directory.areas
         router.classes = directory.classes
-        self._engine.set_prefixes(directory.owners)
+        self._gateways.configure(directory.ownership(self.name), directory.rules)
         self._engine.set_classes(directory.rules)
         self._engine.set_treatments(directory.treatments)
         self._neighbours.configure(plans, network.mtu)
@@ -249,6 +264,10 @@ class Node:
     def _on_busy(self, event: events.LinkBusy) -> None:
         if neighbour := self._neighbours.by_hop.get(event.hop):
             neighbour.monitor.on_busy()
+
+    def _on_unroutable(self, event: events.Unroutable) -> None:
+        if not self._gateways.hold(event.packet):
+            self._peers.refuse(event.packet)
 
     def _on_sealed(self, event: events.Sealed) -> None:
         if self._peers.route(event.destination, event.class_id) is None:

@@ -29,6 +29,7 @@ class _Peer:
     called_at: float = -math.inf
     failed_at: float = -math.inf
     unrouted_at: float = -math.inf
+    asked_at: float = -math.inf  # for a note's route
     packets_sent: int = 0
 
 
@@ -41,6 +42,7 @@ class Peers:
         self._peers: dict[int, _Peer] = {}  # at most one for each node in the file
         self._icmp_budget = TokenBucket(*ICMP_ERRORS)
         self._reviewing = False
+        self.session_listeners: list[Callable[[int], object]] = []
 
     def _peer(self, node: int) -> _Peer:
         return self._peers.get(node) or self._peers.setdefault(node, _Peer())
@@ -122,6 +124,30 @@ class Peers:
         if self._icmp_budget.take(self._timers.now) and (error := icmp.unreachable(packet)):
             self._engine.write_packet(error)
 
+    # Notes
+
+    def send_sealed(self, node: int, body: bytes, class_id: int | None) -> None:
+        """Send on the class's route, or on any. Without route or session, only ask for that."""
+        if not self._keyring.knows(node):
+            return
+        peer, now = self._peer(node), self._timers.now
+        if not (peer.routes if class_id is None else class_id in peer.routes):
+            if now - peer.asked_at >= RETRY_S * DEMAND_EVERY:
+                peer.asked_at = now
+                self._algorithm().on_demand(node, class_id or 0)
+        elif payload := self._engine.seal(node, body):
+            self._carry(node, payload, class_id=class_id)
+        else:
+            self._call(node, class_id=class_id)
+
+    def has_session(self, node: int) -> bool:
+        channel = self._keyring.channels.get((Layer.END_TO_END, node))
+        return bool(channel and channel.current)
+
+    def packets_sent(self, node: int) -> int:
+        """Of data, on the routes that the node has now."""
+        return sum(self._engine.usage(node, each).packets for each in self._peer(node).routes)
+
     # Sessions
 
     def _need_session(self, destination: int, class_id: int) -> None:
@@ -172,6 +198,8 @@ class Peers:
                 self._call(event.source, _way_back(event.path))
 
     def on_session(self, channel: Channel) -> None:
+        for listener in self.session_listeners:
+            listener(channel.peer)
         if not self._reviewing:
             self._reviewing = True
             self._timers.after(REVIEW_S, self._review)

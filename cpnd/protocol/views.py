@@ -20,6 +20,8 @@ def link_row(neighbour: Neighbour, engine: Engine, now: float) -> dict[str, Any]
     return {
         "peer": neighbour.plan.peer_name,
         "number": link.hop >> 16,
+        "uplink": neighbour.plan.device or None,
+        "backup": link.backup,
         "state": "up" if link.up else "down",
         "up": link.up,
         "since_s": round(now - monitor.changed_at, 3),
