@@ -84,12 +84,18 @@ def _switched_off(lists: Sequence[str], known: Sequence[str]) -> frozenset[str]:
 def _check(options: Options, key_is_named: bool) -> str:
     from cpnd.config import load_network
     from cpnd.daemon.identity import load_own_network, load_private_key, refuse_endpoints_inside
+    from cpnd.lint import file_warnings
 
+    own = None
     if not key_is_named and not os.access(options.key, os.R_OK):
         network = load_network(options.config, complete=True)
         refuse_endpoints_inside(options.config, network)
+    else:
+        network, own = load_own_network(options.config, load_private_key(options.key))
+    for line in file_warnings(options.config, network):
+        log.warning("%s", line)
+    if own is None:
         return f"{options.config} is valid, with {len(network.nodes)} nodes; no key was checked"
-    network, own = load_own_network(options.config, load_private_key(options.key))
     return (
         f"{options.config} is valid: this host is {own.name}, "
         f"with {len(network.links_of(own.name))} link(s) in a network of {len(network.nodes)}"

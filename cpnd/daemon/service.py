@@ -30,6 +30,7 @@ from cpnd.host.interface import Settings
 from cpnd.host.memory import release_freed_memory
 from cpnd.host.routes import overlay_prefixes, own_addresses
 from cpnd.host.systemd import Notifier
+from cpnd.lint import file_warnings
 from cpnd.protocol.node import Node
 
 RELEASE_INTERVAL_S = 10
@@ -57,6 +58,7 @@ class Service:
     ) -> None:
         self.options, self._key, self.network, self.own = options, key, network, own
         self._prefixes = frozenset(overlay_prefixes(self.network, self.own))
+        self._warn(file_warnings(options.config, self.network))
         self.events = EventLog()
         self.reloads = self.failed_reloads = 0
         self.reload_error: str | None = None
@@ -86,6 +88,11 @@ class Service:
         cleanup.callback(self.driver.close)
         self.endpoints = Endpoints(self.engine, self.driver, self._plan_interface)
         cleanup.callback(self.endpoints.close)
+
+    def _warn(self, warnings: list[str]) -> None:
+        self.warnings = warnings
+        for line in warnings:
+            log.warning("%s", line)
 
     def _start_engine(self, tun: Tun, offloads: Offloads) -> HostEngine:
         assert self.own.id is not None
@@ -170,6 +177,9 @@ class Service:
             else:
                 self.reloads, self.reload_error = self.reloads + 1, None
                 await self._apply_interface()
+                self._warn(
+                    await in_thread(partial(file_warnings, self.options.config, self.network))
+                )
                 self.events.add("reloaded", {kind: len(each) for kind, each in changes.items()})
                 return changes
             finally:

@@ -71,6 +71,7 @@ class Topics:
             "pid": os.getpid(),
             "memory_bytes": _resident_bytes(),
             "problems": problems,
+            "warnings": service.warnings,
         }
 
     def _links(self, arguments: Json) -> Json:
