@@ -16,6 +16,7 @@ MAX_NAMES_SHOWN = 50
 Finding = tuple[Place, str]
 
 _CLASS_TESTS = ("dscp", "protocol", "ports", "sources", "destinations")
+_CLASS_LIMITS = ("max_delay_ms", "max_jitter_ms", "max_loss_percent", "max_hops")
 _WITH_PORTS = {PROTOCOL_NUMBERS[name] for name in ("tcp", "udp", "sctp")}
 
 
@@ -173,6 +174,9 @@ def _classes(network: Network) -> Iterator[Finding]:
                 yield ("class", i, key), f"{cause}; fill it, or remove the key"
         if cause := _why_unused(each, network.classes[:i]):
             yield ("class", i, "name"), f"no packet can be in class {each.name!r}: {cause}"
+        limits = [key for key in _CLASS_LIMITS if getattr(each, key) is not None]
+        if limits and network.routing != "cpn":
+            yield ("class", i, limits[0]), f"routing {network.routing!r} ignores a class's limits"
         if set(each.avoid_nodes) & set(each.path[1:-1]):
             yield ("class", i, "path"), "this path goes through one of the class's avoid_nodes"
 

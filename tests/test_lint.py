@@ -93,3 +93,10 @@ def test_a_code_page_is_reported_only_where_a_value_depends_on_it(warnings):
 def test_the_list_is_bounded(warnings):
     nodes = "".join(f'[[node]]\nname = {n}\nendpoint = "same.example"\n' for n in range(100))
     assert len(warnings(nodes)) == MAX_WARNINGS + 1
+
+
+def test_settings_that_the_routing_ignores(warnings):
+    text = TEXT.replace("id = 4", 'id = 4\nuplinks = "a"\nbackup_uplinks = "b"') + "max_hops = 2\n"
+    assert warnings(text) == []
+    backups, limits = warnings(text.replace('routing = "cpn"', 'routing = "antnet"'))
+    assert "backup_uplinks: routing 'antnet'" in backups and "max_hops: routing 'antnet'" in limits

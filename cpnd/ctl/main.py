@@ -12,11 +12,34 @@ import typer
 from cpnd import __version__
 from cpnd.ctl import capture, doctor, live, probes, queries, setup, traffic
 from cpnd.ctl.session import Session, session_of
+from cpnd.ctl.usage import use_plain_help
 from cpnd.daemon.client import DEFAULT_SOCKET, DaemonError
 from cpnd.daemon.logs import printable
 from cpnd.files import InputError
 
 _SHARED_OPTIONS = ("socket", "wants_json")
+# What people type who know other tools. A plug-in's topic of such a name needs `show`.
+_ALIASES = {
+    **dict.fromkeys(("peers", "neighbours", "neighbors"), "links"),
+    **dict.fromkeys(("traceroute", "tracepath"), "trace"),
+}
+# These are only suggested, and only if the daemon has no such topic.
+_SUGGESTIONS = {
+    **dict.fromkeys(("up", "start"), "systemctl start cpnd"),
+    **dict.fromkeys(("down", "stop"), "systemctl stop cpnd"),
+    "restart": "systemctl restart cpnd",
+    **dict.fromkeys(("log", "logs"), "journalctl -u cpnd"),
+    **dict.fromkeys(("check", "netcheck", "diagnose", "health"), "cpnctl doctor"),
+    **dict.fromkeys(("stats", "statistics", "metrics", "drops"), "cpnctl counters"),
+    **dict.fromkeys(("watch", "monitor"), "cpnctl top"),
+    **dict.fromkeys(("list", "ls", "members", "hosts"), "cpnctl nodes"),
+    **dict.fromkeys(("info", "ip", "whoami"), "cpnctl status"),
+    **dict.fromkeys(("peer", "interfaces"), "cpnctl links"),
+    **dict.fromkeys(("keygen", "key"), "cpnctl genkey"),
+    **dict.fromkeys(("validate", "config"), "cpnd --check"),
+    "add": "cpnctl invite",
+    **dict.fromkeys(("rm", "delete", "revoke"), "cpnctl remove"),
+}
 
 
 def _set_socket(context: typer.Context, value: Path | None) -> None:
@@ -38,6 +61,7 @@ def _options(
     socket: Annotated[
         Path | None,
         typer.Option(
+            metavar="FILE",
             help="The daemon's control socket.",
             show_default=f"$CPND_SOCKET or {DEFAULT_SOCKET}",
             callback=_set_socket,
@@ -49,7 +73,7 @@ def _options(
         bool, typer.Option("--json", help="Print JSON.", callback=_set_json, expose_value=False)
     ] = False,
     version: Annotated[
-        bool, typer.Option("--version", help="Print the version.", callback=_print_version)
+        bool, typer.Option("--version", "-V", help="Print the version.", callback=_print_version)
     ] = False,
 ) -> None:
     """Look inside a running cpnd, test its paths, and make its keys and files."""
@@ -68,34 +92,48 @@ def build_command() -> Any:
     group: Any = typer.main.get_command(app)
     for command in group.commands.values():
         command.params += [each for each in group.params if each.name in _SHARED_OPTIONS]
-    return group
+    return use_plain_help(group)
 
 
-def _as_known_command(arguments: Sequence[str], commands: Collection[str]) -> list[str]:
-    """`cpnctl TOPIC` stands for `cpnctl show TOPIC`, so that plug-ins need no code here."""
+def _as_known_command(arguments: Sequence[str], commands: Collection[str]) -> tuple[list[str], str]:
+    """The words to run, and the topic: `cpnctl TOPIC` stands for `cpnctl show TOPIC`."""
     words = list(arguments)
     for i, word in enumerate(words):
-        if not word.startswith("-") and words[i - 1 : i] != ["--socket"]:
-            if word.lower() in commands:
-                words[i] = word.lower()
-            else:
-                words.insert(i, "show")
-            break
-    return words
+        if word.startswith("-") or words[i - 1 : i] == ["--socket"]:
+            continue
+        name = _ALIASES.get(word.lower(), word.lower())
+        if name == "version":
+            return ["--version"], ""
+        if name == "help":
+            about = _as_known_command(words[i + 1 : i + 2], commands)[0]
+            return [each for each in about[:1] if each in commands] + ["--help"], ""
+        if name in commands:
+            return [*words[:i], name, *words[i + 1 :]], ""
+        return [*words[:i], "show", *words[i:]], word
+    return words, ""
+
+
+def _suggestion(topic: str, commands: Collection[str]) -> str:
+    known = {each: f"cpnctl {each}" for each in (*commands, *_ALIASES, "help", "version")}
+    near = difflib.get_close_matches(topic.lower(), known, n=1, cutoff=0.7)
+    if meant := _SUGGESTIONS.get(topic.lower()) or (near and known[near[0]]):
+        return f"did you mean `{meant}`?"
+    return "`cpnctl help` lists the commands"
 
 
 def run(arguments: Sequence[str]) -> None:
     """Always ends with SystemExit."""
     command = build_command()
-    words = _as_known_command(arguments, command.commands)
+    words, topic = _as_known_command(arguments, command.commands)
     try:
         command.main(words, prog_name="cpnctl", obj=Session())
     except (InputError, DaemonError) as error:
         lines = str(error).splitlines()
-        topic = words[words.index("show") + 1] if len(words) > len(arguments) else ""
-        if topic and (isinstance(error, DaemonError) or repr(topic) in str(error)):
-            near = difflib.get_close_matches(topic, command.commands, n=1, cutoff=0.7)
-            lines += [f"did you mean `cpnctl {each}`?" for each in near]
+        if topic and isinstance(error, DaemonError):
+            lines.append(f"{topic!r} is no command; {_suggestion(topic, command.commands)}")
+        elif topic and repr(topic) in str(error):
+            unknown = f"{topic!r} is no command, and {error}"
+            lines = [f"{unknown}; {_suggestion(topic, command.commands)}"]
         for line in lines:
             print(f"cpnctl: {printable(line)}", file=sys.stderr)
         sys.exit(2 if isinstance(error, InputError) else 1)

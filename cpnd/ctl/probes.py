@@ -11,6 +11,7 @@ import typer
 from rich.console import RenderableType
 
 from cpnd.ctl import render
+from cpnd.ctl.addresses import node_name
 from cpnd.ctl.session import ClassName, Destination, finite, session_of, until_interrupted
 from cpnd.daemon.client import Json
 
@@ -36,6 +37,7 @@ def ping(
 ) -> None:
     """Time round trips to a node, and show the path that each took."""
     session, sent, received = session_of(context), 0, 0
+    destination = node_name(session, destination) or destination
     replies: deque[Json] = deque(maxlen=KEPT_REPLIES)
     with session.client() as client, until_interrupted():
         due = time.monotonic()
@@ -81,6 +83,8 @@ def _ping_summary(result: Json) -> Iterator[RenderableType]:
 
 
 def _failure(answer: Json) -> str:
+    if answer.get("cause"):
+        return f"no reply: {answer['cause']}"
     if answer["path"]:
         return f"no reply from beyond {answer['path'][-1]}"
     return f"no reply: no route to {answer['destination']} was found, or its first link is silent"
@@ -89,7 +93,9 @@ def _failure(answer: Json) -> str:
 def trace(context: typer.Context, destination: Destination, class_name: ClassName = None) -> None:
     """Show each hop of the route to a node: the round trip to it, and its link's figures."""
     session = session_of(context)
-    answer = session.query("trace", {"destination": destination, "class": class_name})
+    answer = session.query(
+        "trace", {"destination": node_name(session, destination), "class": class_name}
+    )
     session.show(answer, _hops)
     raise typer.Exit(0 if answer["reached"] else 1)
 

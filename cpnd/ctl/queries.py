@@ -8,6 +8,7 @@ from typing import Annotated, Any
 import typer
 
 from cpnd.ctl import render, views
+from cpnd.ctl.addresses import node_name
 from cpnd.ctl.session import AnyDestination, ClassName, Destination, View, session_of
 from cpnd.files import InputError
 
@@ -17,8 +18,11 @@ RELOAD_TIMEOUT_S = 60.0
 # The topics that take an optional destination and class.
 _SELECTIVE: dict[str, tuple[str, View]] = {
     "routes": ("The routes in use, with their measurements.", views.routes),
-    "mailboxes": ("What ACKs have reported about each link, by destination.", render.generic),
-    "rnn": ("The neural networks: q values, threshold and weights.", views.rnn),
+    "mailboxes": (
+        "What packets have reported about each first link, by destination.",
+        render.generic,
+    ),
+    "rnn": ("The neural networks that steer the search for paths.", views.rnn),
     "ga": ("The genetic algorithm's populations and fittest paths.", render.generic),
     "areas": ("The area's table, its adverts, and who shares which connection.", render.generic),
     "state": ("The routing algorithm's own tables.", render.generic),
@@ -43,6 +47,8 @@ def register(app: typer.Typer) -> None:
 
 def _ask(context: typer.Context, topic: str, arguments: dict[str, Any], view: View) -> None:
     session = session_of(context)
+    if destination := node_name(session, arguments.get("destination")):
+        arguments["destination"] = destination
     session.show(session.query(topic, arguments), view)
 
 
@@ -100,7 +106,8 @@ def show(
         if arguments.get(key) is not None:
             raise InputError(f"{word}: the {key} is given twice")
         arguments[key] = value if key in ("destination", "class") else _typed(value)
-    _ask(context, topic, arguments, render.generic)
+    session = session_of(context)
+    session.show(session.query(topic, arguments))
 
 
 def _typed(text: str) -> Any:

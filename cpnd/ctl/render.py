@@ -5,11 +5,10 @@ import sys
 from collections.abc import Iterator, Mapping, Sequence
 from typing import Any
 
-from rich import box
-from rich.console import Console, RenderableType
-from rich.table import Table
+from rich.console import Console, Group, RenderableType
 from rich.text import Text
 
+from cpnd.ctl.layout import Column, Grid
 from cpnd.daemon.client import Json
 from cpnd.daemon.logs import printable
 
@@ -17,6 +16,7 @@ UNLIMITED_COLUMNS = 100_000
 NOTHING = "-"
 
 _UNITS = {"_ms": "ms", "_s": "s", "_percent": "%", "_mbps": "Mbit/s"}
+_PROSE = ("detail", "cause", "why")
 _STYLES = {"up": "green", "ok": "green", "down": "red", "problem": "red", "warning": "yellow"}
 
 
@@ -91,27 +91,33 @@ def cell(key: str, value: Any) -> Text:
     return plain(text, "dim" if text == NOTHING else "")
 
 
-def table(rows: Sequence[Mapping[str, Any]], columns: Sequence[str] | None = None) -> Table:
-    """A table of these columns, or of all. Those that are empty in every row are left out."""
-    keys = columns or list(dict.fromkeys(key for row in rows for key in row))
-    keys = [key for key in keys if any(row.get(key) not in (None, "", [], {}) for row in rows)]
-    result = Table(box=box.SIMPLE_HEAD, show_edge=False, pad_edge=False, collapse_padding=True)
-    for key in keys:
-        is_number = all(type(row.get(key)) in (int, float, type(None)) for row in rows)
-        justify: Any = "right" if is_number else "left"
-        result.add_column(plain(heading(key)), justify=justify, overflow="fold")
-    for row in rows:
-        result.add_row(*(cell(key, row.get(key)) for key in keys))
-    return result
+def table(
+    rows: Sequence[Mapping[str, Any]],
+    columns: Sequence[str] | None = None,
+    lesser: Sequence[str] = (),
+) -> Grid:
+    """A table of these columns, or of all. Those that are empty in every row are left out.
+
+    On a narrow terminal the `lesser` ones go first, in their order, and then those on the right.
+    """
+    shown = {
+        key: Column(
+            printable(heading(key)),
+            [cell(key, row.get(key)) for row in rows],
+            all(type(row.get(key)) in (int, float, type(None)) for row in rows),
+        )
+        for key in columns or dict.fromkeys(key for row in rows for key in row)
+        if any(row.get(key) not in (None, "", [], {}) for row in rows)
+    }
+    # What a row says in prose, such as doctor's detail, is its point.
+    last = [key for key in list(shown)[:0:-1] if key not in _PROSE]
+    order = dict.fromkeys(key for key in (*lesser, *last) if key in shown)
+    return Grid(list(shown.values()), [shown[key] for key in order])
 
 
-def fields(values: Mapping[str, Any]) -> Table:
-    grid = Table.grid(padding=(0, 2))
-    grid.add_column(style="bold")
-    grid.add_column(overflow="fold")
-    for key, value in values.items():
-        grid.add_row(plain(heading(key)), cell(key, value))
-    return grid
+def fields(values: Mapping[str, Any]) -> Grid:
+    names = Column("", [plain(heading(key), "bold") for key in values])
+    return Grid([names, Column("", [cell(*each) for each in values.items()])], has_headings=False)
 
 
 def generic(answer: Json, within: str = "") -> Iterator[RenderableType]:
@@ -137,10 +143,7 @@ def _is_block(value: Any) -> bool:
 
 
 def titled(title: str, content: RenderableType) -> RenderableType:
-    grid = Table.grid()
-    grid.add_row(plain(title[:1].upper() + title[1:], "bold cyan"))
-    grid.add_row(content)
-    return grid
+    return Group(plain(title[:1].upper() + title[1:], "bold cyan"), content)
 
 
 def print_blocks(blocks: Iterator[RenderableType]) -> None:
@@ -149,7 +152,7 @@ def print_blocks(blocks: Iterator[RenderableType]) -> None:
         for number, block in enumerate(blocks):
             if number:
                 console.print()
-            console.print(block)
+            console.print(block, crop=False)
     print("\n".join(line.rstrip() for line in captured.get().splitlines()), flush=True)
 
 

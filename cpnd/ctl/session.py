@@ -87,7 +87,9 @@ def complete_class(context: typer.Context, incomplete: str) -> list[str]:
     return _names(context, "classes", incomplete)
 
 
-Destination = Annotated[str, typer.Argument(help="A node's name.", autocompletion=complete_node)]
+Destination = Annotated[
+    str, typer.Argument(help="A node's name or address.", autocompletion=complete_node)
+]
 AnyDestination = Annotated[
     str | None, typer.Argument(help="Only this node.", autocompletion=complete_node)
 ]

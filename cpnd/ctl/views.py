@@ -13,9 +13,11 @@ _LINK_COLUMNS = (
     *("peer", "state", "for", "delay_ms", "jitter_ms", "loss_percent"),
     *("sending", "mtu", "remote"),
 )
+_LESSER_LINK_COLUMNS = ("mtu", "jitter_ms", "for", "remote")
 _EXPLAIN_COLUMNS = (
     *("#", "path", "from", "to", "state", "up", "found_by", "cost"),
-    *("delay_ms", "jitter_ms", "loss_percent", "load_mbps", "capacity_mbps", "age_s"),
+    *("delay_ms", "jitter_ms", "loss_percent", "queue_ms", "doubt_percent"),
+    *("load_mbps", "capacity_mbps", "repeats", "age_s"),
 )
 
 
@@ -62,7 +64,7 @@ def status(answer: Json) -> Blocks:
             f"up {duration(answer['uptime_s'])}, {scaled(answer['memory_bytes'] or 0, 'B')}",
         }
     )
-    for problem in answer["problems"]:
+    for problem in (*answer["problems"], *answer.get("warnings", ())):
         yield plain(problem, "yellow")
 
 
@@ -78,7 +80,7 @@ def links(answer: Json) -> Blocks:
             | {"sending": scaled(row["load_mbps"] * 1e6, "bit/s") if row["up"] else None}
             for row in answer["links"]
         ]
-        yield table(sorted(rows, key=lambda row: row["peer"]), _LINK_COLUMNS)
+        yield table(sorted(rows, key=lambda row: row["peer"]), _LINK_COLUMNS, _LESSER_LINK_COLUMNS)
 
 
 def routes(answer: Json) -> Blocks:

@@ -6,6 +6,7 @@ import sys
 
 import typer
 
+from cpnd.ctl.usage import use_plain_help
 from cpnd.files import InputError
 from cpnlab import commands
 from cpnlab.netns import LabError
@@ -28,7 +29,7 @@ def build_app() -> typer.Typer:
 
 def main() -> None:
     try:
-        build_app()()
+        use_plain_help(typer.main.get_command(build_app()))()
     except InputError as error:
         print(f"cpnlab: {error}", file=sys.stderr)
         sys.exit(2)
