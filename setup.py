@@ -12,7 +12,7 @@ setup(
             "cpnd.host.forwarder._native",
             sources=sorted(glob(f"{NATIVE}/**/*.c", recursive=True)),
             depends=sorted(glob(f"{NATIVE}/**/*.h", recursive=True)),
-            libraries=["crypto"],
+            libraries=["crypto", "dl"],
             define_macros=[("_GNU_SOURCE", "1"), ("Py_LIMITED_API", "0x030B0000")],
             extra_compile_args=["-O3", "-Wall", "-Wextra", "-fvisibility=hidden", "-pthread"],
             extra_link_args=["-pthread"],
