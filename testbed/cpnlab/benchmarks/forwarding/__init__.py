@@ -12,12 +12,14 @@ import typer
 from cpnd.files import InputError, suggest
 from cpnlab import flags
 from cpnlab.benchmarks.forwarding import costs, peers, saturation, tunnels
-from cpnlab.benchmarks.forwarding.comparison import OURS, PYTHON, VETH, Setup, compare
-from cpnlab.netns.process import find_tool, tool
+from cpnlab.benchmarks.forwarding.comparison import OURS, PYTHON, RELEASE_1, VETH, Setup, compare
+from cpnlab.netns.process import find_tool, program, tool
+from cpnlab.releases import is_in_history
 from cpnlab.report.document import Document
 from cpnlab.report.terminal import print_document
 
 EXAMPLE = "sudo cpnlab bench forwarding --part hosts --only cpnd,nebula"
+_TITLES = {OURS: "cpnd's compiled engine", RELEASE_1: "Release 1, which a full clone can build,"}
 
 
 class Part(StrEnum):
@@ -43,7 +45,7 @@ def command(
         typer.Option(
             metavar="NAMES",
             help="Compare only these, with commas between: "
-            "veth, cpnd, cpnd-python, wireguard-go, nebula, tinc, yggdrasil.",
+            "veth, cpnd, release-1, cpnd-python, wireguard-go, nebula, tinc, yggdrasil.",
         ),
     ] = None,
     rounds: Annotated[int, typer.Option(min=1, max=99, help="Take the median of this many.")] = 3,
@@ -53,12 +55,12 @@ def command(
     ] = None,
     as_json: flags.Json = False,
 ) -> None:
-    """Measure throughput and ping time beside bare veth and other overlays. Needs root."""
+    """Measure throughput and ping time beside release 1 and other overlays. Needs root."""
     parts = set(Part) if Part.ALL in (part or ()) else set(part or (Part.HOSTS, Part.RELAY))
     document = Document("Forwarding")
     setups = _setups(only, wireguard_go, document.notes)
-    for program in "iperf3", "ping":
-        tool(program)
+    for name in "iperf3", "ping":
+        tool(name)
     for each, hosts in (Part.HOSTS, 2), (Part.RELAY, 3):
         if each in parts:
             compare(document, setups, hosts, rounds, seconds)
@@ -77,10 +79,12 @@ def _setups(only: str | None, wireguard_go: Path | None, notes: list[str]) -> di
         raise InputError(f"--wireguard-go {wireguard_go}: not a program")
     wireguard = str(wireguard_go.absolute()) if wireguard_go else "wireguard-go"
     is_compiled = importlib.util.find_spec("cpnd.host.forwarder._native") is not None
+    with_engine = *program("cpnd"), "--engine"
     known: dict[str, tuple[Setup, object]] = {  # with whether it is installed
         VETH: (tunnels.bare_veth, True),
-        OURS: (partial(tunnels.cpnd, engine="compiled"), is_compiled),
-        PYTHON: (partial(tunnels.cpnd, engine="python"), True),
+        OURS: (partial(tunnels.cpnd, command=[*with_engine, "compiled"]), is_compiled),
+        RELEASE_1: (tunnels.release_1, is_compiled and is_in_history()),
+        PYTHON: (partial(tunnels.cpnd, command=[*with_engine, "python"]), True),
         "wireguard-go": (partial(peers.wireguard_go, program=wireguard), find_tool(wireguard)),
         "nebula": (peers.nebula, find_tool("nebula") and find_tool("nebula-cert")),
         "tinc": (peers.tinc, find_tool("tincd")),
@@ -89,7 +93,7 @@ def _setups(only: str | None, wireguard_go: Path | None, notes: list[str]) -> di
     named = (only or "").lower().replace(",", " ").split()
     setups = {}
     for name in named or known:
-        title = "cpnd's compiled engine" if name == OURS else name
+        title = _TITLES.get(name, name)
         if name not in known:
             raise InputError(f"--only: unknown overlay {name!r}{suggest(name, known)}")
         if known[name][1]:

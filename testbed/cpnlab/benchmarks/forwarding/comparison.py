@@ -1,4 +1,4 @@
-"""cpnd beside bare veth and its peers. They take turns, to share the machine's slow spells."""
+"""cpnd beside release 1, bare veth and its peers. They take turns, to share any slow spells."""
 
 import statistics
 from collections import defaultdict
@@ -16,7 +16,7 @@ from cpnlab.report.document import Cell, Claim, Document, Table
 Setup = Callable[[int], AbstractContextManager[Tunnel]]
 Samples = dict[str, list[float]]
 
-OURS, PYTHON, VETH = "cpnd", "cpnd-python", "veth"
+OURS, PYTHON, RELEASE_1, VETH = NOT_PEERS = "cpnd", "cpnd-python", "release-1", "veth"
 TITLES = {2: "Two hosts", 3: "Through a relay"}
 
 
@@ -24,13 +24,14 @@ class Target(NamedTuple):
     column: str
     text: str
     ratios: Mapping[int, float]  # to the best peer, by the number of hosts
+    gain: float  # over release 1
     more_is_better: bool = True
 
 
 TARGETS = (
-    Target("tcp_gbps", "TCP throughput", {2: 2.5, 3: 2.0}),
-    Target("udp_kpps", "1,024-byte UDP packets delivered", {2: 1.5, 3: 1.5}),
-    Target("ping_ms", "idle ping time", {2: 1.0, 3: 1.0}, more_is_better=False),
+    Target("tcp_gbps", "TCP throughput", {2: 2.5, 3: 2.0}, 1.35),
+    Target("udp_kpps", "1,024-byte UDP packets delivered", {2: 1.5, 3: 1.5}, 1.2),
+    Target("ping_ms", "idle ping time", {2: 1.0, 3: 1.0}, 1.0, more_is_better=False),
 )
 
 
@@ -50,7 +51,7 @@ def compare(
                         tunnels[name] = stack.enter_context(setups[name](hosts))
                     _sample(tunnels[name], seconds, samples[name])
                 except LabError as error:
-                    if name in (OURS, PYTHON, VETH):
+                    if name in NOT_PEERS:
                         raise
                     failed.add(name)
                     document.notes.append(f"{title}: {name} failed in round {number + 1}: {error}")
@@ -63,16 +64,18 @@ def _sample(tunnel: Tunnel, seconds: int, samples: Samples) -> None:
     loads.await_contact(tunnel)
     stream = loads.tcp(tunnel, seconds)
     figures = {"tcp_gbps": stream.gbps, "ping_ms": loads.ping_ms(tunnel)}
-    figures["udp_kpps"] = loads.udp_pps(tunnel, seconds) / 1e3
+    datagrams = loads.udp(tunnel, seconds)
+    figures["udp_kpps"] = datagrams.pps / 1e3
     if tunnel.daemons:
         figures["cpu_s_per_gbit"] = stream.cpu_s_per_gbit
+        figures["cpu_us_per_datagram"] = datagrams.cpu_us_each
         figures["memory_mb"] = max(daemon.memory_bytes() for daemon in tunnel.daemons) / 1e6
     for column, figure in figures.items():
         samples[column].append(figure)
 
 
 def _table(title: str, samples: Mapping[str, Samples]) -> Table:
-    columns, costs = ["overlay"], ("cpu_s_per_gbit", "memory_mb")
+    columns, costs = ["overlay"], ("cpu_s_per_gbit", "cpu_us_per_datagram", "memory_mb")
     for target in TARGETS:
         columns += [target.column, target.column.partition("_")[0] + "_range"]
     rows = []
@@ -85,18 +88,22 @@ def _table(title: str, samples: Mapping[str, Samples]) -> Table:
 
 
 def judge(samples: Mapping[str, Samples], hosts: int) -> list[Claim]:
-    peers = [name for name in samples if name not in (OURS, PYTHON, VETH)]
+    peers = [name for name in samples if name not in NOT_PEERS]
     claims = []
-    for target in TARGETS if peers and OURS in samples else ():
+    for target in TARGETS if OURS in samples else ():
         medians = {name: statistics.median(samples[name][target.column]) for name in samples}
-        best = (max if target.more_is_better else min)(peers, key=medians.__getitem__)
-        ratio, wanted = medians[OURS] / medians[best], target.ratios[hosts]
+        rivals = [(RELEASE_1, "release 1's", target.gain)] if RELEASE_1 in samples else []
+        if peers:
+            best = (max if target.more_is_better else min)(peers, key=medians.__getitem__)
+            rivals.append((best, "the best peer's", target.ratios[hosts]))
         bound = "at least" if target.more_is_better else "at most"
-        claims.append(
-            Claim(
-                f"{TITLES[hosts]}: {target.text}, {bound} {wanted:g}× the best peer's",
-                f"{ratio:.2f}× that of {best}",
-                ratio >= wanted if target.more_is_better else ratio <= wanted,
+        for rival, whose, wanted in rivals:
+            ratio = medians[OURS] / medians[rival]
+            claims.append(
+                Claim(
+                    f"{TITLES[hosts]}: {target.text}, {bound} {wanted:g}× {whose}",
+                    f"{ratio:.2f}× that of {rival}",
+                    ratio >= wanted if target.more_is_better else ratio <= wanted,
+                )
             )
-        )
     return claims

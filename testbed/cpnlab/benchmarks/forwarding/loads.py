@@ -23,6 +23,11 @@ class Stream(NamedTuple):
     cpu_s_per_gbit: float
 
 
+class Datagrams(NamedTuple):
+    pps: float
+    cpu_us_each: float
+
+
 def await_contact(tunnel: Tunnel) -> None:
     def answers() -> bool:
         return not tunnel.client.run("ping", "-c1", "-W0.3", tunnel.address, check=False).returncode
@@ -42,17 +47,19 @@ def tcp(tunnel: Tunnel, seconds: int) -> Stream:
     return Stream(gbit / received["seconds"], (tunnel.cpu_s() - before) / gbit)
 
 
-def udp_pps(tunnel: Tunnel, seconds: int) -> float:
-    flooded = _delivered_pps(tunnel, seconds, 0)
-    return max(flooded, _delivered_pps(tunnel, seconds, PACED_FACTOR * flooded))
+def udp(tunnel: Tunnel, seconds: int) -> Datagrams:
+    flooded = _delivered(tunnel, seconds, 0)
+    return max(flooded, _delivered(tunnel, seconds, PACED_FACTOR * flooded.pps))
 
 
-def _delivered_pps(tunnel: Tunnel, seconds: int, offered_pps: float) -> float:
+def _delivered(tunnel: Tunnel, seconds: int, offered_pps: float) -> Datagrams:
     limits = (int(Path(f"/proc/sys/net/core/{way}mem_max").read_text()) for way in "rw")
     rate = round(offered_pps * UDP_BYTES * 8)
     options = "-u", "-l", UDP_BYTES, "-b", rate, "-w", min(SOCKET_BYTES, *limits)
+    before = tunnel.cpu_s()
     received = _iperf(tunnel, seconds, *options)
-    return float(received["bytes"] / UDP_BYTES / received["seconds"])
+    count = max(received["bytes"] / UDP_BYTES, 1)
+    return Datagrams(count / received["seconds"], 1e6 * (tunnel.cpu_s() - before) / count)
 
 
 def _iperf(tunnel: Tunnel, seconds: int, *options: str | int) -> dict[str, Any]:

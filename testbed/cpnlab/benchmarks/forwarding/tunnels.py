@@ -1,13 +1,15 @@
 """The things that are compared, each set up on a line of hosts: its two ends and any relay."""
 
 from collections.abc import Iterator, Sequence
-from contextlib import contextmanager
+from contextlib import AbstractContextManager, contextmanager
 from dataclasses import dataclass
 from itertools import pairwise
 
 from cpnd.config import Network
+from cpnd.keys import encode_key, generate_key, public_key
 from cpnlab.netns import Link, Namespace, Process, Rig
 from cpnlab.netns.lab import Lab
+from cpnlab.releases import built_release
 
 
 @dataclass(frozen=True)
@@ -69,6 +71,26 @@ def lab_tunnel(lab: Lab) -> Tunnel:
 
 
 @contextmanager
-def cpnd(count: int, engine: str) -> Iterator[Tunnel]:
-    with Lab(line_network(count), ga=False, engine=engine, adjustable=False) as lab:
-        yield lab_tunnel(lab)
+def cpnd(count: int, command: Sequence[str]) -> Iterator[Tunnel]:
+    """The file sets nothing but the nodes and links, so every release reads it."""
+    with Rig() as rig:
+        line, daemons, tables = Line(rig, count), [], []
+        keys = [generate_key() for _ in line.hosts]
+        for number, key in enumerate(keys, 1):
+            tables += ["[[node]]", f"id = {number}", f"name = 'n{number}'"]
+            tables += [f"addresses = '10.77.0.{number}/24'"]
+            tables += [f"public_key = '{encode_key(public_key(key))}'"]
+        for number, link in enumerate(line.links, 1):
+            tables += ["[[link]]", f"between = ['n{number}', 'n{number + 1}']"]
+            tables += [f"endpoints = {[end.address for end in link.ends]}"]
+        (network := rig.directory / "network.toml").write_text("\n".join(tables))
+        for host, key in zip(line.hosts, keys, strict=True):
+            (key_file := host.directory / "private.key").touch(0o600)
+            key_file.write_text(encode_key(key))
+            files = "--config", network, "--key", key_file, "--socket", host.directory / "cpnd.sock"
+            daemons.append(host.spawn(*command, *files))
+        yield line.tunnel(f"10.77.0.{count}", daemons)
+
+
+def release_1(count: int) -> AbstractContextManager[Tunnel]:
+    return cpnd(count, [*built_release().program("cpnd"), "--engine", "compiled"])
