@@ -10,6 +10,7 @@ from cpnd.sdn.settings import load_settings
 from cpnlab.networks import resolve_network
 from cpnlab.scenario import load_scenario
 from tests.fuzz.mutation import mutate, mutate_text
+from tests.networks import samples
 
 NETWORK = """format = 1
 routing = "cpn"
@@ -92,6 +93,10 @@ FILES = {
     "scenario.toml": (SCENARIO, load_scenario),
     "graph.gml": (GML, resolve_network),
     "graph.graphml": (GRAPHML, resolve_network),
+    "graph.dot": (samples.DOT, resolve_network),
+    "latencies.intra": (samples.ROCKETFUEL, resolve_network),
+    "sndlib.txt": (samples.SNDLIB, resolve_network),
+    "sndlib.xml": (samples.SNDLIB_XML, resolve_network),
     "edges.csv": (EDGES, resolve_network),
     "matrix.csv": (MATRIX, resolve_network),
 }

@@ -20,7 +20,7 @@ class Decimal(StrEnum):
 def import_(
     source: Annotated[
         str | None,
-        typer.Argument(metavar="FILE", help="GML, GraphML, CSV or TOML; or a built-in name."),
+        typer.Argument(metavar="FILE", help="A topology file, or a built-in name."),
     ] = None,
     delay_ms: Annotated[
         float | None,

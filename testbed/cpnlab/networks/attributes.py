@@ -1,4 +1,4 @@
-"""What the attributes of a node or an edge mean. GML and GraphML use the same ones."""
+"""What the attributes of a node or an edge mean. GML, GraphML and DOT use the same ones."""
 
 from collections.abc import Mapping
 
@@ -6,6 +6,7 @@ from cpnlab.networks.draft import Draft, Edge, Node, Position, TopologyError
 from cpnlab.networks.quantities import Column, find_column, is_missing, split_number, to_float
 
 MAX_DEPTH = 64
+MAX_TOKENS = 2_000_000
 MAX_ATTRIBUTES = 1000
 
 Attributes = Mapping[str, str]  # with names in lower case

@@ -5,7 +5,7 @@ from functools import cache
 from pathlib import Path
 from typing import Any
 
-from cpnlab.networks.draft import Draft, Edge, Node, great_circle_km
+from cpnlab.networks.draft import Demand, Draft, Edge, Node, great_circle_km
 from cpnlab.networks.generators import GENERATORS, generate
 
 # Where two collections have a network of one name, the first has the short name.
@@ -87,6 +87,10 @@ def _from_topohub(key: str, draft: Draft) -> None:
     for edge in graph["edges"]:
         ends = str(edge["source"]), str(edge["target"])
         draft.add_edge(Edge(ends, {"distance_km": edge["dist"]}))
+    names = {node["id"]: str(node.get("name") or node["id"]) for node in graph["nodes"]}
+    for source, row in graph["graph"].get("demands", {}).items():
+        for destination, value in row.items():
+            draft.add_demand(Demand(names[source], names[destination], value))
 
 
 def _are_degrees(positions: dict[Any, tuple[float, float]], edges: list[dict[str, Any]]) -> bool:

@@ -10,7 +10,10 @@ from cpnlab.networks.draft import Draft
 _BINARY = {
     b"PK\x03\x04": "a spreadsheet or a ZIP archive; save the table as CSV",
     b"\xd0\xcf\x11\xe0": "an Excel workbook; save the table as CSV",
-    b"\x1f\x8b": "compressed; unpack it first",
+    **dict.fromkeys((b"\x1f\x8b", b"BZh91AY", b"\xfd7zXZ"), "compressed; unpack it first"),
+    b"%PDF": "a PDF document; save the table as CSV",
+    **dict.fromkeys((b"\x89PNG", b"\xff\xd8\xff"), "a picture, not a network"),
+    **dict.fromkeys((b"\xd4\xc3\xb2\xa1", b"\n\r\r\n"), "a packet capture, not a network"),
 }
 _DECLARED = re.compile(rb"\s*<\?xml[^>]{0,100}encoding\s*=\s*[\"']([\w.-]{1,40})[\"']")
 

@@ -6,7 +6,7 @@ import statistics
 import unicodedata
 from collections import Counter, defaultdict
 from dataclasses import dataclass, field
-from typing import Any
+from typing import Any, NamedTuple
 
 from pydantic import ValidationError
 
@@ -14,6 +14,7 @@ from cpnd.config import MAX_LINKS, MAX_PARALLEL_LINKS, Network
 from cpnd.files import validation_problems
 
 MAX_NODES = 65_535
+MAX_DEMANDS = 400_000
 MAX_LABEL_CHARACTERS = 100  # leaves a name room for a suffix
 EARTH_RADIUS_KM = 6371.0
 FIBRE_KM_PER_MS = 200.0
@@ -45,10 +46,18 @@ class Edge:
     line: int | None = None
 
 
+class Demand(NamedTuple):
+    source: str
+    destination: str
+    mbps: float
+    line: int | None = None
+
+
 @dataclass
 class Draft:
     nodes: dict[str, Node] = field(default_factory=dict)
     edges: list[Edge] = field(default_factory=list)
+    demands: list[Demand] = field(default_factory=list)
     assumptions: list[str] = field(default_factory=list)
 
     def assume(self, text: str) -> None:
@@ -66,6 +75,18 @@ class Draft:
         if len(self.edges) >= MAX_LINKS:
             raise TopologyError(f"there are more than {MAX_LINKS:,} links", edge.line)
         self.edges.append(edge)
+
+    def add_demand(self, demand: Demand) -> None:
+        if len(self.demands) >= MAX_DEMANDS:
+            raise TopologyError(f"there are more than {MAX_DEMANDS:,} demands", demand.line)
+        if demand.mbps < 0:
+            raise TopologyError("this demand is negative", demand.line)
+        self.demands.append(demand)
+
+    def join_if_all_reversed(self) -> None:
+        directions = Counter(edge.ends for edge in self.edges)
+        if all(directions[far, near] == times for (near, far), times in directions.items()):
+            self.join_directions()
 
     def join_directions(self) -> None:
         """Make one link of an edge and its reverse, as a link carries both directions."""
@@ -120,7 +141,8 @@ class Draft:
                 raise TopologyError(f"{between} have more than {MAX_PARALLEL_LINKS} links")
         if not edges:
             # A network file without links would mean a full mesh.
-            raise TopologyError("there is no link between two nodes")
+            advice = "; a scenario can take its demands as [[traffic]]" * bool(self.demands)
+            raise TopologyError(f"there is no link between two nodes{advice}")
 
     def _unique_names(self) -> dict[str, str]:
         labels = {key: _tidy(n.label) or _tidy(key) or "node" for key, n in self.nodes.items()}

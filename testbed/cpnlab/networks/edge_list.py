@@ -6,6 +6,7 @@ from collections import Counter
 from dataclasses import dataclass, field
 
 from cpnd.config import MAX_LINKS
+from cpnlab.networks import plausible
 from cpnlab.networks.attributes import read_figures
 from cpnlab.networks.draft import Draft, Edge, Node, TopologyError
 from cpnlab.networks.quantities import Column, find_column, is_missing, is_number, squeeze
@@ -27,6 +28,7 @@ class Layout:
     header: Row | None = None
     ends: tuple[int, int] = (0, 1)
     columns: dict[int, Column] = field(default_factory=dict)
+    names_ends: bool = False
 
 
 def find_header(sheet: Sheet) -> Layout | None:
@@ -44,7 +46,7 @@ def find_header(sheet: Sheet) -> Layout | None:
         if near is not None and far is not None:
             body = sheet.rows[index + 1 :]
             if columns or not any(headings[i] in each.cells for i in (near, far) for each in body):
-                return Layout(index + 1, row, (near, far), columns)
+                return Layout(index + 1, row, (near, far), columns, names_ends=True)
         elif columns and sheet.delimiter != " " and len(row.cells) >= _usual_width(sheet):
             first, second, *_ = rest
             # A title may mention delay too, but no figures stand right below it.
@@ -65,8 +67,13 @@ def guess_layout(sheet: Sheet, draft: Draft) -> Layout:
     """Without known headings, the columns are two nodes, a delay and a rate."""
     width = _usual_width(sheet)
     start = next(i for i, row in enumerate(sheet.rows) if len(row.cells) > 1)
+    if _counts_rest(sheet.rows[start], sheet.rows[start + 1 :]):
+        draft.assume(f"line {sheet.rows[start].line} counts the nodes and links")
+        start += 1
     first = sheet.rows[start]
     if width > MAX_UNNAMED_COLUMNS or any(map(find_column, first.cells[:2])):
+        if width <= MAX_UNNAMED_COLUMNS:
+            plausible.check_ends(first, sheet.rows[start + 1 :] or [first], (0, 1), False)
         raise TopologyError(
             "this is neither an edge list, with the columns a,b,delay_ms, "
             "nor a matrix, whose rows have the names of its columns",
@@ -79,6 +86,11 @@ def guess_layout(sheet: Sheet, draft: Draft) -> Layout:
     return Layout(start, columns=dict(enumerate(_UNNAMED[: max(0, width - 2)], 2)))
 
 
+def _counts_rest(row: Row, rest: list[Row]) -> bool:
+    nodes = {cell for each in rest for cell in each.cells[:2]}
+    return row.cells == [str(len(nodes)), str(len(rest))] and bool(rest)
+
+
 def _usual_width(sheet: Sheet) -> int:
     widths = Counter(len(row.cells) for row in sheet.rows if len(row.cells) > 1)
     return max(widths, key=lambda width: (widths[width], width))
@@ -89,30 +101,34 @@ def read_edge_list(sheet: Sheet, layout: Layout, draft: Draft) -> None:
     rows = [row for row in sheet.rows[layout.start :] if not header or row.cells != header.cells]
     if len(rows) > MAX_LINKS:
         raise TopologyError(f"there are more than {MAX_LINKS:,} links")
-    rows = without_footer(draft, rows, _is_total)
+    rows = without_footer(draft, rows, is_total)
     columns = _chosen_columns(layout, draft)
     if header and rows and holds_units(rows[0], layout.ends):
         units = rows.pop(0)
         columns = {index: column.with_unit(units.cell(index)) for index, column in columns.items()}
     _tidy_numbered_nodes(rows, layout.ends)
+    plausible.check_ends(header, rows, layout.ends, layout.names_ends)
+    if not header and sheet.delimiter == " ":
+        plausible.check_widths(rows)
+    if header and not any(map(find_column, header.cells)):
+        plausible.check_not_traffic(header.cells, header.line)
     cells: dict[bool, list[str]] = {True: [], False: []}
     for index, column in columns.items():
         cells[column.key == "delay_ms"] += [row.cell(index) for row in rows]
     decimal = sheet.decimal_mark(draft, cells[True], cells[False])
     spellings: dict[str, str] = {}
     for row in rows:
-        if header and len(row.cells) > len(header.cells):
-            cause = f"this row has {len(row.cells)} cells, and the header {len(header.cells)}"
-            raise TopologyError(f"{cause}; quote a cell that holds {sheet.delimiter!r}", row.line)
+        if header:
+            row.check_width(header)
         near, far = (_node(draft, spellings, row, index) for index in layout.ends)
         given = [(column, row.cell(index)) for index, column in columns.items()]
         draft.add_edge(Edge((near, far), read_figures(draft, given, row.line, decimal), row.line))
-    directions = Counter(edge.ends for edge in draft.edges)
-    if all(directions[far, near] == times for (near, far), times in directions.items()):
-        draft.join_directions()
+    if not layout.names_ends:
+        plausible.check_shape(draft)
+    draft.join_if_all_reversed()
 
 
-def _is_total(row: Row) -> bool:
+def is_total(row: Row) -> bool:
     words = [cell for cell in row.cells if cell and not is_number(cell)]
     return len(words) == 1 and squeeze(words[0]) in TOTALS and "" in row.cells
 

@@ -5,10 +5,8 @@ import re
 from collections.abc import Iterator
 
 from cpnlab.networks import attributes
-from cpnlab.networks.attributes import MAX_ATTRIBUTES, MAX_DEPTH
+from cpnlab.networks.attributes import MAX_ATTRIBUTES, MAX_DEPTH, MAX_TOKENS
 from cpnlab.networks.draft import Draft, TopologyError
-
-MAX_TOKENS = 2_000_000
 
 _TOKEN = re.compile(r'#[^\n]*|"[^"]*"?|[\[\]]|[^\s\[\]"]+')
 _ENTITY = re.compile(r"&#?\w{1,10};")

@@ -7,6 +7,7 @@ from collections import defaultdict
 
 from cpnd.config import MAX_LINKS
 from cpnd.files import suggest
+from cpnlab.networks import plausible
 from cpnlab.networks.draft import Draft, Edge, Node, TopologyError, count
 from cpnlab.networks.quantities import Column, find_column, is_missing, is_number, squeeze
 from cpnlab.networks.rows import MAX_TITLE_ROWS, TOTALS, Row, Sheet, holds_units, without_footer
@@ -100,7 +101,7 @@ def read_matrix(sheet: Sheet, rows: list[Row], draft: Draft) -> None:
                 raise TopologyError(f"{row.cells[0]} to {target}: {error}", row.line) from None
     names = list(order)
     for (near, far), both in sorted(delays.items()):
-        figures = {"delay_ms": sum(both) / len(both)}
+        figures = {column.key: sum(both) / len(both)}
         draft.add_edge(Edge((names[near], names[far]), figures, body[near].line))
     if absent := math.comb(len(names), 2) - len(delays):
         draft.assume(f"no link for {count(absent, 'pair')} with empty or zero cells")
@@ -115,9 +116,7 @@ def _add_row(draft: Draft, row: Row, top: Row) -> None:
     if not name or name in draft.nodes:
         cause = f"repeats the name {name!r:.60}" if name else "has no name"
         raise TopologyError(f"this row {cause}", row.line)
-    if len(row.cells) > len(top.cells):
-        cause = f"this row has {len(row.cells)} cells, and the header {len(top.cells)}"
-        raise TopologyError(cause, row.line)
+    row.check_width(top)
     if len(draft.nodes) >= MAX_NODES:
         raise TopologyError(f"a matrix may have at most {MAX_NODES} nodes", row.line)
     draft.add_node(name, Node(), row.line)
@@ -154,7 +153,13 @@ def _add_columns(draft: Draft, top: Row, body: list[Row]) -> dict[int, str]:
 def _cell_column(draft: Draft, corner: str, units: str) -> Column:
     """The corner cell may say what the cells hold, as in "rtt_us" or "one-way delay"."""
     named = find_column(corner)
-    unit = named.unit if named and named.key == "delay_ms" else None
+    plausible.check_not_traffic([corner], None)
+    if named and named.key == "distance_km":
+        draft.assume(named.assumption("1") or "cells are distances")
+        return named
+    if named and named.key != "delay_ms":
+        raise TopologyError(f"a matrix needs times or distances, and this one has {corner!r:.40}")
+    unit = named.unit if named else None
     column = Column("the time", "delay_ms", unit, round_trip=True).with_unit(units)
     if "oneway" in squeeze(corner):
         column = dataclasses.replace(column, round_trip=False)

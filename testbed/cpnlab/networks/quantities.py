@@ -1,5 +1,6 @@
 """Reads numbers and their units as people write them: "5,9", "10 Gbps", "Latency (µs)"."""
 
+import math
 import re
 import unicodedata
 from collections.abc import Iterable
@@ -15,6 +16,19 @@ _RATE_MBPS = {
     for suffix in ("bps", "bits", "bit", "bs", "b", "")
     if prefix + suffix
 }
+_BYTE_PREFIXES = {"": 1, "k": 1e3, "m": 1e6, "g": 1e9, "t": 1e12}
+_BYTE_PREFIXES |= {"ki": 2**10, "mi": 2**20, "gi": 2**30, "ti": 2**40}
+_RATE_MBPS |= {
+    prefix + suffix: 8 * scale / 1e6
+    for prefix, scale in _BYTE_PREFIXES.items()
+    for suffix in ("bytes", "bytess", "bytesec", "bytessec", "bytespersecond")
+}
+_RATE_MBPS |= {f"{prefix}bsec": _RATE_MBPS[f"{prefix}bps"] for prefix in "kmgt"}
+_RATE_MBPS |= {f"{prefix}bitsec": _RATE_MBPS[f"{prefix}bps"] for prefix in "kmgt"}
+_RATE_MBPS["bitsorbytes"] = math.nan
+# Only the capital tells bytes from bits. MBPS is merely Mbps in capitals, but a bare GB is either.
+_BYTES = re.compile(r"(?<![A-Za-z])((?:[kKMGT]i?)?)B(?: ?/ ?(?:s|S|sec)|ps)(?![A-Za-z])")
+_BITS_OR_BYTES = re.compile(r"(?<![A-Za-z])[kKMGT]B(?![A-Za-z/])")
 _UNITS = {
     "delay_ms": _TIME_MS,
     "jitter_ms": _TIME_MS,
@@ -34,6 +48,7 @@ _WORDS = {
     "rate_mbps": ("bitrate", "datarate", "rate", "bandwidth", "bw", "capacity", "speed"),
     "distance_km": ("distance", "dist", "length"),
 }
+_TRAFFIC = "(?:traffic|demands?|volume|bytes|packets|flows?)(?:matrix|value)?(?:in)?"
 _QUALIFIERS = "link|oneway|one|way|propagation|packet|average|avg|mean|median|in"
 _MISSING = {"", "-", "--", "–", "—", "?", "x", "na", "n/a", "#n/a", "nan", "null", "none", "inf"}
 _NUMBER = re.compile(r"([+-]?[.,]?\d[\d.,' ]{0,40}?(?:e[+-]?\d{1,3})?) ?([^\d.,]{0,20})")
@@ -59,6 +74,9 @@ class Column:
         scale = _UNITS[self.key].get(unit) if unit else self.unit or 1.0
         if scale is None:
             raise ValueError(f"{self.name}: {text!r:.60} has an unknown unit")
+        if math.isnan(scale):
+            cause = "may be in bits or in bytes; write the unit in full, as in Mbit/s or MB/s"
+            raise ValueError(f"{self.name}: {text!r:.60} {cause}")
         value = to_float(digits, decimal) * scale
         if value < 0:
             raise ValueError(f"{self.name}: {text!r:.60} is negative")
@@ -67,11 +85,13 @@ class Column:
         return value / 2 if self.round_trip else value
 
     def with_unit(self, unit: str) -> "Column":
-        return replace(self, unit=_UNITS[self.key].get(squeeze(unit), self.unit))
+        return replace(self, unit=_UNITS[self.key].get(squeeze(_spelt_out(unit)), self.unit))
 
     def assumption(self, text: str) -> str | None:
         """What reading this value takes for granted."""
         unit = _UNIT_NAMES.get(self.key, "ms")
+        if self.key == "rate_mbps" and (in_bytes := _BYTES.search(f"{text} {self.name}")):
+            return f"{in_bytes[0]} is in bytes, of 8 bits"
         if self.unit is None and not (split_number(text) or ("", ""))[1]:
             kind = "a round trip" if self.round_trip else "one-way" * (self.key == "delay_ms")
             return f"{self.name!r} is {kind}{' ' * bool(kind)}in {unit}"
@@ -83,10 +103,17 @@ def squeeze(name: str) -> str:
     return re.sub(r"[^\w%]|_", "", unicodedata.normalize("NFKC", name).casefold())
 
 
+def _spelt_out(text: str) -> str:
+    """The text, with the units that depend on letter case spelt so that they do not."""
+    if "B" not in text:
+        return text
+    return _BITS_OR_BYTES.sub("bitsorbytes", _BYTES.sub(r"\1bytes", text))
+
+
 @lru_cache(maxsize=1024)
 def find_column(name: str) -> Column | None:
     """The link figure that a heading names, if any."""
-    word = squeeze(name[:100])
+    word = squeeze(_spelt_out(name[:100]))
     if word == "linkspeedraw":  # the Topology Zoo's
         return Column(name, "rate_mbps", 1e-6)
     for key, words in _WORDS.items():
@@ -96,13 +123,39 @@ def find_column(name: str) -> Column | None:
             round_trip = key == "delay_ms" and any(each in match[1] for each in _ROUND_TRIPS)
             return Column(name, key, _UNITS[key].get(match[2]), round_trip)
     bare_units = {"ms": "delay_ms", "mbps": "rate_mbps", "gbps": "rate_mbps", "km": "distance_km"}
+    bare_units |= dict.fromkeys(("mbytes", "gbytes", "mbits", "gbits"), "rate_mbps")
     if word in bare_units:
         return Column(name, bare_units[word], _UNITS[bare_units[word]][word])
     return None
 
 
+def is_traffic(heading: str) -> bool:
+    unit = re.sub(f"^{_TRAFFIC}", "?", squeeze(_spelt_out(heading[:100])))
+    return unit == "?" or (unit[:1] == "?" and unit[1:] in _RATE_MBPS)
+
+
+def rate_column(heading: str) -> Column:
+    """A column of traffic, in the unit that its heading ends with. Raises ValueError."""
+    column = find_column(heading)
+    if column and column.key != "rate_mbps":
+        raise ValueError(f"{heading!r:.40} is no amount of traffic")
+    unit = re.sub(f"^{_TRAFFIC}", "", squeeze(_spelt_out(heading[:100])))
+    return column or Column(heading or "the demand", "rate_mbps", _RATE_MBPS.get(unit))
+
+
+def labelled_figures(label: str) -> dict[str, str]:
+    """The figures that a label such as "10 Gbps, 5 ms" shows by their units."""
+    figures: dict[str, str] = {}
+    for text in re.findall(r"\d+(?:\.\d+)? ?[^\W\d]{2,}(?:/s)?", label[:200]):
+        _, unit = split_number(text) or ("", "")
+        for key in "delay_ms", "rate_mbps", "distance_km":
+            if unit in _UNITS[key]:
+                figures.setdefault(key, text)
+    return figures
+
+
 def is_unit(text: str) -> bool:
-    return any(squeeze(text[:40]) in units for units in _UNITS.values())
+    return any(squeeze(_spelt_out(text[:40])) in units for units in _UNITS.values())
 
 
 def is_missing(text: str) -> bool:
@@ -111,7 +164,7 @@ def is_missing(text: str) -> bool:
 
 def split_number(text: str) -> tuple[str, str] | None:
     """The digits and the unit; None if the text is no number."""
-    text = unicodedata.normalize("NFKC", text[:80]).strip().lower()
+    text = _spelt_out(unicodedata.normalize("NFKC", text[:80])).strip().lower()
     match = _NUMBER.fullmatch(text.replace("−", "-").replace("’", "'").replace("٫", "."))
     if not match:
         return None

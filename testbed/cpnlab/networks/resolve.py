@@ -9,12 +9,11 @@ from pathlib import Path
 from cpnd.config import Network, load_network
 from cpnd.files import InputError, PlaceError, error_at, suggest
 from cpnlab.lines.traces import with_traces_found
-from cpnlab.networks import built_in, edge_list, matrix
+from cpnlab.networks import built_in, mesh
 from cpnlab.networks.decoding import read_topology_text
 from cpnlab.networks.draft import Draft, TopologyError, count
-from cpnlab.networks.gml import read_gml
-from cpnlab.networks.graphml import read_graphml
-from cpnlab.networks.rows import MAX_TITLE_ROWS, Sheet, sheets
+from cpnlab.networks.formats import read_graph
+from cpnlab.networks.tables import read_table
 
 _log = logging.getLogger(__name__)
 
@@ -37,7 +36,7 @@ class Imported:
     is_file: bool = True
 
     def summary(self) -> str:
-        nodes, links = len(self.network.nodes), len(self.network.all_links())
+        nodes, links = len(self.network.nodes), mesh.link_count(self.network)
         size = f"{self.source}: {count(nodes, 'node')}, {count(links, 'link')}"
         line = f"{size}. Assumed: {'; '.join(self.assumptions) or 'nothing'}."
         return "".join(each if each.isprintable() else "?" for each in line)
@@ -78,8 +77,9 @@ def _import(spec: str, base: Path, hints: Hints) -> Imported:
             if _is_toml(path, text):
                 if hints != Hints():
                     raise TopologyError("a network file takes no option but --areas; edit it")
-                return Imported(path.name, load_network(path), [])
-            _read(text, path.suffix.lower(), hints, draft)
+                return Imported(path.name, mesh.bounded(load_network(path)), [])
+            if not read_graph(text, path, draft):
+                read_table(text, hints.decimal, draft)
         elif not built_in.build(spec, draft):
             raise _not_found(spec, path)
         network = draft.finish(hints.delay_ms, hints.rate_mbps)
@@ -100,38 +100,3 @@ def _not_found(spec: str, path: Path) -> InputError:
         return InputError(f"{path}: No such file or directory")
     hint = suggest(spec.lower(), built_in.names()) or "; cpnlab import --list shows the latter"
     return InputError(f"{spec!r} is neither a file nor a built-in network{hint}")
-
-
-def _read(text: str, suffix: str, hints: Hints, draft: Draft) -> None:
-    start = text.lstrip()[:4096]
-    if not start:
-        raise TopologyError("the file is empty")
-    if "\0" in start:
-        raise TopologyError("this is not a text file")
-    if suffix in (".graphml", ".xml") or re.match(r"<(\?xml|!--|!DOCTYPE|graphml)", start):
-        read_graphml(text, draft)
-    elif suffix == ".gml" or re.search(r"^ *graph\s*\[", start, re.MULTILINE | re.IGNORECASE):
-        read_gml(text, draft)
-    elif suffix == ".json" or start.startswith("{"):
-        raise TopologyError("JSON is not read; give TOML, GML, GraphML or CSV")
-    else:
-        _read_table(text, hints, draft)
-
-
-def _read_table(text: str, hints: Hints, draft: Draft) -> None:
-    """Use the delimiter that yields a known header, or else the first that splits most rows."""
-    unknown: list[Sheet] = []
-    for sheet in sheets(text, hints.decimal):
-        layout = edge_list.find_header(sheet)
-        if rows := matrix.find_matrix(sheet, layout.start if layout else MAX_TITLE_ROWS):
-            matrix.read_matrix(sheet, rows, draft)
-            return
-        if layout:
-            edge_list.read_edge_list(sheet, layout, draft)
-            return
-        unknown.append(sheet)
-    for sheet in unknown:
-        if 2 * sum(len(row.cells) > 1 for row in sheet.rows) > len(sheet.rows):
-            edge_list.read_edge_list(sheet, edge_list.guess_layout(sheet, draft), draft)
-            return
-    raise TopologyError("found no table; an edge list has the columns a,b,delay_ms")

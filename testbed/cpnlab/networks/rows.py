@@ -36,6 +36,11 @@ class Row:
     def cell(self, index: int) -> str:
         return self.cells[index] if index < len(self.cells) else ""
 
+    def check_width(self, header: "Row") -> None:
+        if len(self.cells) > len(header.cells):
+            cause = f"this row has {len(self.cells)} cells, and the header {len(header.cells)}"
+            raise TopologyError(f"{cause}; quote a cell that holds the separator", self.line)
+
 
 @dataclass
 class Sheet:
