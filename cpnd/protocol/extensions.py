@@ -1,10 +1,10 @@
 """How other parts of a node talk to their neighbours, and learn what each of them supports."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any, ClassVar, TypeVar
 
 from cpnd.protocol.context import Context
-from cpnd.protocol.engine import Address, Priority
+from cpnd.protocol.engine import Address, Handshake, Priority
 from cpnd.protocol.messages import NODE_MESSAGES, Feature, decoder_for
 from cpnd.protocol.neighbours import Neighbours
 from cpnd.protocol.plan import LinkPlan
@@ -19,11 +19,12 @@ class Port:
     def __init__(
         self,
         context: Context,
+        keyring: Keyring,
         neighbours: Neighbours,
         feature: Feature,
         on_relink: Callable[[], None],
     ) -> None:
-        self._on_relink = on_relink
+        self._keyring, self._on_relink = keyring, on_relink
         self._context, self._neighbours, self._feature = context, neighbours, feature
         self.id, self.random, self.engine = context.id, context.random, context.engine
         self.links = neighbours.links  # by hop, whether up or down
@@ -31,6 +32,15 @@ class Port:
     @property
     def now(self) -> float:
         return self._context.timers.now
+
+    @property
+    def public_keys(self) -> Mapping[int, bytes]:
+        return self._keyring.public_keys
+
+    def listed_addresses(self, hop: int) -> tuple[Address, Address] | None:
+        """The remote and local addresses that the link dials, if it does."""
+        neighbour = self._neighbours.by_hop[hop]
+        return (neighbour.remote, neighbour.local) if neighbour.remote and neighbour.local else None
 
     def after(self, delay: float, callback: Callable[[], object]) -> Timer:
         return self._context.timers.after(delay, callback, self)
@@ -93,6 +103,10 @@ class Extension:
     def on_message(self, link: Link, message: Any) -> None:
         """One of `messages` came from a neighbour. The link may not count as up yet."""
 
+    def on_datagram(self, event: Handshake) -> bool:
+        """Whether this datagram is the extension's own. Anyone may have sent it."""
+        return False
+
     def on_reload(self) -> None:
         """The node has taken a new network file."""
 
@@ -114,8 +128,12 @@ class Extensions:
         self.by_message: dict[type, Extension] = {}
         self.decode = decoder_for(*NODE_MESSAGES)
 
+    def on_handshake(self, event: Handshake) -> None:
+        if not any(extension.on_datagram(event) for extension in self.all):
+            self._neighbours.on_handshake(event)
+
     def attach(self, kind: type[E], *arguments: Any) -> E:
-        port = Port(self._context, self._neighbours, kind.feature, self._on_relink)
+        port = Port(self._context, self._keyring, self._neighbours, kind.feature, self._on_relink)
         extension = kind(port, *arguments)
         self.all.append(extension)
         self.by_message |= dict.fromkeys(kind.messages, extension)

@@ -32,6 +32,8 @@ DROP_REASONS = (
     "handshake_from_stranger",
     "handshake_replay",
     "handshake_rate",
+    "letter_refused",
+    "forged_version",
     "malformed_message",
     "unknown_frame",
     "hop_limit",
@@ -75,7 +77,7 @@ class Node:
         self._router = NodeRouter(context, self._neighbours, self._peers, queue_probe)
         self._handlers: dict[type, Callable[[Any], object]] = {
             events.Frame: self._on_frame,
-            events.Handshake: self._neighbours.on_handshake,
+            events.Handshake: self._extensions.on_handshake,
             events.Confirmed: self._on_confirmed,
             events.LinkBusy: self._on_busy,
             events.Doubt: lambda event: None,
