@@ -1,86 +1,69 @@
-"""Gives each link its UDP socket and its addresses."""
+"""Joins a node's links to the host: their sockets, their addresses, and their ways out."""
 
 import asyncio
-import errno
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Sequence
+from functools import partial
 
-from cpnd.config import DEFAULT_PORT, Network, NodeConfig, split_endpoint
-from cpnd.daemon.client import DaemonError
+from cpnd.config import Network, NodeConfig
+from cpnd.daemon.client import Json
 from cpnd.daemon.driver import Driver
-from cpnd.daemon.resolver import Resolver, literal, name_servers
-from cpnd.host.forwarder import HostEngine, open_socket
-from cpnd.host.routes import Host
+from cpnd.daemon.keeper import InterfaceKeeper
+from cpnd.daemon.resolver import Resolver, look_up_outside
+from cpnd.daemon.sockets import Sockets
+from cpnd.host.dns import literal
+from cpnd.host.forwarder import HostEngine
+from cpnd.host.interface import Settings
+from cpnd.host.nat import open_towards
+from cpnd.host.routes import Tunnel
+from cpnd.protocol.direct import DirectLinks
 from cpnd.protocol.engine import Address
-from cpnd.protocol.plan import LinkPlan, link_plans
+from cpnd.protocol.plan import LinkPlan, devices_of, link_plans
 
 GATHER_ANSWERS_S = 0.02
 
 
 class Endpoints:
-    """`on_change` is called when `outside` may have changed."""
+    """It is also the `Underlay` of the node's direct links."""
 
-    def __init__(self, engine: HostEngine, driver: Driver, on_change: Callable[[], None]) -> None:
-        self._engine, self._driver, self._on_change = engine, driver, on_change
+    def __init__(self, engine: HostEngine, driver: Driver, keeper: InterfaceKeeper) -> None:
+        self._driver, self._keeper = driver, keeper
         self.resolver = Resolver(self._update_soon, self._is_working)
+        self.sockets = Sockets(engine, keeper.numbers)
         self.plans: list[LinkPlan] = []
-        self.ports: set[int] = set()
-        self._dialling_port = 0  # for links on which this node has no endpoint
+        self._devices: dict[str, str] = {}  # the real one for each that the plans name
         self._given: dict[int, tuple[Address | None, Address]] = {}
         self._hops_by_name: dict[str, list[int]] = {}
         self._pending_update: asyncio.TimerHandle | None = None
+        self._openings: set[asyncio.Future[list[None]]] = set()
+        keeper.on_move = self._on_move
+        with driver.entered() as (node, _):
+            self._direct = node.attach(
+                DirectLinks, node.notes, self, lambda peer: node.link_plans.sought(peer)
+            )
+
+    @property
+    def ports(self) -> set[int]:
+        return set(self.sockets.by_port)
 
     def listen(self, network: Network, own: NodeConfig) -> None:
         """Open the sockets that a network needs besides the open ones: all of them, or none."""
-        plans = link_plans(network, own.name)
-        opened: list[int] = []
-        try:
-            for port in sorted(_named_ports(plans, own) - self.ports):
-                opened.append(self._open(port))
-            if not self._dialling_port and not all(plan.local for plan in plans):
-                self._dialling_port = self._open_dialling_port()
-        except DaemonError:
-            self._close(opened)
-            raise
-
-    def _open_dialling_port(self) -> int:
-        try:
-            return DEFAULT_PORT if DEFAULT_PORT in self.ports else self._open(DEFAULT_PORT)
-        except DaemonError:
-            return self._open(0)
-
-    def _open(self, port: int) -> int:
-        try:
-            sock = open_socket(port)
-            bound: int = sock.getsockname()[1]
-            self._engine.add_socket(sock)
-        except OSError as error:
-            hints = {
-                errno.EADDRINUSE: "; `ss -ulpn` shows which program has it",
-                errno.EACCES: "; a port below 1024 needs CAP_NET_BIND_SERVICE",
-            }
-            cause = f"{error.strerror or error}{hints.get(error.errno or 0, '')}"
-            raise DaemonError(f"cannot listen on UDP port {port}: {cause}") from None
-        self.ports.add(bound)
-        return bound
-
-    def _close(self, ports: Iterable[int]) -> None:
-        for port in ports:
-            self._engine.remove_socket(port)
-            self.ports.remove(port)
+        self.sockets.open(link_plans(network, own.name), own)
 
     def adopt(self, network: Network, own: NodeConfig) -> None:
         """Follow a network that has been through `listen`, and that the node now has."""
-        self.plans = link_plans(network, own.name)
-        if all(plan.local for plan in self.plans):
-            self._dialling_port = 0
+        self.plans, self._own = link_plans(network, own.name), own
+        self._tunnel, numbers = Tunnel.of(network, own), self._keeper.numbers
+        self.sockets.assign(self.plans, own)
         self._hops_by_name = {}
         for plan in self.plans:
             for host, _ in filter(None, (plan.remote, plan.local)):
                 self._hops_by_name.setdefault(host, []).append(plan.hop)
+        marks = [numbers.outside, *map(numbers.uplink, range(len(devices_of(own))))]
+        self.resolver.look_up = partial(look_up_outside, tunnel=self._tunnel, marks=marks)
         inside = {each.partition("/")[0] for node in network.nodes for each in node.addresses}
         self.resolver.follow(self._hops_by_name, inside)
         self._update()
-        self._close(self.ports - _named_ports(self.plans, own) - {self._dialling_port})
+        self.sockets.prune(self.plans, own)
 
     def _update_soon(self) -> None:
         """Many names resolve at about the same time, and an update visits every link."""
@@ -94,7 +77,7 @@ class Endpoints:
         given, self._given = self._given, {}
         with self._driver.entered() as (node, now):
             for plan in self.plans:
-                local_port = plan.local[1] if plan.local else self._dialling_port
+                local_port = plan.local[1] if plan.local else self.sockets.port_of(plan.device)
                 addresses = (
                     self._resolve(plan.remote),
                     self._resolve(plan.local) or ("", local_port),
@@ -102,7 +85,7 @@ class Endpoints:
                 self._given[plan.hop] = addresses
                 if addresses != given.get(plan.hop):
                     node.set_link_addresses(plan.hop, *addresses, now)
-        self._on_change()
+        self._place_uplinks()
 
     def _resolve(self, endpoint: Address | None) -> Address | None:
         if endpoint and (address := self.resolver.address(endpoint[0])):
@@ -114,20 +97,66 @@ class Endpoints:
             links = node.algorithm.router.links
             return any(links[hop].up for hop in self._hops_by_name[name] if hop in links)
 
-    def outside(self) -> frozenset[Host]:
-        """The addresses that no route may lead into the tunnel."""
-        remotes = (remote[0] for remote, _ in self._given.values() if remote)
-        hosts = {host for remote in remotes if (host := literal(remote))}
-        if not hosts and any(plan.remote for plan in self.plans):
-            return frozenset(name_servers())  # or no name would ever resolve
-        return frozenset(hosts)
+    def _place_uplinks(self) -> None:
+        """Peers call the endpoint on the first uplink's links, so its device must be the first."""
+        local = {literal(local[0]) for _, local in self._given.values()}
+        held = self._keeper.outcome.hosts
+        mains = sorted(self._own.uplinks, key=lambda name: local.isdisjoint(held.get(name, ())))
+        real = [*mains, *self._own.backup_uplinks]
+        self._devices = dict(zip(devices_of(self._own), real, strict=True))
+        remotes = (literal(remote[0]) for remote, _ in self._given.values() if remote)
+        self._keeper.want(Settings(self._tunnel, frozenset(filter(None, remotes)), tuple(real)))
+
+    def _on_move(self) -> None:
+        self._place_uplinks()
+        with self._driver.entered() as (node, now):
+            for plan in self.plans:
+                node.rouse_link(plan.hop, now)
+            node.set_time(now)
+            self._direct.on_moved()
+
+    # Direct links
+
+    def socket_of(self, device: str) -> int:
+        return self.sockets.port_of(device)
+
+    def hosts_of(self, device: str) -> list[str]:
+        held = self._keeper.outcome.hosts
+        names = [self._devices.get(device, device)] if device else list(held)
+        hosts = [host for name in names for host in held.get(name, ())]
+        # Each family's first, then each one's second, so that a short list has both.
+        turns = {h: i for v in (4, 6) for i, h in enumerate(h for h in hosts if h.version == v)}
+        return [str(host) for host in sorted(turns, key=turns.__getitem__)]
+
+    def open_nat(self, socket: int, remotes: Sequence[Address], done: Callable[[], None]) -> None:
+        def finish(opening: asyncio.Future[list[None]]) -> None:
+            if opening in self._openings:
+                self._openings.remove(opening)
+                with self._driver.entered() as (node, now):
+                    node.set_time(now)
+                    done()
+
+        sock = self.sockets.by_port.get(socket)
+        opening = asyncio.gather(*(open_towards(sock, each) for each in remotes if sock))
+        self._openings.add(opening)
+        opening.add_done_callback(finish)
+
+    def describe(self, links: list[Json], peer: str | None = None) -> Json:
+        """The node's rows of links, with each one's real device, the NATs, and who is relayed."""
+        with self._driver.entered() as (node, now):
+            node.set_time(now)
+            listed = {(p.peer_name, p.hop >> 16) for p in self.plans}
+            relayed = [row for row in self._direct.relayed_rows() if peer in (None, row["peer"])]
+            nats = [self._direct.nat_row(device) for device in self._devices or [""]]
+        for row in links:
+            row["direct"] = (row["peer"], row["number"]) not in listed
+        for row in *links, *nats:
+            row["uplink"] = self._devices.get(row["uplink"])
+        return {"links": links, "nat": nats, "relayed": relayed}
 
     def close(self) -> None:
         self.resolver.follow(())
         if self._pending_update:
             self._pending_update.cancel()
-
-
-def _named_ports(plans: Iterable[LinkPlan], own: NodeConfig) -> set[int]:
-    ports = {plan.local[1] for plan in plans if plan.local}
-    return ports or ({split_endpoint(own.endpoint)[1]} if own.endpoint else set())
+        while self._openings:
+            self._openings.pop().cancel()

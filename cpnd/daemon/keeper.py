@@ -1,16 +1,18 @@
-"""Sets up the TUN device, and repairs it when another program has changed it."""
+"""Sets up the TUN device, and repairs it when another program has changed it, or the host moves."""
 
 import asyncio
 import contextlib
 import logging
 import time
+from collections.abc import Callable
 from functools import partial
 
 from cpnd.daemon.background import in_thread
 from cpnd.host.interface import Interface, Outcome, Settings
-from cpnd.host.netlink import ChangeWatch
+from cpnd.host.rtnetlink import Change, ChangeWatch
 
-SHORTEST_PAUSE_S = 0.1
+SHORTEST_PAUSE_S = 0.02
+FIRST_REPAIR_PAUSE_S = 0.1
 LONGEST_PAUSE_S = 5.0  # for a program that undoes each repair
 RETRY_S = 30.0  # for what the kernel refused
 MAX_BUSY_SHARE = 0.1
@@ -29,6 +31,10 @@ class InterfaceKeeper:
         self._applied: Settings | None = None
         self.outcome = Outcome()
         self.repairs = 0
+        self.numbers = self._interface.numbers
+        self.on_move: Callable[[], None] = lambda: None  # the host's ways out have changed
+        self._has_new_default = False
+        self._cost_s = 0.0
 
     def want(self, settings: Settings) -> None:
         """`keep` applies these soon, and `apply` at once."""
@@ -41,7 +47,8 @@ class InterfaceKeeper:
         async with self._lock:
             settings = self._wanted
             assert settings is not None
-            outcome = await in_thread(partial(self._interface.apply, settings))
+            has_moved, self._has_new_default = self._has_new_default, False
+            outcome = await in_thread(partial(self._apply_and_time, settings))
             for problem in sorted(outcome.problems - self.outcome.problems):
                 log.warning("%s: %s", self._interface.name, problem)
             for host in set(outcome.covered) - set(self.outcome.covered):
@@ -51,7 +58,15 @@ class InterfaceKeeper:
                 named = ", ".join(outcome.added[:MAX_NAMED_IN_LOG])
                 more = " and more" if len(outcome.added) > MAX_NAMED_IN_LOG else ""
                 log.warning("%s: restored %s%s", self._interface.name, named, more)
-            self.outcome, self._applied = outcome, settings
+            old, self.outcome, self._applied = self.outcome, outcome, settings
+            if has_moved or (old.hosts, old.ways_out) != (outcome.hosts, outcome.ways_out):
+                self.on_move()
+
+    def _apply_and_time(self, settings: Settings) -> Outcome:
+        started = time.thread_time()
+        outcome = self._interface.apply(settings)
+        self._cost_s = time.thread_time() - started
+        return outcome
 
     async def keep(self) -> None:
         pause_s, repaired_at = SHORTEST_PAUSE_S, 0.0
@@ -68,9 +83,9 @@ class InterfaceKeeper:
                 self._wake.set()
                 repairs = -1
             if started - repaired_at > 2 * LONGEST_PAUSE_S:
-                pause_s = max(SHORTEST_PAUSE_S, (time.monotonic() - started) / MAX_BUSY_SHARE)
-            elif self.repairs != repairs:
-                pause_s *= 2
+                pause_s = max(SHORTEST_PAUSE_S, self._cost_s / MAX_BUSY_SHARE)
+            if self.repairs != repairs:
+                pause_s = max(FIRST_REPAIR_PAUSE_S, 2 * pause_s)
             pause_s = min(pause_s, LONGEST_PAUSE_S)
             repaired_at = started if self.repairs != repairs else repaired_at
 
@@ -86,10 +101,12 @@ class InterfaceKeeper:
             self._wake.clear()
 
     def _on_host_change(self) -> None:
-        # How to keep an endpoint outside the tunnel depends on the host's other routes.
-        if self._watch.drain() or self.outcome.covered:
+        changes = self._watch.drain()
+        self._has_new_default |= Change.DEFAULT_ROUTE in changes
+        if changes and (changes != Change.ROUTE or self.outcome.follows_routes):
             self._wake.set()
 
     def close(self) -> None:
         asyncio.get_running_loop().remove_reader(self._watch.socket.fileno())
         self._watch.socket.close()
+        self._interface.close()

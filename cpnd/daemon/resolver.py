@@ -1,42 +1,24 @@
 """Looks up the names in endpoints, in the background and for as long as they are in use."""
 
 import asyncio
-import contextlib
-import ipaddress
 import logging
 import socket
 import time
-from collections.abc import Callable, Collection
+from collections.abc import Callable, Collection, Sequence
 from functools import partial
-from pathlib import Path
 
 from cpnd.daemon.background import in_thread
-from cpnd.host.routes import Host
+from cpnd.host import dns
+from cpnd.host.dns import literal
+from cpnd.host.routes import Tunnel, covered_hosts
 
 FIRST_RETRY_S = 0.5
 CHECK_S = 3.0  # between lookups while a name fails or its link is down, at first
 MAX_RETRY_S = 15.0
 REFRESH_S = 60.0
 MAX_LOOKUPS = 16  # at once
-RESOLVER_FILES = (Path("/etc/resolv.conf"), Path("/run/systemd/resolve/resolv.conf"))
 
 log = logging.getLogger(__name__)
-
-
-def literal(host: str) -> Host | None:
-    try:
-        return ipaddress.ip_address(host.partition("%")[0])
-    except ValueError:
-        return None
-
-
-def name_servers() -> set[Host]:
-    lines: list[str] = []
-    for path in RESOLVER_FILES:
-        with contextlib.suppress(OSError):
-            lines += path.read_text(errors="replace").splitlines()
-    entries = (line.split() for line in lines if line.startswith("nameserver"))
-    return {host for words in entries if len(words) > 1 and (host := literal(words[1]))}
 
 
 def look_up(name: str) -> list[str]:
@@ -46,6 +28,31 @@ def look_up(name: str) -> list[str]:
     except UnicodeError:
         raise OSError("not a valid host name") from None
     return list(dict.fromkeys(str(answer[4][0]) for answer in answers))
+
+
+def look_up_outside(name: str, tunnel: Tunnel, marks: Sequence[int]) -> list[str]:
+    """As `look_up`, but not through the tunnel, which may be waiting for this very answer.
+
+    `marks` lead outside: the first by the host's own routes, and the others by one uplink each.
+    """
+    settings = dns.resolver_settings()
+    servers = [host for each in settings.servers if (host := literal(each))]
+    if not servers or name.lower().rstrip(".").endswith(".local"):
+        return look_up(name)
+    is_covered = bool(covered_hosts(tunnel.prefixes, servers))
+    if is_covered or any(host.version in tunnel.defaults for host in servers):
+        try:
+            return dns.look_up(name, settings, marks)
+        except dns.NoAnswerError:
+            if not is_covered:
+                raise
+        return look_up(name)  # its server exists only inside the overlay
+    try:
+        return look_up(name)
+    except OSError:
+        if len(marks) == 1:
+            raise
+    return dns.look_up(name, settings, marks[1:])
 
 
 class Resolver:
@@ -58,6 +65,7 @@ class Resolver:
         self._unusable: Collection[str] = ()
         self._slots = asyncio.Semaphore(MAX_LOOKUPS)
         self.errors: dict[str, str] = {}
+        self.look_up: Callable[[str], list[str]] = look_up
 
     def follow(self, hosts: Collection[str], overlay_addresses: Collection[str] = ()) -> None:
         """Follow these hosts from now on, and no others."""
@@ -91,7 +99,7 @@ class Resolver:
     async def _refresh(self, name: str) -> bool:
         try:
             async with self._slots:
-                answers = await in_thread(partial(look_up, name))
+                answers = await in_thread(partial(self.look_up, name))
             if not (answers := [each for each in answers if each not in self._unusable]):
                 raise OSError("its only address is inside the overlay")
         except OSError as error:

@@ -1,10 +1,5 @@
-"""The few rtnetlink(7) requests that the TUN device needs.
+"""The kernel's devices, addresses, routes and rules, as far as the daemon needs them."""
 
-pyroute2 can make them too, but importing it takes a sixth of the daemon's memory.
-"""
-
-import contextlib
-import os
 import socket
 import struct
 from collections.abc import Iterator
@@ -12,189 +7,221 @@ from ipaddress import ip_address, ip_interface, ip_network
 from typing import NamedTuple
 
 from cpnd.config import Prefix
-from cpnd.host.routes import InterfaceAddress
+from cpnd.host import rtnetlink as rt
+from cpnd.host.routes import Host, InterfaceAddress
+from cpnd.host.rtnetlink import FAMILIES, ROUTE_PROTOCOL, RTA_OIF, attribute, attributes, number
 
-TIMEOUT_S = 5.0
-
-# From linux/netlink.h, rtnetlink.h, if_link.h and if_addr.h.
-_SOL_NETLINK, _NETLINK_GET_STRICT_CHK = 270, 12
-_ERROR, _DONE = 2, 3
-_REQUEST, _ACK, _DUMP, _CREATE_ONLY = 0x1, 0x4, 0x300, 0x600
-_NEWLINK, _GETLINK, _NEWADDR, _DELADDR, _GETADDR = 16, 18, 20, 21, 22
-_NEWROUTE, _DELROUTE, _GETROUTE = 24, 25, 26
-_IFF_UP, _IFLA_MTU, _IFLA_AF_SPEC, _IFLA_INET6_ADDR_GEN_MODE, _GEN_MODE_NONE = 1, 4, 26, 8, 1
+# From linux/rtnetlink.h, if.h, if_link.h, if_addr.h and fib_rules.h.
+MAIN_TABLE, LOCAL_TABLE = 254, 255
+UNICAST, UNREACHABLE, THROW = 1, 7, 9
+_IFF_UP, _IFF_LOOPBACK, _IFF_POINTOPOINT, _IFF_RUNNING = 0x1, 0x8, 0x10, 0x40
+_IFLA_IFNAME, _IFLA_MTU, _IFLA_AF_SPEC, _IFLA_GROUP = 3, 4, 26, 27
+_IFLA_INET6_ADDR_GEN_MODE, _GEN_MODE_NONE = 8, 1
 _IFA_ADDRESS, _IFA_LOCAL, _IFA_FLAGS, _IFA_F_NODAD, _IFA_F_NOPREFIXROUTE = 1, 2, 8, 0x02, 0x200
-_RTA_DST, _RTA_OIF, _RTA_PRIORITY = 1, 4, 6
-_MAIN_TABLE, _SCOPE_LINK, _UNICAST, _RTM_F_CLONED = 254, 253, 1, 0x200
-_WATCHED_GROUPS = 0x1 | 0x10 | 0x40 | 0x100 | 0x400  # links; addresses and routes of both families
+_IFA_F_UNFIT = 0x20 | 0x40  # deprecated or tentative
+_RTA_DST, _RTA_GATEWAY, _RTA_PRIORITY, _RTA_PREFSRC = 1, 5, 6, 7
+_RTA_MULTIPATH, _RTA_TABLE, _RTA_VIA = 9, 15, 18
+_SCOPE_LINK, _SCOPE_ANY, _RTNH_F_DEAD, _RTNH_F_ONLINK, _RTM_F_CLONED = 253, 255, 1, 4, 0x200
+_FRA_SRC, _FRA_PRIORITY, _FRA_FWMARK, _FRA_SUPPRESS_IFGROUP = 2, 6, 10, 13
+_FRA_SUPPRESS_PREFIXLEN, _FRA_TABLE, _FRA_FWMASK, _FRA_PROTOCOL = 14, 15, 16, 21
+_TO_TABLE = 1
 
-_HEADER = struct.Struct("IHHII")  # length, type, flags, sequence, port
 _LINK = struct.Struct("4xiII")  # index, flags, mask of the flags to change
-_ADDRESS = struct.Struct("BB2xI")  # family, prefix length, index
+_ADDRESS = struct.Struct("BBBxI")  # family, prefix length, flags, index
 _ROUTE = struct.Struct("BB2xBBBBI")  # family, prefix length, table, protocol, scope, type, flags
-_ATTRIBUTE = struct.Struct("HH")  # length, type
-_FAMILIES = {4: socket.AF_INET, 6: socket.AF_INET6}
-_READS_PER_WAKE = 256
+_NEXT_HOP = struct.Struct("HBxi")  # length, flags, device
+_RULE = struct.Struct("BxB4xB4x")  # family, the source's prefix length, action
+
+RULE_PRIORITY = 32765  # just before the main table's, so that the host's own rules come first
+
+
+class Device(NamedTuple):
+    number: int
+    name: str
+    group: int
+    is_running: bool
+    is_loopback: bool
+    is_point_to_point: bool
+
+
+class HeldAddress(NamedTuple):
+    device: int
+    address: InterfaceAddress
+    is_fit: bool  # for new traffic
 
 
 class KernelRoute(NamedTuple):
+    """A route with several next hops counts as one route for each."""
+
     prefix: Prefix
     device: int
     metric: int
-    protocol: int
+    protocol: int = ROUTE_PROTOCOL
+    table: int = MAIN_TABLE
+    kind: int = UNICAST
+    via: bytes = b""  # the attribute that names its gateway, whole
+    is_onlink: bool = False
+    source: Host | None = None
 
 
-class Netlink:
-    """Its calls wait for the kernel's answer, and raise OSError if that is a refusal."""
+class Rule(NamedTuple):
+    version: int
+    table: int  # 0 makes the destination unreachable
+    source: Host | None = None
+    mark: int = 0
+    mask: int = 0  # of the mark; with 0, any packet matches
+    suppress_length: int = -1  # ignore the table's answer if its prefix is no longer than this
+    suppress_group: int = -1  # or if its device is in this group
 
-    def __init__(self) -> None:
-        self._socket = socket.socket(socket.AF_NETLINK, socket.SOCK_RAW, socket.NETLINK_ROUTE)
-        self._socket.settimeout(TIMEOUT_S)
-        with contextlib.suppress(OSError):  # before Linux 4.20 dumps are unfiltered, and slower
-            self._socket.setsockopt(_SOL_NETLINK, _NETLINK_GET_STRICT_CHK, 1)
 
-    def close(self) -> None:
-        self._socket.close()
+class Netlink(rt.Connection):
+    def devices(self) -> list[Device]:
+        found = []
+        for reply in self.dump(rt.GETLINK, _LINK.pack(0, 0, 0)):
+            (index, flags, _), more = _LINK.unpack_from(reply), attributes(reply[_LINK.size :])
+            name = more[_IFLA_IFNAME].rstrip(b"\0").decode(errors="replace")
+            traits = (bool(flags & bit) for bit in (_IFF_RUNNING, _IFF_LOOPBACK, _IFF_POINTOPOINT))
+            found.append(Device(index, name, number(more.get(_IFLA_GROUP)), *traits))
+        return found
 
     def is_up(self, device: int, mtu: int) -> bool:
-        (reply,) = self._ask(_GETLINK, _ACK, _LINK.pack(device, 0, 0))
-        has_mtu = _attributes(reply[_LINK.size :])[_IFLA_MTU] == _word(mtu)
+        (reply,) = self.ask(rt.GETLINK, _LINK.pack(device, 0, 0))
+        has_mtu = number(attributes(reply[_LINK.size :])[_IFLA_MTU]) == mtu
         return has_mtu and bool(_LINK.unpack_from(reply)[1] & _IFF_UP)
 
     def set_up(self, device: int, mtu: int) -> None:
-        link = _LINK.pack(device, _IFF_UP, _IFF_UP)
-        self._ask(_NEWLINK, _ACK, link + _attribute(_IFLA_MTU, _word(mtu)))
+        self.ask(rt.NEWLINK, _LINK.pack(device, _IFF_UP, _IFF_UP) + attribute(_IFLA_MTU, mtu))
+
+    def set_group(self, device: int, group: int) -> None:
+        self.ask(rt.NEWLINK, _LINK.pack(device, 0, 0) + attribute(_IFLA_GROUP, group))
 
     def forgo_link_local_address(self, device: int) -> None:
-        mode = _attribute(_IFLA_INET6_ADDR_GEN_MODE, bytes([_GEN_MODE_NONE]))
-        settings = _attribute(_IFLA_AF_SPEC, _attribute(socket.AF_INET6, mode))
-        self._ask(_NEWLINK, _ACK, _LINK.pack(device, 0, 0) + settings)
+        mode = attribute(_IFLA_INET6_ADDR_GEN_MODE, bytes([_GEN_MODE_NONE]))
+        settings = attribute(_IFLA_AF_SPEC, attribute(socket.AF_INET6, mode))
+        self.ask(rt.NEWLINK, _LINK.pack(device, 0, 0) + settings)
 
-    def addresses(self, device: int) -> Iterator[InterfaceAddress]:
-        for reply in self._ask(_GETADDR, _DUMP, _ADDRESS.pack(socket.AF_UNSPEC, 0, 0)):
-            family, length, index = _ADDRESS.unpack_from(reply)
-            if index == device and family in _FAMILIES.values():
-                found = _attributes(reply[_ADDRESS.size :])
-                yield ip_interface((found.get(_IFA_LOCAL) or found[_IFA_ADDRESS], length))
+    def addresses(self) -> list[HeldAddress]:
+        found = []
+        for reply in self.dump(rt.GETADDR, _ADDRESS.pack(socket.AF_UNSPEC, 0, 0, 0)):
+            family, length, flags, index = _ADDRESS.unpack_from(reply)
+            if family in FAMILIES.values():
+                more = attributes(reply[_ADDRESS.size :])
+                address = ip_interface((more.get(_IFA_LOCAL) or more[_IFA_ADDRESS], length))
+                found.append(HeldAddress(index, address, not flags & _IFA_F_UNFIT))
+        return found
 
     def add_address(self, device: int, address: InterfaceAddress) -> None:
         """It brings no route with it, and can be bound at once."""
         flags = _IFA_F_NOPREFIXROUTE | (_IFA_F_NODAD if address.version == 6 else 0)
-        request = _pack_address(device, address) + _attribute(_IFA_FLAGS, _word(flags))
-        self._ask(_NEWADDR, _ACK | _CREATE_ONLY, request)
+        request = _pack_address(device, address) + attribute(_IFA_FLAGS, flags)
+        self.ask(rt.NEWADDR, request, rt.CREATE_ONLY)
 
     def remove_address(self, device: int, address: InterfaceAddress) -> None:
-        self._ask(_DELADDR, _ACK, _pack_address(device, address))
+        self.ask(rt.DELADDR, _pack_address(device, address))
 
-    def routes(self, device: int | None = None) -> Iterator[KernelRoute]:
-        """The main table's, on one device or on all."""
-        only = _attribute(_RTA_OIF, _word(device)) if device else b""
-        for wanted in _FAMILIES.values():
-            request = _ROUTE.pack(wanted, 0, _MAIN_TABLE, 0, 0, 0, 0) + only
-            for reply in self._ask(_GETROUTE, _DUMP, request):
-                family, length, table, protocol, _, _, flags = _ROUTE.unpack_from(reply)
-                # A kernel without IPv6 answers for every other family instead.
-                if (family, table) != (wanted, _MAIN_TABLE) or flags & _RTM_F_CLONED:
-                    continue
-                found = _attributes(reply[_ROUTE.size :])
-                start = found.get(_RTA_DST) or bytes(4 if family == socket.AF_INET else 16)
-                index, metric = (_number(found.get(key)) for key in (_RTA_OIF, _RTA_PRIORITY))
-                if device in (None, index):
-                    prefix = ip_network((ip_address(start), length), strict=False)
-                    yield KernelRoute(prefix, index, metric, protocol)
+    def routes(
+        self, version: int, table: int = 0, device: int = 0, protocol: int = 0
+    ) -> Iterator[KernelRoute]:
+        """0 stands for any table, device or protocol."""
+        request = _ROUTE.pack(FAMILIES[version], 0, table, protocol, 0, 0, 0)
+        for reply in self.dump(rt.GETROUTE, request + attribute(RTA_OIF, device) * bool(device)):
+            # A kernel without IPv6 answers for every other family instead.
+            for route in _unpack_route(reply) if reply[0] == FAMILIES[version] else ():
+                is_wanted = table in (0, route.table) and protocol in (0, route.protocol)
+                if is_wanted and device in (0, route.device):
+                    yield route
 
     def add_route(self, route: KernelRoute) -> None:
-        self._ask(_NEWROUTE, _ACK | _CREATE_ONLY, _pack_route(route))
+        """In a table of our own, it replaces any route with its prefix and metric."""
+        flags = rt.CREATE_ONLY if route.table == MAIN_TABLE else rt.CREATE_OR_REPLACE
+        is_direct = route.kind == UNICAST and route.prefix.version == 4 and not route.via
+        self.ask(rt.NEWROUTE, _pack_route(route, _SCOPE_LINK if is_direct else 0), flags)
 
     def remove_route(self, route: KernelRoute) -> None:
-        self._ask(_DELROUTE, _ACK, _pack_route(route))
+        self.ask(rt.DELROUTE, _pack_route(route, _SCOPE_ANY))
 
-    def _ask(self, kind: int, flags: int, body: bytes) -> list[bytes]:
-        self._socket.send(
-            _HEADER.pack(_HEADER.size + len(body), kind, _REQUEST | flags, 0, 0) + body
-        )
-        replies: list[bytes] = []
-        while True:
-            data, start = self._socket.recv(1 << 16), 0
-            while start < len(data):
-                length, kind = _HEADER.unpack_from(data, start)[:2]
-                reply = data[start + _HEADER.size : start + length]
-                if kind == _ERROR and (code := -struct.unpack_from("i", reply)[0]):
-                    raise OSError(code, os.strerror(code))
-                if kind in (_ERROR, _DONE):
-                    return replies
-                replies.append(reply)
-                start += _aligned(length)
+    def rules(self, version: int) -> list[Rule]:
+        """Only cpnd's, in the kernel's order."""
+        found = []
+        for reply in self.dump(rt.GETRULE, _RULE.pack(FAMILIES[version], 0, 0)):
+            more = attributes(reply[_RULE.size :])
+            if more.get(_FRA_PROTOCOL) == bytes([ROUTE_PROTOCOL]):
+                source = ip_address(more[_FRA_SRC]) if _FRA_SRC in more else None
+                marks = (number(more.get(key)) & 0xFFFFFFFF for key in (_FRA_FWMARK, _FRA_FWMASK))
+                limits = (
+                    number(more[key]) if key in more else -1
+                    for key in (_FRA_SUPPRESS_PREFIXLEN, _FRA_SUPPRESS_IFGROUP)
+                )
+                found.append(Rule(version, number(more.get(_FRA_TABLE)), source, *marks, *limits))
+        return found
+
+    def add_rule(self, rule: Rule) -> None:
+        """After all others of its priority, even if one of them is the same."""
+        self.ask(rt.NEWRULE, _pack_rule(rule), rt.CREATE)
+
+    def remove_rule(self, rule: Rule) -> None:
+        """The first that has all of this one's fields, though it may have more."""
+        self.ask(rt.DELRULE, _pack_rule(rule))
 
 
 def _pack_address(device: int, address: InterfaceAddress) -> bytes:
-    head = _ADDRESS.pack(_FAMILIES[address.version], address.network.prefixlen, device)
+    head = _ADDRESS.pack(FAMILIES[address.version], address.network.prefixlen, 0, device)
     packed = address.ip.packed
-    return head + _attribute(_IFA_LOCAL, packed) + _attribute(_IFA_ADDRESS, packed)
+    return head + attribute(_IFA_LOCAL, packed) + attribute(_IFA_ADDRESS, packed)
 
 
-def _pack_route(route: KernelRoute) -> bytes:
-    prefix = route.prefix
-    family, scope = _FAMILIES[prefix.version], _SCOPE_LINK if prefix.version == 4 else 0
+def _pack_route(route: KernelRoute, scope: int) -> bytes:
+    prefix, flags = route.prefix, _RTNH_F_ONLINK * route.is_onlink
+    family = FAMILIES[prefix.version]
     return (
-        _ROUTE.pack(family, prefix.prefixlen, _MAIN_TABLE, route.protocol, scope, _UNICAST, 0)
-        + _attribute(_RTA_DST, prefix.network_address.packed)
-        + _attribute(_RTA_OIF, _word(route.device))
-        + _attribute(_RTA_PRIORITY, _word(route.metric))
+        _ROUTE.pack(family, prefix.prefixlen, 0, route.protocol, scope, route.kind, flags)
+        + attribute(_RTA_TABLE, route.table)
+        + attribute(_RTA_DST, prefix.network_address.packed)
+        + attribute(_RTA_PRIORITY, route.metric)
+        + (attribute(RTA_OIF, route.device) if route.device else b"")
+        + (attribute(_RTA_PREFSRC, route.source.packed) if route.source else b"")
+        + route.via
     )
 
 
-def _attribute(kind: int, value: bytes) -> bytes:
-    packed = _ATTRIBUTE.pack(_ATTRIBUTE.size + len(value), kind) + value
-    return packed.ljust(_aligned(len(packed)), b"\0")
+def _unpack_route(reply: bytes) -> Iterator[KernelRoute]:
+    family, length, table, protocol, _, kind, flags = _ROUTE.unpack_from(reply)
+    if flags & _RTM_F_CLONED:
+        return
+    more = attributes(reply[_ROUTE.size :])
+    start = more.get(_RTA_DST) or bytes(4 if family == socket.AF_INET else 16)
+    prefix = ip_network((ip_address(start), length), strict=False)
+    metric = number(more.get(_RTA_PRIORITY)) & 0xFFFFFFFF
+    table = number(more.get(_RTA_TABLE)) or table
+    source = ip_address(more[_RTA_PREFSRC]) if _RTA_PREFSRC in more else None
+    for device, hop_flags, hop in _next_hops(more, flags):
+        if not hop_flags & _RTNH_F_DEAD:
+            via = b"".join(attribute(k, hop[k]) for k in (_RTA_GATEWAY, _RTA_VIA) if k in hop)
+            is_onlink = bool(hop_flags & _RTNH_F_ONLINK)
+            device *= kind == UNICAST  # IPv6 puts the other kinds on the loopback device
+            yield KernelRoute(prefix, device, metric, protocol, table, kind, via, is_onlink, source)
 
 
-def _attributes(data: bytes) -> dict[int, bytes]:
-    found, start = {}, 0
-    while start < len(data):
-        length, kind = _ATTRIBUTE.unpack_from(data, start)
-        found[kind] = data[start + _ATTRIBUTE.size : start + length]
-        start += _aligned(length)
-    return found
+def _next_hops(more: dict[int, bytes], flags: int) -> Iterator[tuple[int, int, dict[int, bytes]]]:
+    if not (packed := more.get(_RTA_MULTIPATH, b"")):
+        yield number(more.get(RTA_OIF)), flags, more
+    while packed:
+        length, flags, device = _NEXT_HOP.unpack_from(packed)
+        yield device, flags, attributes(packed[_NEXT_HOP.size : length])
+        packed = packed[rt.aligned(length) :]
 
 
-def _aligned(length: int) -> int:
-    return (length + 3) & ~3
-
-
-def _word(number: int) -> bytes:
-    return struct.pack("I", number)
-
-
-def _number(word: bytes | None) -> int:
-    return struct.unpack("I", word)[0] if word else 0
-
-
-class ChangeWatch:
-    """Turns readable when the host's links, addresses or routes change.
-
-    It does not decode messages, as a host that speaks BGP may get thousands a second.
-    """
-
-    def __init__(self, device: int) -> None:
-        self._device = _word(device)
-        self.socket = socket.socket(socket.AF_NETLINK, socket.SOCK_RAW, socket.NETLINK_ROUTE)
-        self.socket.bind((0, _WATCHED_GROUPS))
-        self.socket.setblocking(False)
-
-    def drain(self) -> bool:
-        """Whether anything that has happened may concern the device."""
-        concerned = False
-        for _ in range(_READS_PER_WAKE):
-            try:
-                message = self.socket.recv(8192)
-            except BlockingIOError:
-                break
-            except OSError:  # the kernel dropped messages
-                concerned = True
-                continue
-            if _HEADER.unpack_from(message)[1] >= _NEWROUTE:
-                concerned |= _attribute(_RTA_OIF, self._device) in message
-            else:  # links and addresses have their index in the same place
-                concerned |= message.startswith(self._device, _HEADER.size + 4)
-        return concerned
+def _pack_rule(rule: Rule) -> bytes:
+    source = rule.source.packed if rule.source else b""
+    words = {_FRA_PRIORITY: RULE_PRIORITY, _FRA_TABLE: rule.table}
+    words |= {_FRA_FWMARK: rule.mark, _FRA_FWMASK: rule.mask} if rule.mark else {}
+    words |= {_FRA_SUPPRESS_PREFIXLEN: rule.suppress_length}
+    words |= {_FRA_SUPPRESS_IFGROUP: rule.suppress_group}
+    return (
+        _RULE.pack(
+            FAMILIES[rule.version], 8 * len(source), _TO_TABLE if rule.table else UNREACHABLE
+        )
+        + (attribute(_FRA_SRC, source) if source else b"")
+        + attribute(_FRA_PROTOCOL, bytes([ROUTE_PROTOCOL]))
+        + b"".join(attribute(key, value) for key, value in words.items() if value >= 0)
+    )

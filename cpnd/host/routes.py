@@ -1,7 +1,16 @@
 """Works out which routes lead into the TUN device."""
 
+from bisect import bisect_left
 from collections.abc import Iterable, Sequence
-from ipaddress import IPv4Address, IPv4Interface, IPv6Address, IPv6Interface, ip_interface
+from dataclasses import dataclass
+from ipaddress import (
+    IPv4Address,
+    IPv4Interface,
+    IPv6Address,
+    IPv6Interface,
+    ip_interface,
+    ip_network,
+)
 
 from cpnd.config import Network, NodeConfig, Prefix
 
@@ -9,23 +18,50 @@ Host = IPv4Address | IPv6Address
 InterfaceAddress = IPv4Interface | IPv6Interface
 
 METRIC = 7470  # high, so that a route of the host's own to the same prefix wins
+EVERYWHERE: dict[int, Prefix] = {4: ip_network("0.0.0.0/0"), 6: ip_network("::/0")}
 
 
-def own_addresses(own: NodeConfig) -> list[InterfaceAddress]:
-    return [ip_interface(address) for address in own.addresses]
+@dataclass(frozen=True)
+class Tunnel:
+    """What the network file asks of one node's TUN device."""
+
+    mtu: int
+    addresses: tuple[InterfaceAddress, ...]
+    prefixes: frozenset[Prefix]  # for the main table
+    subnets: frozenset[Prefix]  # the other nodes', but for default routes
+    own_subnets: tuple[Prefix, ...]
+    defaults: frozenset[int]  # the IP versions whose default route leads into it
+    is_sealed: bool  # the node has asked for an exit, so nothing may go around that
+
+    @classmethod
+    def of(cls, network: Network, own: NodeConfig) -> "Tunnel":
+        addresses = tuple(ip_interface(address) for address in own.addresses)
+        mine = {*own.prefixes, *(EVERYWHERE.values() if own.exit else ())}
+        attached = {each.network for each in addresses if each.network.num_addresses > 1}
+        foreign = {prefix for node in network.nodes for prefix in node.prefixes} - mine
+        subnets = {p for node in network.nodes for p in node.prefixes[len(node.addresses) :]} - mine
+        routed = {p for p in foreign if p.prefixlen and not any(_contains(a, p) for a in attached)}
+        defaults = {p.version for p in subnets if not p.prefixlen}
+        return cls(
+            network.mtu,
+            addresses,
+            frozenset(attached | routed),
+            frozenset(prefix for prefix in subnets if prefix.prefixlen),
+            tuple(mine),
+            frozenset(EVERYWHERE if own.use_exit else defaults),
+            bool(own.use_exit),
+        )
 
 
-def overlay_prefixes(network: Network, own: NodeConfig) -> set[Prefix]:
-    """The networks of this node's addresses, and what other nodes own outside those."""
-    attached = {each.network for each in own_addresses(own) if each.network.num_addresses > 1}
-    prefixes = set(attached)
-    for node in network.nodes:
-        for prefix in node.prefixes if node.name != own.name else ():
-            if prefix.prefixlen == 0:
-                prefixes.update(prefix.subnets())  # two halves outrank the host's default route
-            elif not any(_contains(each, prefix) for each in attached):
-                prefixes.add(prefix)
-    return prefixes
+def covering(outer: Iterable[Prefix], inner: Iterable[Prefix]) -> set[Prefix]:
+    """Those of the outer prefixes that hold any of the inner ones."""
+    spans = sorted((each.version, int(each.network_address), each.prefixlen) for each in inner)
+    found = set()
+    for prefix in outer:
+        at = bisect_left(spans, (prefix.version, int(prefix.network_address), prefix.prefixlen))
+        if at < len(spans) and spans[at][:2] <= (prefix.version, int(prefix.broadcast_address)):
+            found.add(prefix)
+    return found
 
 
 def covered_hosts(prefixes: Iterable[Prefix], hosts: Iterable[Host]) -> list[Host]:

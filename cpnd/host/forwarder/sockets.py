@@ -49,6 +49,12 @@ def configure(sock: socket.socket) -> None:
             sock.setsockopt(socket.SOL_SOCKET, forced, BUFFER_BYTES)
 
 
+def set_mark(sock: socket.socket, mark: int) -> None:
+    """Policy rules route by it. A process that may not set one could not add those either."""
+    with contextlib.suppress(OSError):
+        sock.setsockopt(socket.SOL_SOCKET, socket.SO_MARK, mark)
+
+
 @functools.lru_cache(maxsize=4096)
 def pack_host(host: str) -> tuple[bytes, int]:
     """An IP address as 16 bytes, with IPv4 mapped into IPv6, and its interface if it names one."""

@@ -128,7 +128,8 @@ class Attempt:
                 self._rounds, self._deadline = self._rounds + 1, port.now + LAST_ANSWER_S
 
     def _call(self, remotes: Sequence[Address], is_caller: bool) -> None:
-        local = ("", self._socket)
+        local, own_hosts = ("", self._socket), self._underlay.hosts_of("")
+        remotes = [each for each in remotes if each[0] not in own_hosts]  # as on two like LANs
         if is_caller:
             self._port.dial(self._plan.hop, remotes, local)
         else:
