@@ -11,8 +11,8 @@ from pathlib import Path
 from pydantic import ValidationError
 
 from cpnd.config import Network, Prefix, split_endpoint
-from cpnd.daemon.resolver import literal
 from cpnd.files import InputError, suggest, validation_problems
+from cpnd.host.dns import literal
 from cpnd.keys import encode_key, generate_key, public_key
 
 _HEAD = """\

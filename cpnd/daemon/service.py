@@ -26,9 +26,7 @@ from cpnd.daemon.options import Options
 from cpnd.daemon.streams import EventLog, Tap
 from cpnd.files import InputError
 from cpnd.host.forwarder import HostEngine, Offloads, Tun, open_tun, start_engine
-from cpnd.host.interface import Settings
 from cpnd.host.memory import release_freed_memory
-from cpnd.host.routes import overlay_prefixes, own_addresses
 from cpnd.host.systemd import Notifier
 from cpnd.lint import file_warnings
 from cpnd.protocol.node import Node
@@ -57,7 +55,6 @@ class Service:
         cleanup: contextlib.ExitStack,
     ) -> None:
         self.options, self._key, self.network, self.own = options, key, network, own
-        self._prefixes = frozenset(overlay_prefixes(self.network, self.own))
         self._warn(file_warnings(options.config, self.network))
         self.events = EventLog()
         self.reloads = self.failed_reloads = 0
@@ -86,7 +83,7 @@ class Service:
         )
         self.driver = Driver(node, self.engine, lambda cause: self._end(DaemonError(cause)))
         cleanup.callback(self.driver.close)
-        self.endpoints = Endpoints(self.engine, self.driver, self._plan_interface)
+        self.endpoints = Endpoints(self.engine, self.driver, self.keeper)
         cleanup.callback(self.endpoints.close)
 
     def _warn(self, warnings: list[str]) -> None:
@@ -139,10 +136,6 @@ class Service:
             f"node {self.own.name}, {len(self.endpoints.plans)} link(s), UDP port {ports}, "
             f"{self.network.routing} routing, {self.engine.name} engine"
         )
-
-    def _plan_interface(self) -> None:
-        addresses, outside = tuple(own_addresses(self.own)), self.endpoints.outside()
-        self.keeper.want(Settings(self.network.mtu, addresses, self._prefixes, outside))
 
     async def _apply_interface(self) -> None:
         try:
@@ -197,7 +190,6 @@ class Service:
             node.reload(network, now)
         changes = _differences(_parts(self.network, self.own), _parts(network, own))
         self.network, self.own = network, own
-        self._prefixes = frozenset(overlay_prefixes(network, own))
         self.endpoints.adopt(network, own)
         return changes
 

@@ -77,7 +77,8 @@ class Topics:
     def _links(self, arguments: Json) -> Json:
         rows = self._ask_node("links", {})["links"]
         peer = self._node_name(arguments)
-        return {"links": [row for row in rows if peer in (None, row["peer"])]}
+        rows = [row for row in rows if peer in (None, row["peer"])]
+        return self._service.endpoints.describe(rows, peer)
 
     def _counters(self) -> Json:
         service, answer = self._service, self._ask_node("counters", {})

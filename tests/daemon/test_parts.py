@@ -17,7 +17,7 @@ from cpnd.config import Network
 from cpnd.daemon import logs, metrics, resolver
 from cpnd.daemon.driver import Driver
 from cpnd.daemon.streams import KEPT_EVENTS, EventLog
-from cpnd.host.routes import METRIC, covered_hosts, exclude_hosts, overlay_prefixes
+from cpnd.host.routes import METRIC, Tunnel, covered_hosts, exclude_hosts
 
 
 async def until(condition):
@@ -35,8 +35,9 @@ def test_routes_are_made_only_for_what_the_own_network_lacks():
             ]
         }
     )
-    prefixes = set(map(str, overlay_prefixes(network, network.nodes[0])))
-    assert prefixes == {"10.0.0.0/24", "fd00::2/128", "0.0.0.0/1", "128.0.0.0/1"}
+    tunnel = Tunnel.of(network, network.nodes[0])
+    assert set(map(str, tunnel.prefixes)) == {"10.0.0.0/24", "fd00::2/128"}
+    assert tunnel.defaults == {4}
 
 
 ADDRESSES = [ip_address("192.0.2.0") + n for n in range(32)]
