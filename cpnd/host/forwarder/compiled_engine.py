@@ -81,6 +81,7 @@ class CompiledEngine:
             usable.discard("coalesce")
         bits = sum(_OFFLOAD_BITS[name] for name in usable)
         self._native = Forwarder(node, cipher, tun.fd, tun.has_header, bits, threaded)
+        self.cipher_library = self._native.cipher_library()
         self._sockets: dict[int, socket.socket] = {}
 
     def set_prefixes(self, owners: Sequence[tuple[WirePrefix, int]]) -> None:

@@ -57,6 +57,7 @@ class HostEngine(Engine, Protocol):
     """An engine that owns its sockets and reads the TUN device. Call it from one thread."""
 
     name: str
+    cipher_library: str
 
     def add_socket(self, sock: socket.socket) -> None:
         """Take over a socket from `open_socket`. It serves every link with its local port."""

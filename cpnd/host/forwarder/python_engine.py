@@ -59,6 +59,7 @@ class PythonEngine(ReferenceEngine):
     """A `HostEngine` that does all its work inside `poll`."""
 
     name = "python"
+    cipher_library = "cryptography"
 
     def __init__(
         self, node: int, cipher: str, tun: Tun, clock: Callable[[], float] = time.monotonic

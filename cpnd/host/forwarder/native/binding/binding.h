@@ -22,7 +22,8 @@
     /* packets.c */                                                                             \
     X(take_waiting) X(send_datagram) X(send_frame) X(send_dumb) X(seal) X(open) X(write_packet)
 
-#define UNLOCKED_METHODS(X) X(fileno) X(is_tun_gone) X(poll) X(take_captured) X(step)
+#define UNLOCKED_METHODS(X) X(fileno) X(is_tun_gone) X(poll) X(take_captured) X(step) \
+    X(cipher_library)
 
 #define DECLARE(name) METHOD(name);
 LOCKED_METHODS(DECLARE)

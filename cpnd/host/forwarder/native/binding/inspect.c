@@ -106,6 +106,7 @@ METHOD(drops)
 }
 
 METHOD(offloads) { return PyLong_FromUnsignedLong(e->offloads); }
+METHOD(cipher_library) { return PyUnicode_FromString(suite_library(&e->suite)); }
 METHOD(fileno) { return PyLong_FromLong(e->events.bell); }
 METHOD(is_tun_gone) { return PyBool_FromLong(e->tun.is_gone); }
 
