@@ -19,7 +19,7 @@ $(SANITIZED): $(NATIVE_SOURCES) $(wildcard $(NATIVE)/*.h $(NATIVE)/*/*.h)
 		-fsanitize=address,undefined -fno-sanitize-recover=all \
 		-D_GNU_SOURCE -DPy_LIMITED_API=0x030B0000 \
 		-I"$$($(PYTHON) -c 'import sysconfig; print(sysconfig.get_path("include"))')" \
-		$(NATIVE_SOURCES) -lcrypto -o $@
+		$(NATIVE_SOURCES) -lcrypto -ldl -lm -o $@
 
 .PHONY: test-sanitized fuzz
 

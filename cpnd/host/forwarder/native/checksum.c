@@ -8,31 +8,45 @@
 #define WIDEST_VECTORS
 #endif
 
-/* 32-bit words added into 64 bits need no carries, so the compiler can vectorise the loop. */
-WIDEST_VECTORS static uint64_t sum_words(const uint8_t *data, size_t words)
+typedef uint64_t lanes __attribute__((vector_size(32)));
+enum { BLOCK_BYTES = 2 * sizeof(lanes) };
+
+/* Each lane adds whole 64-bit words, which overflow, and their upper halves, which do not. The sum
+ * of the lower halves follows from the two, so a word costs a shift and two additions. */
+WIDEST_VECTORS static uint64_t sum_blocks(const uint8_t *data, size_t blocks)
 {
-    uint64_t sum = 0;
-    for (size_t at = 0; at < words; at++) {
-        uint32_t word;
-        memcpy(&word, data + 4 * at, 4);
-        sum += word;
+    lanes wholes[2] = {0}, uppers[2] = {0};
+    for (; blocks; blocks--) {
+        for (int half = 0; half < 2; half++, data += sizeof(lanes)) {
+            lanes words;
+            memcpy(&words, data, sizeof words);
+            wholes[half] += words;
+            uppers[half] += words >> 32;
+        }
     }
-    return sum;
+    lanes upper = uppers[0] + uppers[1], sums = wholes[0] + wholes[1] - (upper << 32) + upper;
+    return sums[0] + sums[1] + sums[2] + sums[3];
 }
 
 uint64_t checksum_add(uint64_t sum, const uint8_t *data, size_t size)
 {
-    uint32_t rest = 0;
-    if (size % 4)
-        memcpy(&rest, data + size / 4 * 4, size % 4);
-    return sum + sum_words(data, size / 4) + rest;
+    size_t at = size - size % BLOCK_BYTES;
+    if (at)
+        sum += sum_blocks(data, at / BLOCK_BYTES);
+    for (uint32_t word; at + sizeof word <= size; at += sizeof word) {
+        memcpy(&word, data + at, sizeof word);
+        sum += word;
+    }
+    for (; at < size; at++)
+        sum += htons((uint16_t)(at % 2 ? data[at] : data[at] << 8));
+    return sum;
 }
 
 uint16_t checksum_fold(uint64_t sum)
 {
-    while (sum >> 16)
-        sum = (sum & 0xFFFF) + (sum >> 16);
-    return (uint16_t)sum;
+    /* Adding a number to itself, turned by half, leaves the sum and its carry in the upper half. */
+    uint32_t half = (uint32_t)((sum + (sum << 32 | sum >> 32)) >> 32);
+    return (uint16_t)((half + (half << 16 | half >> 16)) >> 16);
 }
 
 uint64_t checksum_pseudo(const struct inner *packet, size_t length)
