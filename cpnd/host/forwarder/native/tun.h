@@ -35,6 +35,9 @@ struct tun {
     _Atomic bool is_gone; /* read without the lock */
     bool was_written;
     size_t reads_since_empty, shedding_credit;
+    size_t counted_reads;
+    double counted_since;
+    bool is_flooded;
     size_t run_count, scratch_used;
     struct run runs[MAX_RUNS];
     _Alignas(64) uint8_t buffer[TUN_BUFFER_BYTES];
@@ -43,6 +46,8 @@ struct tun {
 
 /* tun_read.c */
 void tun_read(struct engine *e);
+/* For the engine's thread, between rounds and without the lock. Under a flood it sleeps briefly. */
+void tun_moderate(struct engine *e);
 
 /* tun_write.c */
 /* The packet must stay in place until `tun_flush`. Without `parsed` it is written as it is. */

@@ -1,12 +1,14 @@
 /* Reads the TUN device, and finishes what the kernel left to us: checksums and segmentation. */
 #include <errno.h>
 #include <sys/epoll.h>
+#include <time.h>
 #include <unistd.h>
 
 #include "checksum.h"
 #include "engine.h"
 
 enum { ROUND_READS = 64, ROUND_BYTES = 120 << 10, MAX_HEADERS_BYTES = 512 };
+enum { NAP_NS = 100000, LEAST_READS_PER_NAP = 4, NAPS_PER_COUNT = 10 };
 
 /* In UDP a checksum of 0 means none. Its other form, all ones, is right for any protocol. */
 static void store_transport_checksum(uint8_t *field, uint64_t sum)
@@ -113,8 +115,24 @@ void tun_read(struct engine *e)
         size_t length = size < 0 ? 0 : smaller((size_t)size, sizeof tun->buffer);
         fence(tun->buffer, length, sizeof tun->buffer);
         tun->reads_since_empty++;
+        tun->counted_reads++;
         bytes += length;
         if (!take(e, tun->buffer, length))
             e->drops.malformed_packet++;
     }
+}
+
+/* Interrupt moderation, as network cards do it. A wake-up for each packet costs its sender and us
+ * more than the packet does. Traffic that waits for answers is slowed by a nap, and so ends them. */
+void tun_moderate(struct engine *e)
+{
+    struct tun *tun = &e->tun;
+    double now = engine_now(e), naps = (now - tun->counted_since) * 1e9 / NAP_NS;
+    if (naps >= NAPS_PER_COUNT) {
+        tun->is_flooded = (double)tun->counted_reads >= LEAST_READS_PER_NAP * naps;
+        tun->counted_reads = 0;
+        tun->counted_since = now;
+    }
+    if (tun->is_flooded && !tun->reads_since_empty)
+        nanosleep(&(struct timespec){.tv_nsec = NAP_NS}, NULL);
 }
