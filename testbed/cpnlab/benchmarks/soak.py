@@ -27,6 +27,7 @@ FLOW_S = (2, 20)
 WARM_UP_SHARE = 0.25
 WINDOW_SHARE = 0.1  # of the samples, whose median stands for a moment
 MEMORY_SLACK_BYTES = 1 << 20  # one arena of Python's allocator
+MOST_MEMORY_BYTES = 80e6
 SETTLE_S = 10
 LINK_FAULTS: dict[str, dict[str, Any]] = {
     "cut": {"up": False},
@@ -92,13 +93,18 @@ class _Soak:
             self._sample()
             if lab.now >= 60 * (minute + 1):
                 minute += 1
-                typer.echo(f"{minute} min: {self.faults.total()} faults so far", err=True)
+                typer.echo(f"{minute} min: {self._progress()}", err=True)
         self._repair(float("inf"))
         lab.drain()
         for record in flows:
             self.packets.update(
                 sent=record.sent_count, received=record.received_count, twice=record.duplicates
             )
+
+    def _progress(self) -> str:
+        daemons = (each for name, each in self.samples.items() if name.startswith("cpnd on"))
+        sizes = " ".join(f"{samples[-1].memory_bytes / 2**20:.1f}" for samples in daemons)
+        return f"{self.faults.total()} faults so far; the daemons' MiB: {sizes}"
 
     def _break_something(self) -> None:
         lab, rng = self._lab, self._rng
@@ -175,6 +181,7 @@ def _document(soak: _Soak, unconnected: int, failed_logs: list[str]) -> Document
     ]
     columns = ["process", "warm_MiB", "final_MiB", "warm_files", "final_files"]
     grown_bytes, grown_files = (max(b - a for a, b in each.values()) for each in (memory, files))
+    most_bytes = max(each.memory_bytes for samples in soak.samples.values() for each in samples)
     twice, pairs = soak.packets["twice"], len(NAMES) * (len(NAMES) - 1)
     claims = [
         Claim("No daemon crashes or logs an exception", f"{len(failed_logs)} did", not failed_logs),
@@ -182,6 +189,11 @@ def _document(soak: _Soak, unconnected: int, failed_logs: list[str]) -> Document
             f"After warm-up, memory grows by under {MEMORY_SLACK_BYTES >> 20} MiB",
             f"at most {grown_bytes / 2**20:+.2f} MiB",
             grown_bytes < MEMORY_SLACK_BYTES,
+        ),
+        Claim(
+            f"A daemon stays under {MOST_MEMORY_BYTES / 1e6:g} MB",
+            f"at most {most_bytes / 1e6:.1f} MB",
+            most_bytes < MOST_MEMORY_BYTES,
         ),
         Claim("Open files do not grow", f"at most {grown_files:+}", grown_files <= 0),
         Claim("No packet arrives twice", f"{twice} of {soak.packets['received']:,}", not twice),
