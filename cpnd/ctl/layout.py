@@ -32,7 +32,7 @@ class Column:
 
 @dataclass
 class Grid:
-    """`lesser` lists the columns that may be left out, in the order in which they go."""
+    """`lesser` lists the columns that may be left out, from the least important."""
 
     columns: Sequence[Column]
     lesser: Sequence[Column] = ()
@@ -54,15 +54,27 @@ class Grid:
 
     def _fit(self, room: int) -> tuple[set[int], list[int]]:
         least = {id(each): each.least_width() for each in self.columns}
-        for column in self.lesser:
-            if _total(list(least.values())) > room:
-                del least[id(column)]
-        columns = [each for each in self.columns if id(each) in least]
-        widths = list(least.values())
+        kept = least.keys() - set(map(id, self.lesser))
+        for column in reversed(self.lesser):
+            if _total([least[each] for each in (*kept, id(column))]) <= room:
+                kept.add(id(column))
+        columns = [each for each in self.columns if id(each) in kept]
+        widths = [least[id(each)] for each in columns]
         for wanted in Column.cell_width, Column.full_width:
             for i, column in enumerate(columns):
                 widths[i] += max(0, min(wanted(column) - widths[i], room - _total(widths)))
-        return set(least), widths
+        return kept, widths
+
+
+@dataclass
+class Clipped:
+    """One line, without the words that do not fit."""
+
+    text: Text
+
+    def __rich_console__(self, console: Console, options: ConsoleOptions) -> Iterator[Text]:
+        is_long = self.text.cell_len > options.max_width
+        yield _line(_wrapped(self.text, options.max_width - 2)[0] + " …" if is_long else self.text)
 
 
 def _total(widths: Sequence[int]) -> int:

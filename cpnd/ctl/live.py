@@ -18,6 +18,7 @@ from rich.live import Live
 from rich.text import Text
 
 from cpnd.ctl import render, views
+from cpnd.ctl.layout import Clipped
 from cpnd.ctl.session import finite, session_of, until_interrupted
 from cpnd.daemon.client import Client, DaemonError, Json
 from cpnd.daemon.logs import describe_event
@@ -26,7 +27,8 @@ HISTORY_SAMPLES = 12
 EVENTS_SHOWN = 5
 BARS = "▁▂▃▄▅▆▇█"
 FULL_BAR_LOSS_PERCENT = 5.0  # at least
-_FIXED_LINES = 12 + EVENTS_SHOWN  # titles, headings and gaps
+_LESSER_COLUMNS = ("recent_loss", "age_s", "repairs", "queue_ms", "rate_mbps", "recent_delay")
+_FIXED_LINES = 15 + EVENTS_SHOWN  # titles, headings and gaps
 
 
 def register(app: typer.Typer) -> None:
@@ -100,6 +102,7 @@ class Board:
             render.plain(self.error, "red")
             if self.error
             else render.plain(f"packets a second: {rates or render.NOTHING}"),
+            *([render.plain(f"NAT: {kinds}")] if (kinds := views.nat_kinds(state)) else []),
         )
         # Where not all fit, keep the links in trouble and the busiest routes.
         room = max(2, height - _FIXED_LINES)
@@ -110,19 +113,24 @@ class Board:
         for name, rows in ("links", map(self._link, links)), ("routes", map(self._route, routes)):
             if shown := list(rows):
                 count = f" ({len(shown)} of {len(state[name])})" * (len(shown) < len(state[name]))
-                yield render.titled(name + count, render.table(shown))
+                table = render.table(shown, lesser=_LESSER_COLUMNS)
+                table.names_omissions = False
+                yield render.titled(name + count, table)
         if state["events"]:
-            lines = [render.plain(_event_line(each)) for each in state["events"]]
-            for line in lines:
-                line.no_wrap, line.overflow = True, "ellipsis"
-            yield render.titled("events", Group(*lines))
+            yield render.titled(
+                "events", Group(*(Clipped(render.plain(_event_line(e))) for e in state["events"]))
+            )
 
     def _link(self, row: Json) -> Json:
+        earliest, repairs = self._histories[_key(row)][0].get("repeats"), row.get("repeats")
+        if repairs is not None:  # in the time that the bars cover
+            repairs = max(0, repairs - (earliest or 0))
         return {
             "peer": views.link_name(row),
             "state": views.link_state(row),
             **self._figures(row),
-            "sending": render.scaled(row["load_mbps"] * 1e6, "bit/s") if row["up"] else None,
+            **views.live_figures(row),
+            "repairs": repairs,
         }
 
     def _route(self, row: Json) -> Json:

@@ -84,7 +84,7 @@ def _ping_summary(result: Json) -> Iterator[RenderableType]:
 
 def _failure(answer: Json) -> str:
     if answer.get("cause"):
-        return f"no reply: {answer['cause']}"
+        return str(answer["cause"])
     if answer["path"]:
         return f"no reply from beyond {answer['path'][-1]}"
     return f"no reply: no route to {answer['destination']} was found, or its first link is silent"

@@ -67,7 +67,7 @@ def status(context: typer.Context) -> None:
 
 
 def links(context: typer.Context, peer: AnyDestination = None) -> None:
-    """Each link's state, delay, jitter, loss and MTU."""
+    """Each link's state, delay, loss, rate, queue and repairs; and any NAT."""
     _ask(context, "links", {"destination": peer}, views.links)
 
 

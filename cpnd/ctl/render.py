@@ -68,6 +68,10 @@ def format_value(key: str, value: Any) -> str:
             return scaled(value, "bit/s")
         if key.endswith(("_ms", "_percent", "_s")):
             return f"{value:.2f}" if key.endswith("_ms") else f"{value:.1f}"
+        if key.endswith("_mbps"):
+            return (
+                f"{value:.3f}" if value < 1 else f"{value:.1f}" if value < 1000 else f"{value:.0f}"
+            )
         is_count = key.endswith(("packets", "bytes", "count"))
         return f"{value:.4g}" if isinstance(value, float) else f"{value:{',' if is_count else ''}}"
     if isinstance(value, dict):
@@ -85,7 +89,7 @@ def cell(key: str, value: Any) -> Text:
         return value
     text = format_value(key, value)
     if key in ("state", "result"):
-        return plain(text, _STYLES.get(text, ""))
+        return plain(text, _STYLES.get(text.partition(",")[0], ""))
     if key == "loss_percent" and isinstance(value, int | float) and value >= 1:
         return plain(text, "red" if value >= 5 else "yellow")
     return plain(text, "dim" if text == NOTHING else "")

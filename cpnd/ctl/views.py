@@ -10,10 +10,14 @@ from cpnd.daemon.client import Json
 Blocks = Iterator[RenderableType]
 
 _LINK_COLUMNS = (
-    *("peer", "state", "for", "delay_ms", "jitter_ms", "loss_percent"),
-    *("sending", "mtu", "remote"),
+    *("peer", "uplink", "state", "for", "delay_ms", "jitter_ms", "loss_percent", "age_s"),
+    *("load_mbps", "rate_mbps", "queue_ms", "repairs", "doubt_percent", "mtu", "remote"),
 )
-_LESSER_LINK_COLUMNS = ("mtu", "jitter_ms", "for", "remote")
+_LESSER_LINK_COLUMNS = (
+    *("doubt_percent", "mtu", "for", "jitter_ms", "remote"),
+    *("age_s", "repairs", "queue_ms", "rate_mbps", "load_mbps", "uplink"),
+)
+_LESSER_ROUTE_COLUMNS = ("spare_paths", "protected", "found_by", "switches", "jitter_ms", "packets")
 _EXPLAIN_COLUMNS = (
     *("#", "path", "from", "to", "state", "up", "found_by", "cost"),
     *("delay_ms", "jitter_ms", "loss_percent", "queue_ms", "doubt_percent"),
@@ -26,7 +30,20 @@ def link_name(row: Json) -> str:
 
 
 def link_state(row: Json) -> str:
-    return "held down" if row["held_down"] else str(row["state"])
+    if row["held_down"]:
+        return "held down"
+    notes = [key for key in ("backup", "direct", "full") if row["up"] and row.get(key)]
+    return ", ".join([row["state"], *notes])
+
+
+def nat_kinds(answer: Json) -> str:
+    """The kind of NAT before each uplink, and the address that the others see."""
+    return "; ".join(
+        " ".join(filter(None, [row["uplink"] and f"{row['uplink']}:", row["nat"]]))
+        + f", seen as {' and '.join(row['seen_as'])}"
+        for row in answer.get("nat", ())
+        if row["seen_as"]
+    )
 
 
 def numbered_path(row: Json) -> list[str]:
@@ -74,13 +91,30 @@ def links(answer: Json) -> Blocks:
     elif "since_s" not in answer["links"][0]:
         yield from generic(answer)
     else:
-        rows = [
-            row
-            | {"peer": link_name(row), "state": link_state(row), "for": duration(row["since_s"])}
-            | {"sending": scaled(row["load_mbps"] * 1e6, "bit/s") if row["up"] else None}
-            for row in answer["links"]
-        ]
-        yield table(sorted(rows, key=lambda row: row["peer"]), _LINK_COLUMNS, _LESSER_LINK_COLUMNS)
+        rows = sorted(map(_link_row, answer["links"]), key=lambda row: row["peer"])
+        idle = [key for key in _LESSER_LINK_COLUMNS if not any(row.get(key) for row in rows)]
+        yield table(rows, _LINK_COLUMNS, (*idle, *_LESSER_LINK_COLUMNS))
+    for row in answer.get("links", ()):
+        if owner := row.get("shared_key_of"):
+            hosts = " and ".join(row["shared_key_hosts"] or ())
+            yield plain(f"Two hosts seem to run with {owner}'s key: {hosts}", "red")
+            break
+    if kinds := nat_kinds(answer):
+        yield plain(f"NAT: {kinds}")
+    if relayed := answer.get("relayed"):
+        rows = [row | {"peer": link_name(row)} for row in relayed]
+        yield titled("no direct link yet", table(rows, ("peer", "retry_in_s", "cause")))
+
+
+def _link_row(row: Json) -> Json:
+    named = {"peer": link_name(row), "state": link_state(row), "for": duration(row["since_s"])}
+    return row | named | {"repairs": row.get("repeats")} | live_figures(row)
+
+
+def live_figures(row: Json) -> Json:
+    """Those of a link's figures that mean nothing while it is down."""
+    keys = {"age_s": "measured_s_ago"} | {k: k for k in ("load_mbps", "rate_mbps", "queue_ms")}
+    return {shown: row.get(key) if row["up"] else None for shown, key in keys.items()}
 
 
 def routes(answer: Json) -> Blocks:
@@ -90,7 +124,10 @@ def routes(answer: Json) -> Blocks:
         for row in answer["routes"]
     ]
     rows.sort(key=lambda row: (str(row.get("destination")), str(row.get("class"))))
-    yield table(rows) if rows else plain("No route is in use. The first packet finds one.")
+    if rows:
+        yield table(rows, lesser=_LESSER_ROUTE_COLUMNS)
+    else:
+        yield plain("No route is in use. The first packet finds one.")
 
 
 def counters(answer: Json, with_zeros: bool) -> Blocks:

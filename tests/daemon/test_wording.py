@@ -130,3 +130,13 @@ def test_a_narrow_terminal_splits_no_word(state, view, width):
     tables = re.sub(r"No room for[^;]*;\s+a\s+pipe\s+shows\s+all\.|─", "", narrow)
     assert set(re.split(r"[\s,]+", tables)) <= set(re.split(r"[\s,]+", wide))
     assert max(map(len, narrow.splitlines())) <= width and LONG[1] in narrow
+
+
+@pytest.mark.parametrize("view", [views.links, top])
+def test_a_busy_link_shows_its_figures_at_80_columns(state, view):
+    figures = {"measured_s_ago": 0.3, "rate_mbps": 38.2, "queue_ms": 4.25, "repeats": 1207}
+    link = state["links"][0] | figures | {"peer": "paris", "load_mbps": 35.1}
+    nat = [{"uplink": "eth1", "nat": "random", "seen_as": ["192.0.2.1:4000"]}]
+    text = printed(view(state | {"links": [link], "nat": nat}), 80)
+    assert re.search(r"paris .* 0\.3 +35\.1 +38\.2 +4\.25 +(1207|0)\b", text)
+    assert "NAT: eth1: random, seen as 192.0.2.1:4000" in text
