@@ -172,8 +172,8 @@ def _classes(network: Network) -> Iterator[Finding]:
             if key in each.model_fields_set and not getattr(each, key) and not each.is_fallback:
                 cause = "an empty list tests nothing, so it matches every packet"
                 yield ("class", i, key), f"{cause}; fill it, or remove the key"
-        if cause := _why_unused(each, network.classes[:i]):
-            yield ("class", i, "name"), f"no packet can be in class {each.name!r}: {cause}"
+        if why := _why_unused(each, network.classes[:i]):
+            yield ("class", i, "name"), f"no packet can be in class {each.name!r}: {why}"
         limits = [key for key in _CLASS_LIMITS if getattr(each, key) is not None]
         if limits and network.routing != "cpn":
             yield ("class", i, limits[0]), f"routing {network.routing!r} ignores a class's limits"

@@ -44,7 +44,7 @@ class Traffic(Table):
 
     @property
     def is_gravity(self) -> bool:
-        return fold_case(self.matrix) == GRAVITY
+        return self.matrix.strip().lower() == GRAVITY
 
     @model_validator(mode="after")
     def _check(self) -> Self:
@@ -161,10 +161,9 @@ def _highest_load(pairs: Pairs, network: Network, payload_bytes: int) -> float:
             if not (path := paths.get(pair[1])):
                 raise ValueError(f"no path leads from {source!r} to {pair[1]!r}")
             packet_bytes = payload_bytes + _HEADER_BYTES + wire.HOP_BYTES * (len(path) - 1)
-            for edge in itertools.pairwise(path):
-                loads[edge] += (
-                    pairs[pair] * packet_bytes / payload_bytes / graph.edges[edge]["mbps"]
-                )
+            mbps = pairs[pair] * packet_bytes / payload_bytes
+            for near, far in itertools.pairwise(path):
+                loads[near, far] += mbps / graph[near][far]["mbps"]
     if not (highest := max(loads.values())):
         raise ValueError("load_percent needs links with rates; give them some, or use total_mbps")
     return highest

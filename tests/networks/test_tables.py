@@ -45,6 +45,7 @@ SAVINGS = {
     "title like a header": lambda text: "Our network, one-way delay, May, draft, two\n" + text,
     "comment": lambda text: "# exported, by hand\n" + text,
     "footer": lambda text: text + "\nMeasured at night\n",
+    "colours": lambda text: text.replace("Oslo", "\x1b[1;32mOslo\x1b[0m", 1),
     "repeated header": lambda text: text + text.splitlines()[0],
     "quoted": each_line(lambda line: ",".join(f'"{cell}"' for cell in line.split(","))),
     "padded": each_line(lambda line: line.replace(",", " , ")),

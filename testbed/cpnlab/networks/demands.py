@@ -49,6 +49,8 @@ def _read_table(text: str, draft: Draft) -> None:
             decimal = sheet.decimal_mark(draft, [], [cell[2] for cell in cells])
             for source, destination, amount, line in cells:
                 try:
+                    if amount.lower() == "inf":
+                        raise ValueError("a demand cannot be infinite")
                     mbps = column.read(amount, decimal) or 0
                 except ValueError as error:
                     raise TopologyError(str(error).partition("; say")[0], line) from None
@@ -63,6 +65,7 @@ def _square_cells(rows: list[Row]) -> tuple[Column, list[_Cell]]:
     if body and holds_units(body[0], [0]):
         column = column.with_unit(body.pop(0).cells[-1])
     body = [row for row in body if row.cells != top.cells and squeeze(row.cells[0]) not in TOTALS]
+    body = [row for row in body if len(row.cells) > 1]
     for row in body:
         row.check_width(top)
     targets = {

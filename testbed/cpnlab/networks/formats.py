@@ -64,12 +64,10 @@ def read_graph(text: str, path: Path, draft: Draft) -> bool:
         _read_xml(text, start, draft)
     elif re.match(r"\?SNDlib|NODES\s*\(\s*\n", bare, re.IGNORECASE):
         sndlib.read_native(text, draft)
-    elif _DOT.match(bare):
+    elif suffix in (".dot", ".gv") or _DOT.match(bare):
         dot.read_dot(text, draft)
     elif suffix == ".gml" or re.search(r"^ *graph\s*\[", start, re.MULTILINE | re.IGNORECASE):
         gml.read_gml(text, draft)
-    elif suffix in (".dot", ".gv"):
-        dot.read_dot(text, draft)
     elif rocketfuel.is_rocketfuel(bare):
         rocketfuel.read_rocketfuel(text, draft, "weight" in path.name.lower())
     else:
