@@ -1,9 +1,11 @@
 """What a run measured, in the one form that real daemons and the simulator share."""
 
 import math
+from bisect import bisect_left
 from collections import deque
 from collections.abc import Sequence
-from typing import Any
+from itertools import accumulate
+from typing import Any, NamedTuple
 
 from rich.cells import cell_len
 from rich.console import Console
@@ -12,7 +14,8 @@ from rich.text import Text
 
 from cpnd import __version__
 from cpnd.config import FORMAT, Network
-from cpnlab.scenario import Flow, Scenario
+from cpnlab.flows import DEFAULT_CONGESTION_CONTROL, Flow
+from cpnlab.scenario import Scenario
 
 Result = dict[str, Any]
 
@@ -22,6 +25,7 @@ MAX_BINS = 600  # bins double in width to stay under this
 MAX_PATH_CHANGES = 1000  # the newest are kept
 DUPLICATE_WINDOW = 1 << 16  # packets
 PATH_HEADING = "path at the end"
+QUANTILES = (0, 0.01, *(step / 20 for step in range(1, 20)), 0.98, 0.99, 0.995, 0.999, 1)
 _BUCKETS_PER_E = 200  # so a percentile is within 0.5%
 _SENT, _RECEIVED, _DELAY_SUM, _DELAY_MAX = range(4)
 
@@ -64,7 +68,9 @@ class FlowRecord:
             self.reordered += 1
         else:
             self._highest = sequence
-        delay = now - sent_at
+        self._note_delay(now - sent_at, sent_at)
+
+    def _note_delay(self, delay: float, sent_at: float) -> None:
         if self._last_delay_s is not None:
             self._variation_s += abs(delay - self._last_delay_s)
         self._last_delay_s = delay
@@ -105,21 +111,31 @@ class FlowRecord:
                 wide[field] += counts[field]
             wide[_DELAY_MAX] = max(wide[_DELAY_MAX], counts[_DELAY_MAX])
 
-    def _percentile_ms(self, fraction: float) -> float | None:
-        left = fraction * self.received_count
-        for _, (count, total) in sorted(self._buckets.items()):
-            left -= count
-            if left <= 0:
-                return _mean_ms(total, count)
-        return None
+    def percentile_ms(self, fraction: float) -> float | None:
+        return self._percentiles_ms([fraction])[0]
+
+    def _percentiles_ms(self, fractions: Sequence[float]) -> list[float | None]:
+        buckets = [bucket for _, bucket in sorted(self._buckets.items())]
+        ranks = list(accumulate(count for count, _ in buckets))
+        if not ranks:
+            return [None] * len(fractions)
+        found = (buckets[bisect_left(ranks, fraction * ranks[-1])] for fraction in fractions)
+        return [_mean_ms(total, count) for count, total in found]
+
+    def later_than(self, limit_ms: float) -> int:
+        """How many of the packets that arrived took longer."""
+        buckets = list(self._buckets.values())
+        return int(sum(count for count, total in buckets if 1000 * total > limit_ms * count))
 
     def summary(self) -> Result:
         total_delay = sum(total for _, total in list(self._buckets.values()))
+        quantiles = dict(zip(QUANTILES, self._percentiles_ms(QUANTILES), strict=True))
         indexes = range(min(self._bins), max(self._bins) + 1) if self._bins else ()
         return {
             "from": self.flow.source,
             "to": self.flow.destination,
             "class": self.flow.class_name,
+            "protocol": self.flow.protocol,
             "sent": self.sent_count,
             "received": self.received_count,
             "reordered": self.reordered,
@@ -127,9 +143,14 @@ class FlowRecord:
             "loss_percent": _loss_percent(self.sent_count, self.received_count),
             "delay_ms": {
                 "mean": _mean_ms(total_delay, self.received_count),
-                "p50": self._percentile_ms(0.5),
-                "p99": self._percentile_ms(0.99),
+                "p50": quantiles[0.5],
+                "p99": quantiles[0.99],
             },
+            "delay_quantiles": [
+                {"percent": round(100 * share, 1), "delay_ms": delay_ms}
+                for share, delay_ms in quantiles.items()
+                if delay_ms is not None
+            ],
             "jitter_ms": _mean_ms(self._variation_s, self.received_count - 1),
             "path": self._paths[-1][1] if self._paths else [],
             "switches": self.switches,
@@ -147,6 +168,67 @@ class FlowRecord:
             "delay_ms": _mean_ms(delay_sum, received),
             "max_delay_ms": _mean_ms(delay_max, 1) if received else None,
             "throughput_mbps": round(received * self.flow.bytes * 8e-6 / self._bin_s, 6),
+        }
+
+
+class TcpCounts(NamedTuple):
+    """Segments with data, by the kernel's count."""
+
+    sent: int = 0
+    received: int = 0
+    retransmitted: int = 0
+
+
+class TransferRecord(FlowRecord):
+    """A TCP flow. Its bins go by the time of arrival, and hold bytes and round trips."""
+
+    def __init__(self, flow: Flow, origin: float = 0.0) -> None:
+        super().__init__(flow, origin)
+        self.counts = TcpCounts()
+        self._bin(origin + flow.start)
+
+    def delivered(self, size: int, now: float) -> None:
+        self._bin(now)[_SENT] += size
+
+    def round_trip_seen(self, round_trip_s: float, now: float) -> None:
+        counts = self._bin(now)
+        counts[_RECEIVED] += 1
+        counts[_DELAY_SUM] += round_trip_s
+
+    def goodput_mbps(self, start: float, stop: float) -> float:
+        """Between two times of the run. A bin that is partly between them counts in part."""
+        total = 0.0
+        for index, counts in list(self._bins.items()):
+            begins = max(index * self._bin_s, self.flow.start)
+            ends = min((index + 1) * self._bin_s, self.flow.stop or math.inf)
+            if (inside_s := min(ends, stop) - max(begins, start)) > 0:
+                total += counts[_SENT] * inside_s / (ends - begins)
+        return total * 8e-6 / (stop - start)
+
+    def summary(self) -> Result:
+        flow = self.flow
+        stop = flow.stop or (max(self._bins) + 1) * self._bin_s
+        self._bin(self.origin + max(flow.start, stop - 1e-3))
+        bins = list(self._bins.values())
+        size, samples, total_s = (sum(b[i] for b in bins) for i in (_SENT, _RECEIVED, _DELAY_SUM))
+        return super().summary() | {
+            "sent": self.counts.sent,
+            "received": self.counts.received,
+            "retransmitted": self.counts.retransmitted,
+            "congestion_control": flow.congestion_control or DEFAULT_CONGESTION_CONTROL,
+            "bytes": int(size),
+            "goodput_mbps": round(size * 8e-6 / (stop - flow.start), 4) if size else 0.0,
+            "round_trip_ms": _mean_ms(total_s, samples),
+        }
+
+    def _timeline_point(self, index: int) -> Result:
+        size, samples, total_s, _ = self._bins.get(index, (0, 0, 0, 0))
+        return dict.fromkeys(("loss_percent", "delay_ms", "max_delay_ms")) | {
+            "at": round(index * self._bin_s, 4),
+            "sent": 0,
+            "received": 0,
+            "throughput_mbps": round(size * 8e-6 / self._bin_s, 6),
+            "round_trip_ms": _mean_ms(total_s, samples),
         }
 
 
@@ -201,7 +283,10 @@ def figure(value: float | None, digits: int = 2) -> str:
 
 def print_result(result: Result, console: Console | None = None) -> None:
     console = console or Console()
-    if flows := result["flows"]:
+    for flow in result["flows"]:
+        if is_tcp(flow):
+            console.print(Text(_transfer_line(flow)), soft_wrap=True)
+    if flows := [flow for flow in result["flows"] if not is_tcp(flow)]:
         paths = [" → ".join(flow["path"]) or "no path" for flow in flows]
         table = _flow_table(flows)
         spare = console.width - console.measure(table).maximum - 2
@@ -221,6 +306,24 @@ def print_result(result: Result, console: Console | None = None) -> None:
     )
 
 
+def is_tcp(flow: Result) -> bool:
+    return flow.get("protocol") == "tcp"
+
+
+def flow_label(flow: Result) -> str:
+    marks = [flow["class"]] if flow["class"] != "default" else []
+    marks += [f"TCP {flow['congestion_control']}"] if is_tcp(flow) else []
+    return f"{flow['from']} → {flow['to']}" + (f" ({', '.join(marks)})" if marks else "")
+
+
+def _transfer_line(flow: Result) -> str:
+    return (
+        f"{flow_label(flow)}: {figure(flow['goodput_mbps'])} Mbit/s, round trip "
+        f"{figure(flow['round_trip_ms'], 1)} ms, {flow['retransmitted']:,} segments sent again, "
+        f"{' → '.join(flow['path']) or 'no path'} at the end"
+    )
+
+
 def _flow_table(flows: Sequence[Result], paths: Sequence[str] = ()) -> Table:
     numbers = ("sent", "loss %", "reordered", "mean ms", "p99 ms", "switches")
     columns = (Column(name, justify="right", no_wrap=True) for name in numbers)
@@ -228,9 +331,8 @@ def _flow_table(flows: Sequence[Result], paths: Sequence[str] = ()) -> Table:
     if paths:
         table.add_column(PATH_HEADING)
     for index, flow in enumerate(flows):
-        marked = "" if flow["class"] == "default" else f" ({flow['class']})"
         table.add_row(
-            Text(f"{flow['from']} → {flow['to']}{marked}"),
+            Text(flow_label(flow)),
             figure(flow["sent"], 0),
             figure(flow["loss_percent"]),
             figure(flow["reordered"], 0),

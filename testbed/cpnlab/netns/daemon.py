@@ -1,6 +1,6 @@
 """One node's cpnd and cpnd-ga, in the node's namespace."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from contextlib import suppress
 from typing import Any
 
@@ -20,7 +20,13 @@ Routes = dict[tuple[str, str], list[str]]
 class Daemon:
     """`process` and `ga` are None while they are meant to be stopped."""
 
-    def __init__(self, name: str, host: Namespace, arguments: Sequence[str]) -> None:
+    def __init__(
+        self,
+        name: str,
+        host: Namespace,
+        arguments: Sequence[str],
+        programs: Callable[[str], list[str]] = program,
+    ) -> None:
         self.name, self.host = name, host
         self.config_path = host.directory / "network.toml"
         self.key_path = host.directory / "private.key"
@@ -28,7 +34,7 @@ class Daemon:
         self.process: Process | None = None
         self.ga: Process | None = None
         self.engine = ""
-        self._arguments = arguments
+        self._arguments, self._programs = arguments, programs
         self._client = Client(self.socket_path, QUERY_TIMEOUT_S)
         self._earlier_bytes = 0, 0  # sent before the last restart
 
@@ -54,7 +60,7 @@ class Daemon:
             self.ga = self._spawn("cpnd-ga")
 
     def _spawn(self, name: str, *arguments: str) -> Process:
-        command = [*program(name), "--socket", str(self.socket_path), *arguments]
+        command = [*self._programs(name), "--socket", str(self.socket_path), *arguments]
         return self.host.spawn(*command, environment=_ENVIRONMENT)
 
     def kill(self) -> None:

@@ -16,11 +16,12 @@ from cpnlab.generate import complete, flow_marking
 from cpnlab.netns.daemon import Daemon, Routes
 from cpnlab.netns.links import Link
 from cpnlab.netns.namespace import Namespace
-from cpnlab.netns.process import Process
+from cpnlab.netns.process import Process, program
 from cpnlab.netns.rig import Rig
 from cpnlab.netns.traffic import Traffic
+from cpnlab.netns.transfers import Transfers
 from cpnlab.netns.underlay import Underlay
-from cpnlab.results import FlowRecord
+from cpnlab.results import FlowRecord, TransferRecord
 from cpnlab.scenario import Event, Flow
 
 MAX_NODES = 250  # each daemon takes some 100 MB with its GA
@@ -49,6 +50,7 @@ class Lab:
         adjustable: bool | Collection[LinkConfig] = True,
         background_mbps: float = 0,
         arguments: Sequence[str] = (),
+        programs: Callable[[str], list[str]] = program,
     ) -> None:
         if len(network.nodes) > MAX_NODES:
             raise InputError(
@@ -57,6 +59,7 @@ class Lab:
             )
         self._seed, self._ga, self._ipv6 = seed, ga, ipv6
         self._arguments = ["--engine", engine, *arguments]
+        self._programs = programs
         self._underlay_options: dict[str, Any] = {
             "ipv6": ipv6,
             "adjustable": adjustable,
@@ -64,6 +67,7 @@ class Lab:
         }
         self.network, self.keys = complete(network, seed)
         self.nodes: dict[str, Daemon] = {}
+        self.records: list[FlowRecord] = []
         self.origin = 0.0
         self._cleanup = ExitStack()
 
@@ -74,6 +78,8 @@ class Lab:
             self.hosts = self.underlay.hosts
             self.traffic = Traffic(self._seed)
             stack.callback(self.traffic.close)
+            self._transfers = Transfers()
+            stack.callback(self._transfers.close)
             stack.callback(self._disconnect)
             self._deploy()
             self.wait_until_up()
@@ -93,7 +99,9 @@ class Lab:
         self.underlay.build(self.network)
         for node in self.network.nodes:
             name = node.name
-            daemon = self.nodes.get(name) or Daemon(name, self.hosts[name], self._arguments)
+            daemon = self.nodes.get(name) or Daemon(
+                name, self.hosts[name], self._arguments, self._programs
+            )
             if node.subnets:
                 self.hosts[name].forward()
             if not self.network.links:
@@ -220,9 +228,15 @@ class Lab:
             (self.start_node if event.state == "up" else self.stop_node)(name)
 
     def add_flow(self, flow: Flow, record: FlowRecord | None = None) -> FlowRecord:
-        record = record or FlowRecord(flow, self.origin)
-        marking = flow_marking(self.network, flow, len(self.traffic.records))
-        self.traffic.add(record, self.hosts[flow.source], self.hosts[flow.destination], marking)
+        ends = self.hosts[flow.source], self.hosts[flow.destination]
+        marking = flow_marking(self.network, flow, len(self.records))
+        if flow.protocol == "tcp":
+            record = TransferRecord(flow, self.origin)
+            self._transfers.add(record, *ends, marking)
+        else:
+            record = record or FlowRecord(flow, self.origin)
+            self.traffic.add(record, *ends, marking)
+        self.records.append(record)
         return record
 
     def run(self, seconds: float) -> None:
@@ -237,7 +251,7 @@ class Lab:
         for node in self.nodes.values():
             node.check()
         now, routes_of = self.now, cache(lambda name: self.nodes[name].paths())
-        for record in self.traffic.records:
+        for record in self.records:
             flow = record.flow
             if flow.start <= now <= (flow.stop or now) + 2 * PATH_POLL_S:
                 path = _follow(routes_of, flow.source, flow.destination, flow.class_name)

@@ -35,6 +35,11 @@ class End(NamedTuple):
     def endpoint(self, port: int) -> str:
         return f"[{self.address}]:{port}" if ":" in self.address else f"{self.address}:{port}"
 
+    def received_bytes(self) -> int:
+        """Counted from the IP header in."""
+        packets, size = self.namespace.received(self.device)
+        return size - wire.ETHERNET_HEADER_BYTES * packets
+
 
 class Link(ABC):
     """`shapes[i]` is for the packets that leave `ends[i]`."""
@@ -58,12 +63,6 @@ class Link(ABC):
         """The IP bytes that both ends have sent."""
         counts = (end.namespace.sent(end.device) for end in self.ends)
         return sum(size - wire.ETHERNET_HEADER_BYTES * packets for packets, size in counts)
-
-    def carried_bytes(self, side: int) -> int:
-        """The IP bytes from `ends[side]` that have reached the other end."""
-        far = self.ends[1 - side]
-        packets, size = far.namespace.received(far.device)
-        return size - wire.ETHERNET_HEADER_BYTES * packets
 
     @abstractmethod
     def _apply(self) -> None: ...

@@ -58,10 +58,7 @@ class Traffic:
         with self._lock:
             self._socket(destination, marking.destination, marking.port)
             sender = self._socket(source, marking.source, marking.source_port)
-            if sender.family == socket.AF_INET:
-                sender.setsockopt(socket.IPPROTO_IP, socket.IP_TOS, marking.dscp << 2)
-            else:
-                sender.setsockopt(socket.IPPROTO_IPV6, socket.IPV6_TCLASS, marking.dscp << 2)
+            set_dscp(sender, marking.dscp)
             number = len(self.records)
             times = _send_times(record, random.Random(f"{self._seed} {number}"))
             target = marking.destination, marking.port
@@ -141,6 +138,13 @@ class Traffic:
         self._readable.close()
         for opened in self._sockets.values():
             opened.close()
+
+
+def set_dscp(sender: socket.socket, dscp: int) -> None:
+    if sender.family == socket.AF_INET:
+        sender.setsockopt(socket.IPPROTO_IP, socket.IP_TOS, dscp << 2)
+    else:
+        sender.setsockopt(socket.IPPROTO_IPV6, socket.IPV6_TCLASS, dscp << 2)
 
 
 def _send_times(record: FlowRecord, rng: random.Random) -> Iterator[float]:

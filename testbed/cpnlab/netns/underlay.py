@@ -9,6 +9,7 @@ from cpnlab.netns.links import End, Link
 from cpnlab.netns.namespace import Namespace
 from cpnlab.netns.rig import Rig
 from cpnlab.scenario import Event
+from cpnlab.utilisation import Way
 
 
 class Underlay:
@@ -63,6 +64,14 @@ class Underlay:
         for link in event.links_in(self._network) if changes else ():
             sender = self.hosts[event.senders(link)[0]] if event.one_way else None
             self.links[_key(link)].set(sender=sender, **changes)
+
+    def carried_bytes(self) -> dict[Way, int]:
+        carried = {}
+        for link in self._network.all_links():
+            ends = self.ends(link)
+            for near, far, end in zip(link.between, link.between[::-1], ends[::-1], strict=True):
+                carried[near, far, link.number or 0] = end.received_bytes()
+        return carried
 
     def sent_bytes(self) -> int:
         return sum(link.sent_bytes() for link in self.links.values())

@@ -29,14 +29,6 @@ BUSY_FRAMES_PER_S = 2500
 LOAD_WINDOW_S = 0.02
 
 
-class Direction(Line):
-    def __init__(self, seed: str) -> None:
-        super().__init__(seed, Shape())
-
-    def shape(self, shape: dict[str, object], now: float) -> None:
-        self.change(shape)
-
-
 class _Wire:
     def __init__(self, orders: socket.socket) -> None:
         self._orders = orders

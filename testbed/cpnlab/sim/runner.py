@@ -6,6 +6,7 @@ from cpnd.config import Network
 from cpnlab.results import Result, build_result
 from cpnlab.scenario import Scenario, bind
 from cpnlab.sim.simulation import Simulation
+from cpnlab.utilisation import link_use
 
 PROGRESS_STEP_S = 0.5
 DRAIN_STEP_S = 0.25
@@ -38,6 +39,7 @@ def simulate(
     run_until(scenario.seconds)
     simulation.note_paths()
     data_bytes, control_bytes = simulation.data_bytes, simulation.control_bytes
+    links = link_use(scenario, network, simulation.carried_bytes())
     _drain(simulation)
     return build_result(
         scenario,
@@ -46,6 +48,7 @@ def simulate(
         engine="simulator",
         data_bytes=data_bytes,
         control_bytes=control_bytes,
+        links=links,
     )
 
 

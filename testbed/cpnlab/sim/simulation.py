@@ -19,6 +19,7 @@ from cpnlab.sim.clock import Clock
 from cpnlab.sim.host import Host
 from cpnlab.sim.traffic import TRAILER, UDP, Source
 from cpnlab.sim.wire import Wire
+from cpnlab.utilisation import Way
 
 BOOT_STEP_S = 0.05
 MAX_BOOT_S = 10.0
@@ -35,7 +36,7 @@ class Simulation:
         self._seed, self._ga = seed, ga
         self._suite = SUITES[network.cipher] if ciphers else SIMULATED
         self._clock, self._origin = Clock(), 0.0
-        self._wires: dict[tuple[str, str, int], Wire] = {}  # by sender, receiver and link number
+        self._wires: dict[Way, Wire] = {}
         self.hosts: dict[str, Host] = {}
         self.nodes: dict[str, Node] = {}  # those that are running
         self.records: list[FlowRecord] = []
@@ -48,6 +49,7 @@ class Simulation:
         self._origin = self._clock.now
         for wire in self._wires.values():
             wire.restart(self._origin)
+            wire.carried_bytes = 0
         self._bytes_at_origin = self._bytes_sent()
         self._clock.call_at(self._origin, self._sample_paths)
 
@@ -235,6 +237,9 @@ class Simulation:
     @property
     def control_bytes(self) -> int:
         return self._bytes_sent()[1] - self._bytes_at_origin[1]
+
+    def carried_bytes(self) -> dict[Way, int]:
+        return {way: wire.carried_bytes for way, wire in self._wires.items()}
 
     @property
     def crossings(self) -> int:
