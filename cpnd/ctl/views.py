@@ -61,6 +61,7 @@ def status(answer: Json) -> Blocks:
         state: ", ".join(name for name, is_on in answer["offloads"].items() if is_on == state)
         for state in (True, False)
     }
+    library = f" from {answer['cipher_library']}" if "cipher_library" in answer else ""
     all_up = answer["links_up"] == answer["links"]
     yield fields(
         {
@@ -73,7 +74,7 @@ def status(answer: Json) -> Blocks:
                 f"{answer['links_up']} of {answer['links']} up", "green" if all_up else "red"
             ),
             "routing": f"{answer['routing']}, {answer['routes']} route(s) in use",
-            "engine": f"{answer['engine']}, {answer['cipher']}",
+            "engine": f"{answer['engine']}, {answer['cipher']}{library}",
             "offloads on": offloads[True],
             **({"offloads off": offloads[False]} if offloads[False] else {}),
             "network file": answer["config"],
