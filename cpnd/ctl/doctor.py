@@ -46,12 +46,15 @@ def _checks(answer: Json) -> Iterator[RenderableType]:
 
 
 def _without_daemon(cause: str, config: Path, key: Path) -> Iterator[Json]:
-    from cpnd.daemon.diagnosis import check_forwarding, finding
+    from cpnd.daemon.checks import finding
+    from cpnd.daemon.checks.gateway import check_forwarding
+    from cpnd.daemon.checks.underlay import check_leftovers
     from cpnd.daemon.identity import load_own_network, load_private_key
     from cpnd.lint import file_warnings
     from cpnd.protocol.plan import link_plans
 
     yield finding("daemon", "problem", cause)
+    yield from check_leftovers()
     fault = _tun_fault()
     yield finding("TUN device", "problem" if fault else "ok", fault or f"{TUN_DEVICE} opens")
     try:

@@ -1,37 +1,18 @@
 """Names the causes of trouble, as far as this host can tell them."""
 
 import asyncio
-import errno
-import socket
-import time
-from collections.abc import Callable, Iterator
-from pathlib import Path
-from typing import Literal
+from collections.abc import Awaitable, Callable, Iterator
+from functools import partial
 
-from cpnd.config import Network, NodeConfig, split_endpoint
+from cpnd.daemon.background import in_thread
+from cpnd.daemon.checks import finding
+from cpnd.daemon.checks.gateway import check_forwarding, check_masquerade
+from cpnd.daemon.checks.links import check_links
+from cpnd.daemon.checks.peers import check_far_nodes, check_shared_keys
+from cpnd.daemon.checks.underlay import check_nat, check_ways_out
 from cpnd.daemon.client import Json
-from cpnd.protocol import wire
+from cpnd.daemon.service import Service
 
-WATCH_S = 4.5  # longer than the longest pause between two handshakes
-WATCH_STEP_S = 0.25
-ICMP_WAIT_S = 1.0
-MAX_KNOCKS = 64
-NOTABLE_LOSS_PERCENT = 2.0
-
-_DIRECT_OVERHEAD_BYTES = (
-    wire.FRAME_OVERHEAD + wire.PAYLOAD_OVERHEAD + wire.DUMB_HEADER.size + wire.HOP_BYTES
-)
-_KNOCK_ERRORS: dict[int | None, str] = {
-    errno.ENETUNREACH: "no route: this host, or a router, has none to {remote}",
-    errno.EAFNOSUPPORT: "no route: {remote} needs IPv6, which this host lacks",
-    errno.EADDRNOTAVAIL: "no route: this host has no address from which to reach {remote}",
-    errno.EPERM: "blocked port: this host's firewall forbids sending to {remote}",
-    errno.EACCES: "blocked port: a firewall or a route prohibits {remote}",
-    errno.EHOSTUNREACH: "no reply: {remote} is off the network, or a firewall rejects it",
-    errno.ECONNREFUSED: (
-        "closed port: {remote} refuses UDP; cpnd is not running there, or a firewall rejects it"
-    ),
-}
 _TELLING_DROPS = {
     "foreign_source": "came from an address that is not among this node's addresses or subnets",
     "spoofed_source": "came from a member that does not own their source; do all files agree?",
@@ -41,55 +22,35 @@ _TELLING_DROPS = {
     "overload": "were shed, because the forwarder could not keep up",
 }
 
-Result = Literal["ok", "warning", "problem"]
 
+async def diagnose(
+    service: Service, snapshot: Callable[[], Json], trace: Callable[[Json], Awaitable[Json]]
+) -> list[Json]:
+    network, own = service.network, service.own
 
-def finding(check: str, result: Result, detail: str) -> Json:
-    return {"check": check, "result": result, "detail": detail}
+    def mark_of(row: Json) -> int:
+        return service.endpoints.sockets.mark_of(int((row["local"] or ":0").rpartition(":")[2]))
 
-
-async def diagnose(network: Network, own: NodeConfig, snapshot: Callable[[], Json]) -> list[Json]:
-    """Watches links that are down for a while: a total may tell of a fault that is long past."""
-    before = snapshot()
-    deadline = time.monotonic() + WATCH_S
-    remotes = {row["remote"] for row in before["links"] if not row["up"] and row["remote"]}
-    knocked = sorted(remotes)[:MAX_KNOCKS]
-    refusals = dict(zip(knocked, await asyncio.gather(*map(knock, knocked)), strict=True))
-    while True:
-        after = snapshot()
-        links = list(_links(before, after, refusals))
-        if all(is_sure for _, is_sure in links) or time.monotonic() > deadline:
-            break
-        await asyncio.sleep(WATCH_STEP_S)
-    found = [*_daemon(after), *check_forwarding(own), *(each for each, _ in links)]
+    links, far_nodes, masquerade = await asyncio.gather(
+        check_links(snapshot, mark_of),
+        check_far_nodes(network, own, snapshot(), trace),
+        in_thread(partial(check_masquerade, network, own, service.options.interface)),
+    )
+    state = snapshot()
     if not links and len(network.nodes) > 1:
         cause = "this node has none: add a [[link]], or give a node an endpoint"
-        found.append(finding("links", "problem", cause))
-    for reason, meaning in _TELLING_DROPS.items():
-        if count := after["drops"].get(reason):
-            found.append(finding("drops", "warning", f"{count} packets ({reason}) {meaning}"))
-    return found
-
-
-async def knock(endpoint: str) -> str | None:
-    """Send a peer one byte from a connected socket, which hears the errors that ours ignores."""
-    host, port = split_endpoint(endpoint)
-    try:
-        family, kind, _, _, target = socket.getaddrinfo(
-            host, port, type=socket.SOCK_DGRAM, flags=socket.AI_NUMERICHOST
-        )[0]
-        with socket.socket(family, kind) as sock:
-            sock.setblocking(False)
-            sock.connect(target)
-            sock.send(b"\0")
-            for _ in range(round(ICMP_WAIT_S / 0.05)):
-                await asyncio.sleep(0.05)
-                if code := sock.getsockopt(socket.SOL_SOCKET, socket.SO_ERROR):
-                    raise OSError(code, "")
-    except OSError as error:
-        known = _KNOCK_ERRORS.get(error.errno)
-        return known.format(remote=endpoint) if known else f"cannot send to {endpoint}: {error}"
-    return None
+        links = [finding("links", "problem", cause)]
+    return [
+        *_daemon(state),
+        *check_forwarding(own),
+        *masquerade,
+        *check_shared_keys(state),
+        *await in_thread(partial(list, check_ways_out(state["links"], mark_of))),
+        *links,
+        *far_nodes,
+        *check_nat(state),
+        *_drops(state),
+    ]
 
 
 def _daemon(state: Json) -> Iterator[Json]:
@@ -110,75 +71,7 @@ def _daemon(state: Json) -> Iterator[Json]:
         yield finding("host", "warning", detail)
 
 
-def check_forwarding(own: NodeConfig) -> Iterator[Json]:
-    """Only a node with subnets needs the kernel to forward. Relaying does not."""
-    for version, key in (4, "net.ipv4.ip_forward"), (6, "net.ipv6.conf.all.forwarding"):
-        if subnets := [each for each in own.subnets if (":" in each) == (version == 6)]:
-            try:
-                is_on = Path("/proc/sys", *key.split(".")).read_text().strip() != "0"
-            except OSError:
-                continue
-            off = f"IP forwarding is off, so {subnets[0]} is cut off; run `sysctl -w {key}=1`"
-            detail = f"IPv{version} forwarding is on" if is_on else off
-            yield finding("forwarding", "ok" if is_on else "problem", detail)
-
-
-def _links(
-    before: Json, after: Json, refusals: dict[str, str | None]
-) -> Iterator[tuple[Json, bool]]:
-    """A finding for each link, and whether more watching could not change it."""
-    earlier = {(row["peer"], row["number"]): row for row in before["links"]}
-    drops = {reason for reason, n in after["drops"].items() if n > before["drops"].get(reason, 0)}
-    for row in after["links"]:
-        name = f"link {row['peer']}" + (f"#{row['number']}" if row["number"] else "")
-        if row["up"]:
-            yield finding(name, *_judge_live_link(row, after["status"]["mtu"])), True
-            continue
-        old = earlier.get((row["peer"], row["number"]), row)
-        cause = _evident_cause(old, row) or refusals.get(row["remote"])
-        yield finding(name, "problem", cause or _silence(row, drops)), bool(cause)
-
-
-def _judge_live_link(row: Json, tunnel_mtu: int) -> tuple[Result, str]:
-    outer_bytes = wire.outer_bytes(split_endpoint(row["remote"])[0])
-    needed = tunnel_mtu + _DIRECT_OVERHEAD_BYTES + outer_bytes
-    if row["mtu"] < needed and row["mtu_is_settled"]:
-        return "warning", (
-            f"small MTU: only {row['mtu']} bytes pass and a full packet needs {needed}, "
-            "so large ones go in fragments; a lower `mtu` in the network file may avoid that"
-        )
-    if row["loss_percent"] >= NOTABLE_LOSS_PERCENT:
-        return "warning", f"up, but it loses {row['loss_percent']:.1f}% of its packets"
-    return "ok", f"up, {row['delay_ms']:.2f} ms to {row['remote']}"
-
-
-def _evident_cause(old: Json, row: Json) -> str | None:
-    peer = row["peer"]
-    if row["held_down"]:
-        return f"held down for a while, because it has failed {row['failures']} times"
-    if row["rejected_handshakes"] > old["rejected_handshakes"]:
-        return (
-            f"wrong key: {peer}'s handshakes arrive and fail; in both hosts' files, compare "
-            "both nodes' public_key with what `cpnctl status` shows on that node"
-        )
-    if row["initiations_heard"] > old["initiations_heard"] + 1:
-        return f"one way only: {peer} is heard but does not hear this host; check its firewall"
-    return None
-
-
-def _silence(row: Json, drops: set[str]) -> str:
-    peer, port = row["peer"], (row["local"] or "").rpartition(":")[2]
-    if row["received_bytes"] and (row["heard_s_ago"] or WATCH_S) < WATCH_S:
-        return f"one way only: {peer} was just heard, but does not answer; check its firewall"
-    if "handshake_from_stranger" in drops:
-        hint = "a node calls on a link that this file lacks, so compare ids and links in both files"
-    elif "handshake_authentication" in drops:
-        hint = "some handshakes fail, so compare `cipher` and the keys in both files"
-    else:
-        hint = (
-            f"a firewall may drop UDP there, or to port {port} here; "
-            f"or {peer} is down, or its file lacks this link or has another key for it"
-        )
-    if row["remote"] is None:
-        return f"no address for {peer}, which has not called: {hint}"
-    return f"no reply from {row['remote']}: {hint}"
+def _drops(state: Json) -> Iterator[Json]:
+    for reason, meaning in _TELLING_DROPS.items():
+        if count := state["drops"].get(reason):
+            yield finding("drops", "warning", f"{count} packets ({reason}) {meaning}")

@@ -31,6 +31,10 @@ class Sockets:
         port = self._uplink_ports.get(device, self._dialling_port)
         return port or next(iter(self.by_port), 0)
 
+    def mark_of(self, port: int) -> int:
+        sock = self.by_port.get(port)
+        return sock.getsockopt(socket.SOL_SOCKET, socket.SO_MARK) if sock else self._numbers.outside
+
     def open(self, plans: Sequence[LinkPlan], own: NodeConfig) -> None:
         """Open those that the plans need besides the open ones: all of them, or none."""
         before, dialling_port = set(self.by_port), self._dialling_port

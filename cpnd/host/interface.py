@@ -22,7 +22,7 @@ from cpnd.host.routes import (
     exclude_hosts,
 )
 from cpnd.host.rtnetlink import FAMILIES, ROUTE_PROTOCOL
-from cpnd.host.rules import RuleBook
+from cpnd.host.rules import RuleBook, running_daemons
 
 MAX_HOST_ROUTES = 10_000  # of each family; a full BGP table would take seconds to read
 IPV6_IS_OFF = "IPv6 is disabled on this host, so only IPv4 is carried"
@@ -88,7 +88,7 @@ class Interface:
                     RuleBook(netlink, version, others).apply([], [])
 
     def _other_daemons(self, devices: list[Device]) -> set[Numbers]:
-        return {n for each in devices if (n := Numbers.owning(each.group))} - {self.numbers}
+        return running_daemons(devices) - {self.numbers}
 
     def _apply_link(self, netlink: Netlink, tunnel: Tunnel, outcome: Outcome) -> None:
         if not netlink.is_up(self.index, tunnel.mtu):

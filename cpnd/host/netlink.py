@@ -19,8 +19,8 @@ _IFLA_IFNAME, _IFLA_MTU, _IFLA_AF_SPEC, _IFLA_GROUP = 3, 4, 26, 27
 _IFLA_INET6_ADDR_GEN_MODE, _GEN_MODE_NONE = 8, 1
 _IFA_ADDRESS, _IFA_LOCAL, _IFA_FLAGS, _IFA_F_NODAD, _IFA_F_NOPREFIXROUTE = 1, 2, 8, 0x02, 0x200
 _IFA_F_UNFIT = 0x20 | 0x40  # deprecated or tentative
-_RTA_DST, _RTA_GATEWAY, _RTA_PRIORITY, _RTA_PREFSRC = 1, 5, 6, 7
-_RTA_MULTIPATH, _RTA_TABLE, _RTA_VIA = 9, 15, 18
+_RTA_DST, _RTA_SRC, _RTA_GATEWAY, _RTA_PRIORITY, _RTA_PREFSRC = 1, 2, 5, 6, 7
+_RTA_MULTIPATH, _RTA_TABLE, _RTA_MARK, _RTA_VIA = 9, 15, 16, 18
 _SCOPE_LINK, _SCOPE_ANY, _RTNH_F_DEAD, _RTNH_F_ONLINK, _RTM_F_CLONED = 253, 255, 1, 4, 0x200
 _FRA_SRC, _FRA_PRIORITY, _FRA_FWMARK, _FRA_SUPPRESS_IFGROUP = 2, 6, 10, 13
 _FRA_SUPPRESS_PREFIXLEN, _FRA_TABLE, _FRA_FWMASK, _FRA_PROTOCOL = 14, 15, 16, 21
@@ -130,6 +130,24 @@ class Netlink(rt.Connection):
                 is_wanted = table in (0, route.table) and protocol in (0, route.protocol)
                 if is_wanted and device in (0, route.device):
                     yield route
+
+    def default_devices(self, version: int) -> set[int]:
+        """Those that the main table's default routes use."""
+        request = _ROUTE.pack(FAMILIES[version], 0, MAIN_TABLE, 0, 0, 0, 0)
+        defaults = (r for r in self.dump(rt.GETROUTE, request) if r[:2] == request[:2])
+        return {route.device for reply in defaults for route in _unpack_route(reply)} - {0}
+
+    def way_out(self, destination: Host, source: Host | None, mark: int) -> int:
+        """The device by which such a datagram would leave, or 0."""
+        bits = destination.max_prefixlen
+        request = bytes([FAMILIES[destination.version], bits, bits * bool(source)])
+        request = request.ljust(_ROUTE.size, b"\0") + attribute(_RTA_DST, destination.packed)
+        request += attribute(_RTA_SRC, source.packed) if source else b""
+        try:
+            (reply,) = self.ask(rt.GETROUTE, request + attribute(_RTA_MARK, mark))
+        except OSError:
+            return 0
+        return number(attributes(reply[_ROUTE.size :]).get(RTA_OIF))
 
     def add_route(self, route: KernelRoute) -> None:
         """In a table of our own, it replaces any route with its prefix and metric."""

@@ -3,12 +3,17 @@
 import contextlib
 from collections.abc import Collection, Iterator, Sequence
 
-from cpnd.host.netlink import MAIN_TABLE, KernelRoute, Netlink, Rule
+from cpnd.host.netlink import MAIN_TABLE, Device, KernelRoute, Netlink, Rule
 from cpnd.host.policy import Numbers
 from cpnd.host.rtnetlink import ROUTE_PROTOCOL
 
 
-def owner_of(rule: Rule) -> Numbers | None:
+def running_daemons(devices: Sequence[Device]) -> set[Numbers]:
+    """A daemon that has rules puts its TUN device in its own group, and that goes when it dies."""
+    return {numbers for device in devices if (numbers := Numbers.owning(device.group))}
+
+
+def _owner(rule: Rule) -> Numbers | None:
     return Numbers.owning(rule.table, rule.mark, rule.suppress_group)
 
 
@@ -20,7 +25,7 @@ class RuleBook:
 
     def __init__(self, netlink: Netlink, version: int, others: Collection[Numbers]) -> None:
         self._netlink, spared = netlink, (None, *others)
-        self.rules = [rule for rule in netlink.rules(version) if owner_of(rule) not in spared]
+        self.rules = [rule for rule in netlink.rules(version) if _owner(rule) not in spared]
         self._routes = {
             route
             for route in netlink.routes(version, protocol=ROUTE_PROTOCOL)

@@ -23,10 +23,13 @@ def eventually(condition, what="a condition"):
 
 class Host:
     def __init__(self, rig, router, name, number):
+        """With no router, the caller plugs it in, and it has no endpoint."""
         self.name, self.number = name, number
         self.namespace = rig.namespace(name)
-        self.end, self.router_end = rig.connect(self.namespace, router).ends
-        self.namespace.ip(f"route add default via {self.router_end.address}")
+        self.end = None
+        if router:
+            self.end, self.router_end = rig.connect(self.namespace, router).ends
+            self.namespace.ip(f"route add default via {self.router_end.address}")
         self.address, self.address6 = f"10.77.0.{number}", f"fd77::{number}"
         self.key = hashlib.sha256(name.encode()).digest()
         self.config_path, self.key_path, self.socket_path = (
@@ -42,7 +45,7 @@ class Host:
             "name": self.name,
             "public_key": encode_key(public_key(self.key)),
             "addresses": [f"{self.address}/24", f"{self.address6}/64"],
-            "endpoint": self.end.address,
+            "endpoint": self.end and self.end.address,
         } | changes
 
     def flags(self):
@@ -104,9 +107,10 @@ class Site:
         self.router.forward()
         self._hosts = 0
 
-    def hosts(self, names):
+    def hosts(self, names, plugged=True):
         first, self._hosts = self._hosts + 1, self._hosts + len(names)
-        return [Host(self.rig, self.router, name, n) for n, name in enumerate(names, first)]
+        router = self.router if plugged else None
+        return [Host(self.rig, router, name, n) for n, name in enumerate(names, first)]
 
     def behind(self, host, subnet):
         """A plain machine on a subnet behind a host, and its address."""

@@ -1,0 +1,15 @@
+"""The checks of `cpnctl doctor`, by their subject."""
+
+from typing import Literal
+
+from cpnd.daemon.client import Json
+
+Result = Literal["ok", "warning", "problem"]
+
+
+def finding(check: str, result: Result, detail: str) -> Json:
+    return {"check": check, "result": result, "detail": detail}
+
+
+def link_name(row: Json) -> str:
+    return f"{row['peer']}#{row['number']}" if row["number"] else str(row["peer"])
