@@ -127,8 +127,7 @@ class Topics:
     async def _doctor(self) -> Json:
         from cpnd.daemon.diagnosis import diagnose
 
-        service = self._service
-        return {"checks": await diagnose(service.network, service.own, self.snapshot)}
+        return {"checks": await diagnose(self._service, self.snapshot, self._trace)}
 
 
 def _history(arguments: Json) -> int:
