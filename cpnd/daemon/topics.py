@@ -66,6 +66,7 @@ class Topics:
             "mtu": service.network.mtu,
             "ports": sorted(service.endpoints.ports),
             "engine": service.engine.name,
+            "cipher_library": service.engine.cipher_library,
             "offloads": service.engine.offloads(),
             "config": str(service.options.config.absolute()),
             "pid": os.getpid(),
