@@ -1,7 +1,6 @@
 """A first network file and its keys, from a list of hosts."""
 
 import errno
-import json
 import os
 import re
 from collections.abc import Sequence
@@ -11,6 +10,7 @@ from pathlib import Path
 from pydantic import ValidationError
 
 from cpnd.config import Network, Prefix, split_endpoint
+from cpnd.dump import dump_table
 from cpnd.files import InputError, suggest, validation_problems
 from cpnd.host.dns import literal
 from cpnd.keys import encode_key, generate_key, public_key
@@ -75,9 +75,13 @@ def _parse_host(text: str, number: int) -> tuple[str, str]:
         raise InputError(str(error)) from None
     if not is_named:
         name = f"node{number}" if literal(host) else host.partition(".")[0]
-    if not re.fullmatch(r"\w[\w.-]{0,62}", name):  # it becomes a file's name
-        raise InputError(f"{text}: a name here is 1 to 63 letters, digits, dots and dashes")
+    check_name(name, text)
     return name, endpoint
+
+
+def check_name(name: str, source: str) -> None:
+    if not re.fullmatch(r"\w[\w.-]{0,62}", name):  # it may become a file's name
+        raise InputError(f"{source}: a name here is 1 to 63 letters, digits, dots and dashes")
 
 
 def _address_ranges(prefixes: Sequence[str], endpoints: dict[str, str]) -> list[Prefix]:
@@ -104,7 +108,7 @@ def write_files(
     """Write all the files, or none. It overwrites nothing. Raises OSError."""
     network_file = directory / "network.toml"
     key_files = {name: directory / f"{name}.key" for name in keys}
-    contents = {network_file: (_as_toml(network), 0o644)}
+    contents = {network_file: (as_toml(network), 0o644)}
     contents |= {key_files[name]: (encode_key(key) + "\n", 0o600) for name, key in keys.items()}
     for path in filter(os.path.lexists, contents):
         raise OSError(errno.EEXIST, "this exists already; choose another --directory", path)
@@ -123,10 +127,5 @@ def write_files(
     return network_file, key_files
 
 
-def _as_toml(network: Network) -> str:
-    tables = []
-    for node in network.nodes:
-        values = node.model_dump(exclude_defaults=True).items()
-        lines = (f"{key} = {json.dumps(value, ensure_ascii=False)}\n" for key, value in values)
-        tables.append("\n[[node]]\n" + "".join(lines))
-    return _HEAD + "".join(tables) + _TAIL
+def as_toml(network: Network) -> str:
+    return _HEAD + "".join("\n" + dump_table("node", node) for node in network.nodes) + _TAIL

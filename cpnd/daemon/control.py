@@ -6,12 +6,14 @@ Each line is one JSON object. A request is {"topic", "arguments"}, and its answe
 
 import asyncio
 import contextlib
+import contextvars
 import errno
 import inspect
 import logging
 import os
 import socket
 import stat
+import struct
 from collections.abc import AsyncGenerator, Awaitable, Callable
 from pathlib import Path
 from typing import Any
@@ -29,6 +31,11 @@ SOCKET_MODE = 0o660
 Answer = Json | Awaitable[Json] | AsyncGenerator[Json, None]
 Handler = Callable[[str, Json], Answer]
 """Answers a topic and its arguments. It may raise InputError or DaemonError."""
+
+caller: contextvars.ContextVar[int | None] = contextvars.ContextVar("caller", default=None)
+"""For a handler: the user id of the client, as the kernel vouches for it."""
+
+_CREDENTIALS = struct.Struct("iII")  # process, user, group
 
 log = logging.getLogger(__name__)
 
@@ -71,6 +78,7 @@ class ControlServer:
         assert task is not None
         self._clients.add(task)
         try:
+            caller.set(_user_of(writer.get_extra_info("socket")))
             if len(self._clients) > MAX_CLIENTS:
                 await _refuse(writer, f"the daemon already serves {MAX_CLIENTS} clients")
                 return
@@ -110,6 +118,11 @@ class ControlServer:
             log.exception("a control request failed")
             await _refuse(writer, "the daemon failed to answer; its log has the cause")
         return True
+
+
+def _user_of(client: socket.socket) -> int:
+    credentials = client.getsockopt(socket.SOL_SOCKET, socket.SO_PEERCRED, _CREDENTIALS.size)
+    return int(_CREDENTIALS.unpack(credentials)[1])
 
 
 def _decode(line: bytes) -> _Request:

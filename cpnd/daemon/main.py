@@ -6,7 +6,7 @@ import logging
 import os
 import signal
 import sys
-from collections.abc import Sequence
+from collections.abc import Collection, Sequence
 from pathlib import Path
 
 from cpnd import __version__
@@ -16,6 +16,7 @@ from cpnd.daemon.options import (
     DEFAULT_CONFIG,
     DEFAULT_INTERFACE,
     DEFAULT_METRICS_PORT,
+    DEFAULT_STATE,
     Options,
     default_key,
     default_socket,
@@ -28,7 +29,13 @@ from cpnd.host.memory import use_one_heap
 log = logging.getLogger(__name__)
 
 
-def _parser(offloads: Sequence[str]) -> argparse.ArgumentParser:
+def _offloads() -> list[str]:
+    from cpnd.host.forwarder import Offloads
+
+    return [field.name for field in dataclasses.fields(Offloads)]
+
+
+def build_parser() -> argparse.ArgumentParser:
     parser = argparse.ArgumentParser(
         prog="cpnd",
         description="Route IP traffic over the best measured paths of an encrypted overlay.",
@@ -43,6 +50,13 @@ def _parser(offloads: Sequence[str]) -> argparse.ArgumentParser:
         text = f"{what} (default: %(default)s)"
         parser.add_argument(flag, type=Path, default=default, metavar="FILE", help=text)
     add = parser.add_argument
+    add(
+        "--state",
+        type=Path,
+        metavar="DIR",
+        help="run from what `cpnctl create`, `join` or `adopt` wrote there, in place of --config "
+        f"and --key (default: {DEFAULT_STATE}, if this host has joined a network)",
+    )
     add("--check", action="store_true", help="check the network file and the key, and exit")
     add(
         "--interface",
@@ -61,7 +75,7 @@ def _parser(offloads: Sequence[str]) -> argparse.ArgumentParser:
         action="append",
         default=[],
         metavar="NAMES",
-        help=f"switch off these offloads, with commas between: {', '.join(offloads)} or all",
+        help=f"switch off these offloads, with commas between: {', '.join(_offloads())} or all",
     )
     add(
         "--metrics",
@@ -85,10 +99,13 @@ def _switched_off(lists: Sequence[str], known: Sequence[str]) -> frozenset[str]:
 def _check(options: Options, key_is_named: bool) -> str:
     from cpnd.config import load_network
     from cpnd.daemon.identity import load_own_network, load_private_key, refuse_endpoints_inside
+    from cpnd.daemon.state import State
     from cpnd.lint import file_warnings
 
     own = None
-    if not key_is_named and not os.access(options.key, os.R_OK):
+    if options.state:
+        State(options.state).read()
+    if not key_is_named and not options.state and not os.access(options.key, os.R_OK):
         network = load_network(options.config, complete=True)
         refuse_endpoints_inside(options.config, network)
     else:
@@ -103,11 +120,27 @@ def _check(options: Options, key_is_named: bool) -> str:
     )
 
 
-def _run(arguments: Sequence[str]) -> None:
-    from cpnd.host.forwarder import Offloads
+def _with_state(options: Options, directory: Path | None, flags: Collection[str]) -> Options:
+    from cpnd.daemon.state import State
 
-    offloads = [field.name for field in dataclasses.fields(Offloads)]
-    given = _parser(offloads).parse_args(arguments)
+    state, names_files = State(directory or DEFAULT_STATE), "--config" in flags or "--key" in flags
+    if directory and names_files:
+        raise InputError("--state takes the place of --config and --key; give one or the other")
+    if directory or (state.is_member() and not names_files):
+        return dataclasses.replace(
+            options, state=state.directory, config=state.network_file, key=state.key_file
+        )
+    if not names_files and not os.path.exists(options.config):
+        raise InputError(
+            "this host is in no network: run `cpnctl create` or `cpnctl join`, "
+            f"or write {options.config}"
+        )
+    return options
+
+
+def _run(arguments: Sequence[str]) -> None:
+    given = build_parser().parse_args(arguments)
+    flags = {each.partition("=")[0] for each in arguments}
     start_logging(given.log_level)
     options = Options(
         config=given.config,
@@ -115,11 +148,12 @@ def _run(arguments: Sequence[str]) -> None:
         socket=given.socket,
         interface=interface_name(given.interface),
         engine=given.engine,
-        offloads_off=_switched_off(given.no_offload, offloads),
+        offloads_off=_switched_off(given.no_offload, _offloads()),
         metrics=None if given.metrics is None else metrics_address(given.metrics),
     )
+    options = _with_state(options, given.state, flags)
     if given.check:
-        print(_check(options, any(each.partition("=")[0] == "--key" for each in arguments)))
+        print(_check(options, "--key" in flags))
         return
     import uvloop
 

@@ -1,5 +1,6 @@
 """What the command line says about this host, and the defaults."""
 
+import contextlib
 import ipaddress
 import os
 import re
@@ -12,6 +13,7 @@ from cpnd.host.systemd import credentials_directory
 
 DEFAULT_CONFIG = Path("/etc/cpnd/network.toml")
 DEFAULT_KEY = Path("/etc/cpnd/private.key")
+DEFAULT_STATE = Path("/var/lib/cpnd")
 DEFAULT_INTERFACE = "cpn0"
 DEFAULT_METRICS_PORT = 9747
 
@@ -25,6 +27,7 @@ class Options:
     engine: str = "auto"
     offloads_off: frozenset[str] = frozenset()
     metrics: tuple[str, int] | None = None
+    state: Path | None = None  # with this, `config` and `key` lie in it
 
 
 def default_socket() -> Path:
@@ -33,8 +36,10 @@ def default_socket() -> Path:
 
 def default_key() -> Path:
     directory = credentials_directory()
-    if directory and os.path.exists(directory / DEFAULT_KEY.name):
-        return directory / DEFAULT_KEY.name
+    with contextlib.suppress(OSError):
+        # Where the host has no such key, the unit passes a single character in its place.
+        if directory and (directory / DEFAULT_KEY.name).stat().st_size > 1:
+            return directory / DEFAULT_KEY.name
     return DEFAULT_KEY
 
 

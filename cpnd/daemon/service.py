@@ -20,7 +20,6 @@ from cpnd.daemon.background import in_thread
 from cpnd.daemon.client import DaemonError, Json
 from cpnd.daemon.driver import Driver
 from cpnd.daemon.endpoints import Endpoints
-from cpnd.daemon.identity import load_own_network
 from cpnd.daemon.keeper import InterfaceKeeper
 from cpnd.daemon.options import Options
 from cpnd.daemon.streams import EventLog, Tap
@@ -45,17 +44,26 @@ _TUN_HINTS = {
 log = logging.getLogger(__name__)
 
 
+class NeedsRestartError(InputError):
+    pass
+
+
 class Service:
+    """`read_network` gives what a reload applies. It runs in a thread, and raises InputError."""
+
     def __init__(
         self,
         options: Options,
         key: bytes,
         network: Network,
         own: NodeConfig,
+        read_network: Callable[[], tuple[Network, NodeConfig]],
         cleanup: contextlib.ExitStack,
     ) -> None:
         self.options, self._key, self.network, self.own = options, key, network, own
         self._warn(file_warnings(options.config, self.network))
+        self._read_network = read_network
+        self.is_restarting = False
         self.events = EventLog()
         self.reloads = self.failed_reloads = 0
         self.reload_error: str | None = None
@@ -106,7 +114,7 @@ class Service:
             await self._start(start_servers)
             await self._ended
         finally:
-            self._notifier.stopping()
+            (self._notifier.reloading if self.is_restarting else self._notifier.stopping)()
             for task in self._tasks:
                 task.cancel()
             with self.driver.entered() as (node, now):
@@ -120,10 +128,10 @@ class Service:
         self.endpoints.adopt(self.network, self.own)
         await self._apply_interface()
         await start_servers()
-        self._spawn(self.keeper.keep())
-        self._spawn(_repeat(release_freed_memory, RELEASE_INTERVAL_S))
+        self.spawn(self.keeper.keep())
+        self.spawn(_repeat(release_freed_memory, RELEASE_INTERVAL_S))
         if interval_s := self._notifier.watchdog_interval_s:
-            self._spawn(_repeat(self._notifier.watchdog, interval_s))
+            self.spawn(_repeat(self._notifier.watchdog, interval_s))
         loop.add_signal_handler(signal.SIGHUP, self._on_hangup)
         signal.pthread_sigmask(signal.SIG_UNBLOCK, [signal.SIGHUP])
         gc.freeze()  # a full collection would otherwise walk every module, and stall for 50 ms
@@ -152,15 +160,14 @@ class Service:
 
         if not self._is_reload_queued:
             self._is_reload_queued = True
-            self._spawn(reload())
+            self.spawn(reload())
 
     async def reload(self) -> Json:
         """Apply the network file anew, and say what differs. A bad one changes nothing."""
         async with self._reloading:
             self._notifier.reloading()
             try:
-                read = partial(load_own_network, self.options.config, self._key)
-                changes = self._adopt(*await in_thread(read))
+                changes = self._adopt(*await in_thread(self._read_network))
             except (InputError, DaemonError) as error:
                 self.failed_reloads, self.reload_error = self.failed_reloads + 1, str(error)
                 self.events.add("reload_failed", {"cause": str(error)}, logged=False)
@@ -184,7 +191,9 @@ class Service:
             ("the cipher", network.cipher != self.network.cipher),
         ):
             if differs:
-                raise InputError(f"{self.options.config}: a change of {what} needs a restart")
+                raise NeedsRestartError(
+                    f"{self.options.config}: a change of {what} needs a restart"
+                )
         self.endpoints.listen(network, own)
         with self.driver.entered() as (node, now):
             node.reload(network, now)
@@ -193,7 +202,7 @@ class Service:
         self.endpoints.adopt(network, own)
         return changes
 
-    def _spawn(self, work: Coroutine[Any, Any, None]) -> None:
+    def spawn(self, work: Coroutine[Any, Any, None]) -> None:
         def finished(task: asyncio.Task[None]) -> None:
             self._tasks.discard(task)
             if not task.cancelled() and (error := task.exception()):
@@ -202,7 +211,14 @@ class Service:
         self._tasks.add(task := asyncio.create_task(work))
         task.add_done_callback(finished)
 
+    def restart(self) -> None:
+        if not self._ended.done():
+            log.info("restarting, for a change that a reload cannot make")
+            self.is_restarting = True
+            self._ended.set_result(None)
+
     def _end(self, error: BaseException | None = None) -> None:
+        self.is_restarting = False
         if self._ended.done():
             return
         if error:

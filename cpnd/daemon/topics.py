@@ -8,6 +8,8 @@ from pathlib import Path
 from cpnd.config import DEFAULT_CLASS
 from cpnd.daemon.client import DaemonError, Json
 from cpnd.daemon.control import Answer
+from cpnd.daemon.member_topics import member_topics
+from cpnd.daemon.membership import Membership
 from cpnd.daemon.service import Service
 from cpnd.daemon.streams import KEPT_EVENTS
 from cpnd.files import InputError
@@ -18,8 +20,8 @@ TRACE_TIMEOUT_S = 8.0  # the node's own timeout is shorter
 
 
 class Topics:
-    def __init__(self, service: Service) -> None:
-        self._service = service
+    def __init__(self, service: Service, membership: Membership | None = None) -> None:
+        self._service, self._membership = service, membership
         self._own: dict[str, Callable[[Json], Answer]] = {
             "status": lambda _: self._status(),
             "links": self._links,
@@ -32,6 +34,7 @@ class Topics:
             "recent-events": lambda given: {"events": service.events.recent(_history(given))},
             "capture": lambda _: service.tap.follow(),
             "capture-stop": lambda _: {"missed": service.tap.stop()},
+            **member_topics(membership),
         }
 
     def answer(self, topic: str, arguments: Json) -> Answer:
@@ -58,6 +61,7 @@ class Topics:
         problems += [f"cannot resolve {name}: {cause}" for name, cause in errors.items()]
         if service.reload_error:
             problems.append(f"the last reload failed: {service.reload_error}")
+        problems += self._membership.problems() if self._membership else []
         has_ipv6 = IPV6_IS_OFF not in problems
         return self._ask_node("status", {}) | {
             "addresses": [each for each in service.own.addresses if has_ipv6 or ":" not in each],
@@ -73,6 +77,7 @@ class Topics:
             "memory_bytes": _resident_bytes(),
             "problems": problems,
             "warnings": service.warnings,
+            **(self._membership.status() if self._membership else {}),
         }
 
     def _links(self, arguments: Json) -> Json:
@@ -97,6 +102,7 @@ class Topics:
         goals = {each.name: each.goal for each in network.classes}
         goals.setdefault(DEFAULT_CLASS, DEFAULT_GOAL)
         return {
+            **({"network_version": self._membership.running} if self._membership else {}),
             "nodes": [n.model_dump(include=shown) for n in network.nodes if name in (None, n.name)],
             "classes": [{"name": each, "goal": goal} for each, goal in goals.items()],
         }

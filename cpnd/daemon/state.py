@@ -1,0 +1,183 @@
+"""The folder in which a member keeps its keys and its version of the network file.
+
+Each file is replaced whole, so a crash leaves the old or the new. `membership` is written last by
+`create`, `join` and `adopt`: a folder without it belongs to no network.
+"""
+
+import contextlib
+import fcntl
+import os
+import re
+import zlib
+from collections.abc import Iterator
+from pathlib import Path
+from typing import NamedTuple
+
+from cpnd.config import Network, NodeConfig
+from cpnd.daemon.identity import load_own_network, load_private_key
+from cpnd.files import InputError, read_toml_text
+from cpnd.files.text import MAX_FILE_BYTES
+from cpnd.keys import KEY_BYTES, encode_key
+from cpnd.membership.versions import HEAD_BYTES, NO_VERSION, Head, Version, network_key_of
+
+_MAGIC = b"cpnd membership 1\n"
+_STAMP = re.compile(r"# cpnd version (\d{1,10}) \(([0-9a-f]{8})\).*\n")
+_ADVICE = "To change it, edit a copy and run `cpnctl publish COPY` on the administrator's host."
+
+
+class Stored(NamedTuple):
+    network_key: bytes
+    version: Version
+
+
+class Copy(NamedTuple):
+    """A network file, less the first line that a state folder gives it."""
+
+    text: str
+    number: int | None = None
+    is_edited: bool = False
+
+
+def read_copy(path: Path) -> Copy:
+    text = read_toml_text(path).text
+    if not (stamp := _STAMP.match(text)):
+        return Copy(text)
+    return Copy(text := text[stamp.end() :], int(stamp[1]), stamp[2] != _checksum(text))
+
+
+def text_of(version: Version) -> str:
+    try:
+        return version.text()
+    except ValueError as error:
+        raise InputError(f"version {version.head.number}: {error}") from None
+
+
+def _stamped(text: str, number: int) -> bytes:
+    return f"# cpnd version {number} ({_checksum(text)}). {_ADVICE}\n{text}".encode()
+
+
+def _checksum(text: str) -> str:
+    return f"{zlib.crc32(text.encode()):08x}"
+
+
+class State:
+    """Its calls raise InputError."""
+
+    def __init__(self, directory: Path) -> None:
+        self.directory = directory
+        self.membership = directory / "membership"
+        self.network_file = directory / "network.toml"
+        self.key_file = directory / "private.key"
+        self.admin_key_file = directory / "admin.key"
+
+    def is_member(self) -> bool:
+        return os.path.exists(self.membership)
+
+    def make(self) -> None:
+        with _naming(self.directory):
+            self.directory.mkdir(mode=0o700, parents=True, exist_ok=True)
+
+    @contextlib.contextmanager
+    def locked(self) -> Iterator[None]:
+        """A daemon holds this for as long as it runs."""
+        if not os.path.exists(self.directory):
+            raise self._no_network()
+        with _naming(self.directory):
+            descriptor = os.open(self.directory, os.O_RDONLY | os.O_DIRECTORY)
+        try:
+            try:
+                fcntl.flock(descriptor, fcntl.LOCK_EX | fcntl.LOCK_NB)
+            except BlockingIOError:
+                raise InputError(f"{self.directory}: cpnd is using this folder; stop it") from None
+            yield
+        finally:
+            os.close(descriptor)
+
+    def read(self) -> Stored:
+        with _naming(self.directory), contextlib.suppress(FileNotFoundError):
+            with self.membership.open("rb") as file:
+                magic, key = file.read(len(_MAGIC)), file.read(KEY_BYTES)
+                version = Version(Head.unpack(head := file.read(HEAD_BYTES)), b"")
+                version = version._replace(chain=file.read(2 * MAX_FILE_BYTES))
+            is_whole = magic == _MAGIC and len(head) == HEAD_BYTES
+            if is_whole and (version == NO_VERSION or version.is_signed_by(key)):
+                return Stored(key, version)
+            raise InputError(
+                f"{self.membership}: this file is damaged; `cpnctl adopt --replace KEY` mends it, "
+                "with the network's key from `cpnctl status` on another member"
+            )
+        raise self._no_network()
+
+    def _no_network(self) -> InputError:
+        return InputError(f"{self.directory}: no network yet; run `cpnctl create` or `cpnctl join`")
+
+    def store(self, network_key: bytes, version: Version) -> None:
+        self.write(self.membership, _MAGIC + network_key + version.head.pack() + version.chain)
+
+    def admin_key(self, network_key: bytes) -> bytes | None:
+        """None unless this host holds the key of this very network."""
+        if not os.path.exists(self.admin_key_file):
+            return None
+        key = load_private_key(self.admin_key_file)
+        return key if network_key_of(key) == network_key else None
+
+    def retire_admin_key(self) -> None:
+        with _naming(self.admin_key_file), contextlib.suppress(FileNotFoundError):
+            self.admin_key_file.replace(self.directory / "admin.key.old")
+
+    def write_key(self, path: Path, key: bytes, comment: str) -> None:
+        self.write(path, f"# {comment}\n{encode_key(key)}\n".encode())
+
+    def check(self, text: str, number: int, key: bytes) -> tuple[Network, NodeConfig]:
+        """Load a text just as the daemon would load it from the network file."""
+        trial = self.directory / f".version-{number}.toml"
+        try:
+            self.write(trial, _stamped(text, number), durable=False)
+            return load_own_network(trial, key)
+        except InputError as error:
+            raise InputError(str(error).replace(str(trial), f"version {number}")) from None
+        finally:
+            with contextlib.suppress(OSError):
+                trial.unlink()
+
+    def show(self, text: str, number: int) -> None:
+        """Make this the readable network file. Edits that were not published are kept beside it."""
+        with contextlib.suppress(InputError):
+            copy = read_copy(self.network_file)
+            if copy == Copy(text, number):
+                return
+            if copy.text != text and (copy.is_edited or copy.number is None):
+                self.write(self.directory / "network.toml.edited", copy.text.encode())
+        self.write(self.network_file, _stamped(text, number))
+
+    def write(self, path: Path, data: bytes, durable: bool = True) -> None:
+        """The file gets the folder's owner, so that root may write for the daemon's user."""
+        unfinished = path.with_name(f".{path.name}.new")
+        with _naming(path):
+            unfinished.unlink(missing_ok=True)
+            with open(os.open(unfinished, os.O_WRONLY | os.O_CREAT | os.O_EXCL, 0o600), "wb") as f:
+                if os.geteuid() == 0:
+                    os.fchown(f.fileno(), (owner := self.directory.stat()).st_uid, owner.st_gid)
+                f.write(data)
+                f.flush()
+                if durable:
+                    os.fsync(f.fileno())
+            os.replace(unfinished, path)
+            if durable:
+                self._sync()
+
+    def _sync(self) -> None:
+        descriptor = os.open(self.directory, os.O_RDONLY | os.O_DIRECTORY)
+        try:
+            os.fsync(descriptor)
+        finally:
+            os.close(descriptor)
+
+
+@contextlib.contextmanager
+def _naming(path: Path) -> Iterator[None]:
+    try:
+        yield
+    except OSError as error:
+        hint = "; run this as root" if isinstance(error, PermissionError) else ""
+        raise InputError(f"{path}: {error.strerror}{hint}") from None

@@ -1,0 +1,70 @@
+"""A host with a token: asks to be admitted, and fetches the version that admits it."""
+
+from collections.abc import Callable, Sequence
+
+from cpnd.membership.fetching import Fetcher
+from cpnd.membership.letters import Correspondent, Letters
+from cpnd.membership.messages import Have, Join, Piece, Refusal, Welcome
+from cpnd.membership.tokens import Token
+from cpnd.membership.versions import NO_HEAD, Head, Version
+from cpnd.protocol.engine import Address
+from cpnd.protocol.timers import Timers
+from cpnd.routing.base import Message
+
+REPEAT_S = 0.5
+
+
+class Joiner:
+    """It has finished once it has a `version` or a `refusal`. Its driver runs `timers`."""
+
+    def __init__(
+        self,
+        token: Token,
+        letters: Letters,
+        addresses: Sequence[Address],
+        send: Callable[[bytes, Address], object],
+        now: float,
+    ) -> None:
+        self._token, self._letters, self._addresses, self._output = token, letters, addresses, send
+        self.timers, self.heard_at = Timers(now), now
+        self.network_key = b""
+        self.version: Version | None = None
+        self.refusal: str | None = None
+        self._fetcher: Fetcher[Address] = Fetcher(NO_HEAD, self._send, self.timers.after, self._end)
+        letters.accept([token.secret])
+        self._ask()
+
+    def _ask(self) -> None:
+        if not self.network_key:
+            for address in self._addresses:
+                self._send(address, Join())
+            self.timers.after(REPEAT_S, self._ask)
+
+    def _send(self, address: Address, message: Message) -> None:
+        host = Correspondent(self._token.host_key, self._token.secret, address, ("", 0))
+        if letter := self._letters.write(host, message, self.timers.now):
+            self._output(letter, address)
+
+    def on_datagram(self, datagram: bytes, remote: Address, now: float) -> None:
+        self.timers.now = now
+        letter = self._letters.read(datagram, remote, ("", 0), now)
+        if letter is None or letter[0].key != self._token.host_key:
+            return
+        self.heard_at = now
+        match message := letter[1]:
+            case Refusal():
+                self.refusal = message.cause
+            case Welcome():
+                self.network_key = message.network_key
+                self._on_offer(remote, Head.unpack(message.head))
+            case Have():  # another host joined meanwhile, or with no head: wait
+                self._on_offer(remote, Head.unpack(message.head))
+            case Piece():
+                self._fetcher.on_piece(remote, message)
+
+    def _on_offer(self, remote: Address, head: Head) -> None:
+        if head.is_signed_by(self.network_key):
+            self._fetcher.offer(remote, head)
+
+    def _end(self, version: Version) -> None:
+        self.version = version

@@ -1,0 +1,219 @@
+"""The part of a node that passes signed versions on, and fetches newer ones."""
+
+from collections.abc import Callable, Iterator
+from typing import Any
+
+from cpnd.membership import messages
+from cpnd.membership.fetching import Fetcher
+from cpnd.membership.letters import PREFIX, Correspondent, Letters
+from cpnd.membership.messages import Have, Join, Piece, Present, RollCall, Want
+from cpnd.membership.rollcall import Roll
+from cpnd.membership.versions import Head, Version
+from cpnd.protocol.engine import Handshake
+from cpnd.protocol.extensions import Extension, Port
+from cpnd.protocol.messages import Feature
+from cpnd.protocol.timers import Timer
+from cpnd.routing.base import Link, Message
+
+FIRST_REPEAT_S = 0.25  # it doubles
+MAX_REPEAT_S = 8.0
+MAX_KNOCKS = 16  # at each repeat
+MAX_CORRESPONDENTS = 8  # whose offers are kept
+OFFER_LIFE_S = 3 * MAX_REPEAT_S  # of an offer by letter, since it was last heard from
+
+Peer = int | Correspondent
+"""A link's hop, or a host that wrote a letter."""
+
+
+class Member(Extension):
+    """`on_version` gets each newer version, checked, for the driver to store and apply."""
+
+    feature = Feature.MEMBERSHIP
+    messages = messages.ON_LINKS
+
+    def __init__(
+        self,
+        port: Port,
+        letters: Letters,
+        network_key: bytes,
+        version: Version,
+        on_version: Callable[[Version], object],
+        on_join: Callable[[Correspondent], object] = lambda joiner: None,
+    ) -> None:
+        super().__init__(port)
+        self.letters, self.network_key, self.version = letters, network_key, version
+        self.running = version.head.number
+        self.loaded = self.running  # the driver sets this before it reloads the node
+        self._on_version, self._on_join = on_version, on_join
+        self.roll = Roll(port, lambda: (port.id, self.running, self.version.head.number))
+        self.fetcher: Fetcher[Peer] = Fetcher(version.head, self.send, port.after, self._on_fetched)
+        self._untold: set[int] = set()  # hops that have not confirmed our `Have`
+        self._heard_at: dict[Correspondent, float] = {}
+        self._timer: Timer | None = None
+        self._repeat_s = FIRST_REPEAT_S
+        letters.accept([network_key])
+        self._repeat_soon()
+
+    def spread(self, version: Version) -> None:
+        """Take a version that this host signed, unless a newer one has come meanwhile."""
+        if version.head > self.version.head:
+            self.fetcher.hold(version.head)
+            self._announce(version)
+
+    def _on_fetched(self, version: Version) -> None:
+        self._announce(version)
+        self._on_version(version)
+
+    def _announce(self, version: Version) -> None:
+        self.version = version
+        for link in self.port.links.values():
+            self._tell(link)
+        self._repeat_soon()
+
+    # Telling. An idle network sends nothing: a link is told once, and a dead one is knocked at.
+
+    def on_link(self, link: Link) -> None:
+        if link.up:
+            self._tell(link)
+        else:
+            self._untold.discard(link.hop)
+            self.fetcher.withdraw(link.hop)
+        if link.hop in self._untold or not self._timer:
+            self._repeat_soon()
+
+    def on_reload(self) -> None:
+        self.running = self.loaded
+        self._repeat_soon()
+
+    def _tell(self, link: Link) -> None:
+        if link.up and self.port.supports(link):
+            self._untold.add(link.hop)
+            self.port.send(link, Have(self.version.head.pack()))
+
+    def _repeat_soon(self) -> None:
+        if self._timer and self._repeat_s == FIRST_REPEAT_S:
+            return
+        if self._timer:
+            self._timer.cancel()
+        self._repeat_s = FIRST_REPEAT_S
+        self._timer = self.port.after(FIRST_REPEAT_S, self._repeat)
+
+    def _repeat(self) -> None:
+        port = self.port
+        self._untold &= port.links.keys()
+        for hop in sorted(self._untold):
+            self._tell(port.links[hop])
+        down = [link for link in port.links.values() if not link.up]
+        if self._repeat_s > FIRST_REPEAT_S:  # a new link needs a moment to come up by itself
+            self._knock(down)
+        for sender, heard_at in list(self._heard_at.items()):
+            if port.now - heard_at > OFFER_LIFE_S:
+                self._forget(sender)
+        self._repeat_s = min(2 * self._repeat_s, MAX_REPEAT_S)
+        is_needed = self._untold or down or self._heard_at
+        self._timer = port.after(self._repeat_s, self._repeat) if is_needed else None
+
+    def _knock(self, links: list[Link]) -> None:
+        """A link may be down only because its two ends have different versions."""
+        doors = [(link, at) for link in links if (at := self.port.listed_addresses(link.hop))]
+        for link, addresses in self.port.random.sample(doors, min(len(doors), MAX_KNOCKS)):
+            peer = Correspondent(self.port.public_keys[link.peer], self.network_key, *addresses)
+            self.send(peer, Have(self.version.head.pack()))
+
+    def send(self, peer: Peer, message: Message) -> None:
+        if isinstance(peer, int):
+            if link := self.port.links.get(peer):
+                self.port.send(link, message)
+        elif letter := self.letters.write(peer, message, self.port.now):
+            self.port.engine.send_datagram(letter, peer.remote, peer.local)
+
+    # Hearing
+
+    def on_message(self, link: Link, message: Any) -> None:
+        match message:
+            case Have():
+                self._on_offer(link.hop, head := Head.unpack(message.head))
+                if message.answers is None:
+                    self.send(link.hop, Have(self.version.head.pack(), _mark(head)))
+                elif message.answers == _mark(self.version.head):
+                    self._untold.discard(link.hop)
+            case Want():
+                self._serve(link.hop, message, messages.BLOCKS_ON_LINK)
+            case Piece():
+                self.fetcher.on_piece(link.hop, message)
+            case RollCall():
+                self.roll.on_call(link, message)
+            case Present():
+                self.roll.on_present(message)
+
+    def on_datagram(self, event: Handshake) -> bool:
+        if not event.datagram.startswith(PREFIX):
+            return False
+        if letter := self.letters.read(*event, self.port.now):
+            self._on_letter(*letter)
+        else:
+            self.port.drop("letter_refused")
+        return True
+
+    def _on_letter(self, sender: Correspondent, message: Any) -> None:
+        """A host that is not in our file is answered only if it has a token or a newer version."""
+        is_member = sender.key in self.port.public_keys.values()
+        match message:
+            case Have():
+                self._on_offer(sender, head := Head.unpack(message.head))
+                if is_member and head < self.version.head:
+                    self.send(sender, Have(self.version.head.pack()))
+            case Want() if is_member:
+                self._serve(sender, message, 1)
+            case Piece():
+                self.fetcher.on_piece(sender, message)
+            case Join() if sender.secret != self.network_key:
+                self._on_join(sender)
+            case _:
+                self.port.drop("letter_refused")
+        if sender in self.fetcher.offers:
+            self._remember(sender)
+
+    def _on_offer(self, peer: Peer, head: Head) -> None:
+        if head <= self.version.head:
+            return
+        if head == self.fetcher.target or head.is_signed_by(self.network_key):
+            self.fetcher.offer(peer, head)
+        else:
+            self.port.drop("forged_version")
+
+    def _remember(self, sender: Correspondent) -> None:
+        self._heard_at[sender] = self.port.now
+        if len(self._heard_at) > MAX_CORRESPONDENTS:
+            self._forget(min(self._heard_at, key=self._heard_at.__getitem__))
+        if not self._timer:
+            self._repeat_soon()
+
+    def _forget(self, sender: Correspondent) -> None:
+        del self._heard_at[sender]
+        self.fetcher.withdraw(sender)
+
+    def _serve(self, peer: Peer, want: Want, longest: int) -> None:
+        head = self.version.head
+        if want.root != head.root:
+            self.send(peer, Have(head.pack()))
+            return
+        for first, count in _runs([each for each in want.blocks if each < head.blocks], longest):
+            self.send(peer, Piece(head.number, first, self.version.blocks(first, count)))
+
+
+def _mark(head: Head) -> int:
+    """Tells an answer about one version from a late answer about another."""
+    return head.number ^ int.from_bytes(head.root[:4])
+
+
+def _runs(indexes: list[int], longest: int) -> Iterator[tuple[int, int]]:
+    """The first and the count of each run of consecutive numbers."""
+    first = count = 0
+    for index in indexes:
+        if count and (index != first + count or count == longest):
+            yield first, count
+            count = 0
+        first, count = first if count else index, count + 1
+    if count:
+        yield first, count
