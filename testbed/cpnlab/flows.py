@@ -30,6 +30,7 @@ class Flow(Table):
     pattern: Annotated[Literal["cbr", "poisson"], BeforeValidator(fold_case)] = "cbr"
     protocol: Annotated[Literal["udp", "tcp"], BeforeValidator(fold_case)] = "udp"
     congestion_control: _KernelName | None = None
+    traffic: int | None = None  # the number of the [[traffic]] that made it, and makes it anew
 
     @model_validator(mode="after")
     def _check(self) -> Self:

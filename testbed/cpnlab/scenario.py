@@ -32,6 +32,7 @@ from cpnd.files import (
 from cpnlab.flows import MAX_SECONDS, Flow, Seconds
 from cpnlab.generate import flow_marking, unmarked_class, with_addresses
 from cpnlab.lines.shape import shape_fields
+from cpnlab.traffic_matrix import MAX_MATRICES, Traffic, matrix_flows, read_matrices
 
 __all__ = ["MAX_SECONDS", "Event", "Flow", "Scenario", "bind", "load_scenario"]
 
@@ -119,6 +120,7 @@ class Scenario(Table):
     parameters: dict[RoutingName, dict[str, Any]] = Field(default_factory=dict)
     background_mbps: _Load = 0
     flows: tuple[Flow, ...] = Field(alias="flow", default=(), max_length=MAX_FLOWS)
+    traffic: tuple[Traffic, ...] = Field(default=(), max_length=MAX_MATRICES)
     events: tuple[Event, ...] = Field(alias="event", default=(), max_length=MAX_EVENTS)
 
     def replace(self, **changes: Any) -> "Scenario":
@@ -149,7 +151,7 @@ def load_scenario(path: str | Path, **options: Any) -> tuple[Scenario, Network]:
     except InputError as error:
         raise error if "network" in options else error_at(path, ["network"], str(error)) from None
     try:
-        return bind(scenario, network)
+        return bind(scenario.replace(traffic=read_matrices(scenario.traffic, path.parent)), network)
     except PlaceError as error:
         raise error_at(path, error.place, str(error)) from None
 
@@ -170,7 +172,10 @@ def bind(scenario: Scenario, network: Network) -> tuple[Scenario, Network]:
     except ValidationError as error:
         raise PlaceError(*validation_problems(error)[0]) from None
     addressed = with_addresses(network)
-    flows = [_bind_flow(("flow", i), flow, addressed) for i, flow in enumerate(scenario.flows)]
+    written = [flow for flow in scenario.flows if not (flow.traffic and scenario.traffic)]
+    flows = [_bind_flow(("flow", i), flow, addressed) for i, flow in enumerate(written)]
+    for i, flow in matrix_flows(scenario.traffic, network, MAX_FLOWS - len(flows)):
+        flows.append(_bind_flow(("traffic", i), flow, addressed))
     events = [_bind_event(("event", i), event, network) for i, event in enumerate(scenario.events)]
     return scenario.replace(flows=flows, events=sorted(events, key=lambda e: e.at)), network
 
