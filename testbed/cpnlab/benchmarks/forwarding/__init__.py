@@ -80,8 +80,8 @@ def _setups(only: str | None, wireguard_go: Path | None, notes: list[str]) -> di
     wireguard = str(wireguard_go.absolute()) if wireguard_go else "wireguard-go"
     is_compiled = importlib.util.find_spec("cpnd.host.forwarder._native") is not None
     with_engine = *program("cpnd"), "--engine"
-    known: dict[str, tuple[Setup, object]] = {  # with whether it is installed
-        VETH: (tunnels.bare_veth, True),
+    known: dict[str, tuple[tunnels.Starter, object]] = {  # with whether it is installed
+        VETH: (tunnels.bare, True),
         OURS: (partial(tunnels.cpnd, command=[*with_engine, "compiled"]), is_compiled),
         RELEASE_1: (tunnels.release_1, is_compiled and is_in_history()),
         PYTHON: (partial(tunnels.cpnd, command=[*with_engine, "python"]), True),
@@ -91,13 +91,13 @@ def _setups(only: str | None, wireguard_go: Path | None, notes: list[str]) -> di
         "yggdrasil": (peers.yggdrasil, find_tool("yggdrasil")),
     }
     named = (only or "").lower().replace(",", " ").split()
-    setups = {}
+    setups: dict[str, Setup] = {}
     for name in named or known:
         title = _TITLES.get(name, name)
         if name not in known:
             raise InputError(f"--only: unknown overlay {name!r}{suggest(name, known)}")
         if known[name][1]:
-            setups[name] = known[name][0]
+            setups[name] = partial(tunnels.on_veth, known[name][0])
         elif named:
             raise InputError(f"--only: {title} is not installed")
         else:

@@ -1,6 +1,6 @@
 """The things that are compared, each set up on a line of hosts: its two ends and any relay."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import AbstractContextManager, contextmanager
 from dataclasses import dataclass
 from itertools import pairwise
@@ -23,12 +23,12 @@ class Tunnel:
         return sum(daemon.cpu_s() for daemon in self.daemons)
 
 
+@dataclass(frozen=True)
 class Line:
-    """Hosts joined by veth pairs. No host has a route beyond its neighbours."""
+    """Hosts, each linked to the next. No host has a route beyond its neighbours."""
 
-    def __init__(self, rig: Rig, count: int) -> None:
-        self.hosts = [rig.namespace() for _ in range(count)]
-        self.links: list[Link] = [rig.connect(a, b) for a, b in pairwise(self.hosts)]
+    hosts: Sequence[Namespace]
+    links: Sequence[Link]
 
     def neighbours(self, index: int) -> dict[int, str]:
         """The address at which this host reaches each of its neighbours."""
@@ -43,16 +43,25 @@ class Line:
         return Tunnel(self.hosts[0], self.hosts[-1], address, daemons)
 
 
+Starter = Callable[[Line], AbstractContextManager[Tunnel]]
+
+
 @contextmanager
-def bare_veth(count: int) -> Iterator[Tunnel]:
+def on_veth(start: Starter, count: int) -> Iterator[Tunnel]:
     with Rig() as rig:
-        line = Line(rig, count)
-        for relay in line.hosts[1:-1]:
-            relay.forward()
-        for end in 0, count - 1:
-            (gateway,) = line.neighbours(end).values()
-            line.hosts[end].ip(f"route add default via {gateway}")
-        yield line.tunnel(line.links[-1].ends[1].address)
+        hosts = [rig.namespace() for _ in range(count)]
+        with start(Line(hosts, [rig.connect(a, b) for a, b in pairwise(hosts)])) as tunnel:
+            yield tunnel
+
+
+@contextmanager
+def bare(line: Line) -> Iterator[Tunnel]:
+    for relay in line.hosts[1:-1]:
+        relay.forward()
+    for end in 0, len(line.hosts) - 1:
+        (gateway,) = line.neighbours(end).values()
+        line.hosts[end].ip(f"route add default via {gateway}")
+    yield line.tunnel(line.links[-1].ends[1].address)
 
 
 def line_network(count: int) -> Network:
@@ -71,26 +80,25 @@ def lab_tunnel(lab: Lab) -> Tunnel:
 
 
 @contextmanager
-def cpnd(count: int, command: Sequence[str]) -> Iterator[Tunnel]:
+def cpnd(line: Line, command: Sequence[str]) -> Iterator[Tunnel]:
     """The file sets nothing but the nodes and links, so every release reads it."""
-    with Rig() as rig:
-        line, daemons, tables = Line(rig, count), [], []
-        keys = [generate_key() for _ in line.hosts]
-        for number, key in enumerate(keys, 1):
-            tables += ["[[node]]", f"id = {number}", f"name = 'n{number}'"]
-            tables += [f"addresses = '10.77.0.{number}/24'"]
-            tables += [f"public_key = '{encode_key(public_key(key))}'"]
-        for number, link in enumerate(line.links, 1):
-            tables += ["[[link]]", f"between = ['n{number}', 'n{number + 1}']"]
-            tables += [f"endpoints = {[end.address for end in link.ends]}"]
-        (network := rig.directory / "network.toml").write_text("\n".join(tables))
-        for host, key in zip(line.hosts, keys, strict=True):
-            (key_file := host.directory / "private.key").touch(0o600)
-            key_file.write_text(encode_key(key))
-            files = "--config", network, "--key", key_file, "--socket", host.directory / "cpnd.sock"
-            daemons.append(host.spawn(*command, *files))
-        yield line.tunnel(f"10.77.0.{count}", daemons)
+    daemons, tables = [], []
+    keys = [generate_key() for _ in line.hosts]
+    for number, key in enumerate(keys, 1):
+        tables += ["[[node]]", f"id = {number}", f"name = 'n{number}'"]
+        tables += [f"addresses = '10.77.0.{number}/24'"]
+        tables += [f"public_key = '{encode_key(public_key(key))}'"]
+    for number, link in enumerate(line.links, 1):
+        tables += ["[[link]]", f"between = ['n{number}', 'n{number + 1}']"]
+        tables += [f"endpoints = {[end.address for end in link.ends]}"]
+    (network := line.hosts[0].directory / "network.toml").write_text("\n".join(tables))
+    for host, key in zip(line.hosts, keys, strict=True):
+        (key_file := host.directory / "private.key").touch(0o600)
+        key_file.write_text(encode_key(key))
+        files = "--config", network, "--key", key_file, "--socket", host.directory / "cpnd.sock"
+        daemons.append(host.spawn(*command, *files))
+    yield line.tunnel(f"10.77.0.{len(line.hosts)}", daemons)
 
 
-def release_1(count: int) -> AbstractContextManager[Tunnel]:
-    return cpnd(count, [*built_release().program("cpnd"), "--engine", "compiled"])
+def release_1(line: Line) -> AbstractContextManager[Tunnel]:
+    return cpnd(line, [*built_release().program("cpnd"), "--engine", "compiled"])
