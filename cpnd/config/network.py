@@ -1,0 +1,223 @@
+"""A whole network file, and the checks that span its tables."""
+
+import math
+from collections import Counter
+from collections.abc import Hashable, Iterable, Mapping
+from functools import cached_property
+from pathlib import Path
+from typing import Annotated, Any, ClassVar, Literal, Self
+
+from pydantic import BeforeValidator, Field, ValidationError, model_validator
+
+from cpnd.config.foreign import FOREIGN_KEYS
+from cpnd.config.tables import (
+    DEFAULT_CLASS,
+    MAX_GATEWAYS,
+    ClassConfig,
+    LinkConfig,
+    NodeConfig,
+    class_id,
+)
+from cpnd.config.values import FORMAT, Format, Prefix, RoutingName, fold_case
+from cpnd.files import Place, PlaceError, Table, error_at, load_toml, suggest, validation_problems
+from cpnd.routing.registry import find_algorithm
+
+MAX_CLASSES = 64
+MAX_LINKS = 200_000
+MAX_PARALLEL_LINKS = 256
+
+
+class Network(Table):
+    """A whole network file. To change one, call `replace`, which checks it again."""
+
+    foreign_keys: ClassVar[Mapping[str, str]] = FOREIGN_KEYS
+
+    format: Format = FORMAT
+    routing: RoutingName = "cpn"
+    cipher: Annotated[Literal["aesgcm", "chachapoly"], BeforeValidator(fold_case)] = "aesgcm"
+    mtu: Annotated[int, Field(ge=1280, le=9000)] = 1380
+    mesh: bool | None = None
+    direct_links: bool = True
+    link_layer: bool = True
+    keepalive_s: Annotated[float, Field(ge=0.1, le=25)] = 25
+    parameters: dict[RoutingName, dict[str, Any]] = Field(default_factory=dict)
+    nodes: tuple[NodeConfig, ...] = Field(alias="node", max_length=65535)
+    links: tuple[LinkConfig, ...] = Field(alias="link", default=(), max_length=MAX_LINKS)
+    classes: tuple[ClassConfig, ...] = Field(alias="class", default=(), max_length=MAX_CLASSES)
+
+    def replace(self, **changes: Any) -> "Network":
+        fields = {name: getattr(self, name) for name in Network.model_fields}
+        return Network.model_validate(fields | changes)
+
+    @cached_property
+    def _by_name(self) -> dict[str, NodeConfig]:
+        spellings = Counter(node.name.casefold() for node in self.nodes)
+        folded = {n.name.casefold(): n for n in self.nodes if spellings[n.name.casefold()] == 1}
+        return folded | {node.name: node for node in self.nodes}
+
+    def node(self, name: str) -> NodeConfig:
+        """The node of this name, in any letter case that leaves no doubt. Raises ValueError."""
+        found = self._by_name.get(name) or self._by_name.get(name.casefold())
+        if found is None:
+            names = (node.name for node in self.nodes)
+            raise ValueError(f"no node is named {name!r}{suggest(name, names)}")
+        return found
+
+    @cached_property
+    def _listed_links(self) -> tuple[LinkConfig, ...]:
+        seen: Counter[frozenset[str]] = Counter()
+        links = []
+        for link in self.links:
+            between = tuple(self.node(name).name for name in link.between)
+            number = seen[frozenset(between)] if link.number is None else link.number
+            seen[frozenset(between)] += 1
+            links.append(link.model_copy(update={"between": between, "number": number}))
+        return tuple(links)
+
+    @cached_property
+    def _links_by_node(self) -> dict[str, list[LinkConfig]]:
+        links: dict[str, list[LinkConfig]] = {node.name: [] for node in self.nodes}
+        for link in self._listed_links:
+            for name in link.between:
+                links[name].append(link)
+        return links
+
+    @property
+    def is_mesh(self) -> bool:
+        """Whether every node links to each one that has an endpoint, listed or not."""
+        return not self.links if self.mesh is None else self.mesh
+
+    def links_of(self, name: str) -> list[LinkConfig]:
+        """One node's links, numbered and with exact names: those listed, then the mesh's."""
+        own = self.node(name)
+        return [*self._links_by_node[own.name], *self._mesh_links(own)]
+
+    def all_links(self) -> tuple[LinkConfig, ...]:
+        """Every link once, as `links_of` gives them."""
+        mesh = (link for node in self.nodes for link in self._mesh_links(node))
+        return (*self._listed_links, *(link for link in mesh if link.between[0] < link.between[1]))
+
+    def _mesh_links(self, own: NodeConfig) -> list[LinkConfig]:
+        """A mesh gives each pair its link number 0, unless that one is listed."""
+        if not self.is_mesh:
+            return []
+        listed = {
+            n for link in self._links_by_node[own.name] if not link.number for n in link.between
+        }
+        return [
+            LinkConfig(between=(own.name, other.name), number=0)
+            for other in self.nodes
+            if other is not own and other.name not in listed and (own.endpoint or other.endpoint)
+        ]
+
+    @model_validator(mode="after")
+    def _check(self) -> Self:
+        self._check_nodes()
+        self._check_prefixes()
+        self._check_exits()
+        self._check_links()
+        self._check_classes()
+        context = {"classes": [DEFAULT_CLASS, *(each.name for each in self.classes)]}
+        for name, table in self.parameters.items():
+            try:
+                find_algorithm(name).Parameters.model_validate(table, context=context)
+            except ValidationError as error:
+                place, cause = validation_problems(error)[0]
+                raise PlaceError(("parameters", name, *place), cause) from None
+        return self
+
+    def _check_nodes(self) -> None:
+        if not self.nodes:
+            raise PlaceError((), "a network needs at least one [[node]]")
+        for key in ("name", "id", "public_key"):
+            values = ((i, key, getattr(node, key)) for i, node in enumerate(self.nodes))
+            _refuse_repeats("node", values)
+
+    def _check_prefixes(self) -> None:
+        """Only a subnet may repeat, as it may have several gateways."""
+        holders: dict[Prefix, list[int]] = {}
+        addresses = set()
+        for i, node in enumerate(self.nodes):
+            for position, prefix in enumerate(node.prefixes):
+                if is_address := position < len(node.addresses):
+                    addresses.add(prefix)
+                place = ("node", i, "addresses" if is_address else "subnets")
+                earlier = holders.setdefault(prefix, [])
+                if earlier and (prefix in addresses or earlier[-1] == i):
+                    cause = f"{prefix} is already in [[node]] {earlier[-1] + 1}; give each its own"
+                    raise PlaceError(place, cause)
+                if len(earlier) == MAX_GATEWAYS:
+                    raise PlaceError(place, f"at most {MAX_GATEWAYS} nodes may name {prefix}")
+                earlier.append(i)
+
+    def _check_exits(self) -> None:
+        for i, node in enumerate(self.nodes):
+            place = ("node", i, "use_exit")
+            for name in sorted(self._distinct_nodes(place, node.use_exit)):
+                other = self.node(name)
+                if other is node:
+                    raise PlaceError(place, "a node cannot be its own exit")
+                if not other.exit and not any(each.endswith("/0") for each in other.subnets):
+                    exits = suggest(name, (each.name for each in self.nodes if each.exit))
+                    raise PlaceError(place, f"{name!r} does not have `exit = true`{exits}")
+
+    def _check_links(self) -> None:
+        for i, link in enumerate(self.links):
+            if len(self._distinct_nodes(("link", i, "between"), link.between)) < 2:
+                raise PlaceError(("link", i, "between"), "a link needs two different nodes")
+        for i, link in enumerate(self._listed_links):
+            near, far = (self.node(name) for name in link.between)
+            ways = math.prod(len(n.uplinks + n.backup_uplinks) or 1 for n in (near, far))
+            if ((link.number or 0) + 1) * ways > MAX_PARALLEL_LINKS:
+                cause = f"two nodes may have at most {MAX_PARALLEL_LINKS} links"
+                each = f", and their uplinks make {ways} of each number" * (ways > 1)
+                raise PlaceError(("link", i, "between"), cause + each)
+        _refuse_repeats(
+            "link",
+            (
+                (i, "number", f"number {link.number} between {sorted(link.between)}")
+                for i, link in enumerate(self._listed_links)
+            ),
+        )
+
+    def _check_classes(self) -> None:
+        _refuse_repeats("class", ((i, "name", each.name) for i, each in enumerate(self.classes)))
+        names = {0: DEFAULT_CLASS}
+        for i, each in enumerate(self.classes):
+            if (other := names.setdefault(class_id(each.name), each.name)) != each.name:
+                cause = f"this name hashes to the same number as {other!r}; rename one of them"
+                raise PlaceError(("class", i, "name"), cause)
+            self._distinct_nodes(("class", i, "avoid_nodes"), each.avoid_nodes)
+            for pair in each.avoid_links:
+                self._distinct_nodes(("class", i, "avoid_links"), pair)
+            place = ("class", i, "path")
+            if len(self._distinct_nodes(place, each.path)) < len(each.path) or len(each.path) == 1:
+                raise PlaceError(place, "a path names two or more nodes, each of them once")
+            if each.path and each.copies > 1:
+                raise PlaceError(place, "a class on one fixed path cannot have two copies")
+
+    def _distinct_nodes(self, place: Place, names: Iterable[str]) -> set[str]:
+        try:
+            return {self.node(name).name for name in names}
+        except ValueError as error:
+            raise PlaceError(place, str(error)) from None
+
+
+def _refuse_repeats(table: str, values: Iterable[tuple[int, str, Hashable]]) -> None:
+    first: dict[Hashable, int] = {}
+    for i, key, value in values:
+        if value is not None and value in first:
+            cause = f"{value} is already in [[{table}]] {first[value] + 1}; give each its own"
+            raise PlaceError((table, i, key), cause)
+        first[value] = i
+
+
+def load_network(path: str | Path, *, complete: bool = False) -> Network:
+    """Read a network file, or raise InputError. `complete` demands what a daemon needs."""
+    network = load_toml(Path(path), Network)
+    for i, node in enumerate(network.nodes if complete else ()):
+        for key in ("id", "public_key"):
+            if getattr(node, key) is None:
+                cause = "this value is missing; only cpnlab generates it"
+                raise error_at(Path(path), ("node", i, key), cause)
+    return network

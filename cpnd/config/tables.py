@@ -1,0 +1,173 @@
+"""The tables of a network file: [[node]], [[link]] and [[class]]."""
+
+import binascii
+import ipaddress
+from functools import cached_property
+from typing import Annotated, Self
+
+from pydantic import Field, model_validator
+
+from cpnd.config.values import (
+    ONE_OR_MORE,
+    SEPARATED,
+    SHORT,
+    AddressText,
+    Device,
+    Dscp,
+    Endpoint,
+    GoalSetting,
+    IpProtocol,
+    Mbps,
+    Milliseconds,
+    Name,
+    NatKind,
+    Percent,
+    Ports,
+    Prefix,
+    PrefixText,
+    PublicKey,
+)
+from cpnd.files import PlaceError, Table
+from cpnd.routing.goals import DEFAULT_GOAL
+from cpnd.routing.paths import MAX_HOPS
+
+DEFAULT_CLASS = "default"
+MAX_UPLINKS = 8
+MAX_GATEWAYS = 16  # to one subnet, or to the Internet for one node
+
+
+class NodeConfig(Table):
+    id: Annotated[int, Field(ge=1, le=65535)] | None = None
+    name: Name
+    public_key: PublicKey | None = None
+    addresses: Annotated[tuple[AddressText, ...], SHORT, SEPARATED] = ()
+    endpoint: Endpoint | None = None
+    subnets: Annotated[tuple[PrefixText, ...], SHORT, SEPARATED] = ()
+    exit: bool = False
+    use_exit: Annotated[tuple[Name, ...], Field(max_length=MAX_GATEWAYS), ONE_OR_MORE] = ()
+    uplinks: Annotated[tuple[Device, ...], SHORT, SEPARATED] = ()
+    backup_uplinks: Annotated[tuple[Device, ...], SHORT, SEPARATED] = ()
+    direct_links: bool = True
+    area: Annotated[int, Field(ge=0, le=65535)] | None = None
+    latitude: Annotated[float, Field(ge=-90, le=90)] | None = None
+    longitude: Annotated[float, Field(ge=-180, le=180)] | None = None
+    nat: Annotated[tuple[NatKind, ...], Field(max_length=3), SEPARATED] = ()
+    lan: Name | None = None
+
+    @model_validator(mode="after")
+    def _check(self) -> Self:
+        devices = (*self.uplinks, *self.backup_uplinks)
+        if len(set(devices)) < len(devices) or len(devices) > MAX_UPLINKS:
+            cause = f"name each device once, and at most {MAX_UPLINKS} with the backups"
+            raise PlaceError(["uplinks"], cause)
+        if self.backup_uplinks and not self.uplinks:
+            raise PlaceError(["backup_uplinks"], "name the main devices in `uplinks` too")
+        if self.exit and self.use_exit:
+            raise PlaceError(["use_exit"], "a node cannot both be an exit and use one")
+        if self.nat and self.endpoint:
+            raise PlaceError(["nat"], "a node behind NAT has no endpoint; remove one of the two")
+        return self
+
+    @cached_property
+    def prefixes(self) -> tuple[Prefix, ...]:
+        """All that this node may send from: its addresses, as host prefixes, and its subnets."""
+        hosts = (address.partition("/")[0] for address in self.addresses)
+        return tuple(ipaddress.ip_network(each) for each in (*hosts, *self.subnets))
+
+
+_Period = Annotated[float, Field(ge=0.001, le=1_000_000)]
+_QueueMs = Annotated[float, Field(gt=0, le=3_600_000)]
+_TracePath = Annotated[str, Field(max_length=4096)]
+
+
+class Conditions(Table):
+    """How cpnlab makes a line behave. A daemon reads none of it."""
+
+    capacity_mbps: Mbps | None = None
+    loss_burst_ms: Milliseconds | None = None
+    dropout_ms: Milliseconds | None = None
+    dropout_every_s: _Period | None = None
+    stall_ms: Milliseconds | None = None
+    stall_every_s: _Period | None = None
+    wander_ms: Milliseconds | None = None
+    wander_every_s: _Period | None = None
+
+    @model_validator(mode="after")
+    def _check_periods(self) -> Self:
+        for fault in ("dropout", "stall"):
+            length_ms, every_s = getattr(self, f"{fault}_ms"), getattr(self, f"{fault}_every_s")
+            if every_s and length_ms is None:
+                raise PlaceError([f"{fault}_every_s"], f"give {fault}_ms too")
+            if length_ms and length_ms >= 1000 * (every_s or 0):
+                cause = f"give {fault}_every_s too, and make it more than {length_ms / 1000:g}"
+                raise PlaceError([f"{fault}_ms"], cause)
+        return self
+
+
+class _Recorded(Conditions):
+    capacity_trace: _TracePath | None = None
+    delay_trace: _TracePath | None = None
+    loss_trace: _TracePath | None = None
+    trace_step_ms: Annotated[float, Field(ge=0.01, le=3_600_000)] | None = None
+
+
+class WayBack(_Recorded):
+    """What differs from a link's second node to its first."""
+
+    rate_mbps: Mbps | None = None
+    delay_ms: Milliseconds | None = None
+    jitter_ms: Milliseconds | None = None
+    loss_percent: Percent | None = None
+    queue_ms: _QueueMs | None = None
+
+
+class LinkConfig(_Recorded):
+    between: tuple[Name, Name]
+    number: Annotated[int, Field(ge=0, le=255)] | None = None
+    endpoints: tuple[Endpoint, Endpoint] | None = None
+    rate_mbps: Mbps | None = None
+    delay_ms: Milliseconds = 0
+    jitter_ms: Milliseconds = 0
+    loss_percent: Percent = 0
+    queue_ms: _QueueMs = 100
+    back: WayBack | None = None
+
+    def leaving(self, name: str) -> "LinkConfig":
+        """The link with the figures of the direction in which this node sends."""
+        if self.back is None or name == self.between[0]:
+            return self
+        changes = self.back.model_dump(exclude_none=True)
+        if changes.keys() & {"rate_mbps", "capacity_mbps", "capacity_trace"}:
+            changes = {"capacity_mbps": None, "capacity_trace": None} | changes
+        return self.model_copy(update=changes)
+
+
+class ClassConfig(Table):
+    name: Name
+    goal: GoalSetting = DEFAULT_GOAL
+    dscp: Annotated[tuple[Dscp, ...], SHORT, SEPARATED] = ()
+    protocol: Annotated[tuple[IpProtocol, ...], SHORT, SEPARATED] = ()
+    ports: Annotated[tuple[Ports, ...], SHORT, SEPARATED] = ()
+    sources: Annotated[tuple[PrefixText, ...], SHORT, SEPARATED] = ()
+    destinations: Annotated[tuple[PrefixText, ...], SHORT, SEPARATED] = ()
+    max_delay_ms: Annotated[float, Field(gt=0, le=60_000)] | None = None
+    max_jitter_ms: Annotated[float, Field(gt=0, le=60_000)] | None = None
+    max_loss_percent: Annotated[float, Field(ge=0, le=100)] | None = None
+    max_hops: Annotated[int, Field(ge=1, le=MAX_HOPS)] | None = None
+    copies: Annotated[int, Field(ge=1, le=2)] = 1
+    repair_ms: Annotated[int, Field(ge=0, le=1000)] = 200
+    outer_dscp: Dscp = 0
+    avoid_nodes: Annotated[tuple[Name, ...], SHORT, ONE_OR_MORE] = ()
+    avoid_links: Annotated[tuple[tuple[Name, Name], ...], SHORT] = ()
+    path: Annotated[tuple[Name, ...], Field(max_length=MAX_HOPS + 1)] = ()
+
+    @property
+    def is_fallback(self) -> bool:
+        """A bare `default` takes only unmatched traffic, wherever it stands in the file."""
+        tests = self.dscp, self.protocol, self.ports, self.sources, self.destinations
+        return self.name == DEFAULT_CLASS and not any(tests)
+
+
+def class_id(name: str) -> int:
+    """A class's number on the wire. It comes from the name, so that edits do not renumber it."""
+    return 0 if name == DEFAULT_CLASS else binascii.crc_hqx(name.encode(), 0xFFFF) or 1
