@@ -43,6 +43,34 @@ Goal = Callable[[Quality], float]
 """Gives a cost above zero, which must not fall when a measurement rises."""
 
 
+OUTAGE = Quality(RETRANSMIT_MS, RETRANSMIT_MS / 2, 0.5, 60)
+"""What a path that fails a packet is taken to be like, so that every goal can price a risk."""
+
+MOST_STRAIN_RISK = 20.0  # far above any goal's own say, so that the nearest path wins
+
+
+def strain(quality: Quality, limits: Quality | None) -> float:
+    """The largest share of its limit that any measurement takes. Above 1, a limit is missed."""
+    if limits is None:
+        return 0.0
+    loss = (quality.loss + LEAST_LOSS) / (limits.loss + LEAST_LOSS) if limits.loss < 1 else 0.0
+    return max(quality[0] / limits[0], quality[1] / limits[1], loss, quality[3] / limits[3])
+
+
+def expected_cost(goal: Goal, limits: Quality | None, quality: Quality, risk: float = 0.0) -> float:
+    """`risk` is the odds that the path fails a packet. To miss a limit counts as even odds, and
+    as more the further it is missed."""
+    if limits and (share := strain(quality, limits)) > 1:
+        risk += 1 + MOST_STRAIN_RISK * (1 - 1 / (1 + math.log(share)))
+    return goal(quality) + risk * goal(OUTAGE) if risk else goal(quality)
+
+
+def is_sum(goal: str | Mapping[str, float]) -> bool:
+    """Whether a shortest-path search finds a goal's best path, or as good as."""
+    names = {goal} if isinstance(goal, str) else {name for name in goal if goal[name]}
+    return names <= _BUILT_IN.keys() and ("jitter" not in names or len(names) == 1)
+
+
 def in_series(parts: Iterable[Quality]) -> Quality:
     """A path's quality from its links': delays add, variances add, and delivery multiplies."""
     delay = variance = 0.0
