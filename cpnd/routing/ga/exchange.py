@@ -4,7 +4,7 @@ from typing import Annotated, Literal
 
 from msgspec import Meta, Struct
 
-from cpnd.routing.paths import MAX_HOPS, U16, U32, NodeId, WirePath
+from cpnd.routing.paths import MAX_HOPS, U16, U32, Hop, NodeId, WirePath
 
 EXCHANGE_INTERVAL_S = 0.2
 SILENCE_S = 1.0  # after this, the router takes the GA for dead
@@ -12,8 +12,13 @@ MAX_MEASUREMENTS = 256  # in one reply
 MAX_RANKINGS = 16  # in one request
 MAX_RANKED = 6  # paths in one ranking
 MAX_COST = 1e30
+MAX_PROBLEMS = 4  # in one reply
+MAX_PROBLEM_LINKS = 2048  # the nearest to the source
 
 Cost = Annotated[float, Meta(ge=0, le=MAX_COST * MAX_HOPS * 2)]
+_Figure = Annotated[float, Meta(ge=0, le=1e12)]
+_Limit = Annotated[float, Meta(gt=0, le=1e12)]
+_Share = Annotated[float, Meta(ge=0, le=1)]
 Origin = Literal["measured", "crossover", "mutation"]
 
 
@@ -49,7 +54,23 @@ class Measurement(Struct, array_like=True):
     age_s: Annotated[float, Meta(ge=0)]
 
 
+class Problem(Struct):
+    """A search that hop costs cannot express, as the goal is no sum or the class has limits."""
+
+    class_id: U16
+    destination: NodeId
+    goal: str | dict[str, float]
+    limits: tuple[_Limit, _Limit, _Figure, _Limit] | None
+    # The node that each leaves, its hop, delay, jitter, loss and risk.
+    links: Annotated[
+        list[tuple[NodeId, Hop, _Figure, _Figure, _Share, _Figure]],
+        Meta(max_length=MAX_PROBLEM_LINKS),
+    ]
+    paths: Annotated[list[WirePath], Meta(min_length=1, max_length=MAX_RANKED)]  # to breed from
+
+
 class Reply(Struct):
     epoch: int  # changes when what the GA knows no longer holds, as after a restart
     fresh: bool  # whether old measurements expire
     measurements: Annotated[list[Measurement], Meta(max_length=MAX_MEASUREMENTS)] = []
+    problems: Annotated[list[Problem], Meta(max_length=MAX_PROBLEMS)] = []

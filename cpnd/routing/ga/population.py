@@ -47,8 +47,8 @@ class Population:
         self.generation = 0
         self._origins: LruTable[Path, Origin] = LruTable(MAX_INDIVIDUALS)
 
-    def add(self, path: Path) -> None:
-        self._origins[path] = self._origins.get(path, "measured")
+    def add(self, path: Path, origin: Origin = "measured") -> None:
+        self._origins[path] = self._origins.get(path, origin)
 
     def evolve(self, pool: HopPool, random: Random) -> list[Individual]:
         """Breed one generation. Returns it, fittest first, at the pool's present costs."""

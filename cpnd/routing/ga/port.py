@@ -1,22 +1,27 @@
 """The router's end of the exchange with the GA. It never waits for the GA."""
 
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
+from itertools import islice
 from typing import Any
 
 import msgspec
 
 from cpnd.files import InputError
-from cpnd.routing.base import Router
+from cpnd.routing.base import Router, TrafficClass
 from cpnd.routing.ga.exchange import (
     MAX_COST,
     MAX_MEASUREMENTS,
+    MAX_PROBLEM_LINKS,
+    MAX_PROBLEMS,
+    MAX_RANKED,
     SILENCE_S,
     Measurement,
+    Problem,
     Ranking,
     Reply,
     Request,
 )
-from cpnd.routing.goals import Quality
+from cpnd.routing.goals import Quality, is_sum
 from cpnd.routing.naming import Selection, class_name, hop_names, node_name
 from cpnd.routing.paths import Path, has_loop, node_of
 from cpnd.routing.tables import LruTable
@@ -24,6 +29,7 @@ from cpnd.routing.tables import LruTable
 FIFO_PATHS = 1024
 MAX_POPULATIONS_SHOWN = 256
 SHOWN_FOR_S = 60.0
+PROBLEM_INTERVAL_S = 1.0  # for each destination and class
 
 
 class GaPort:
@@ -42,6 +48,8 @@ class GaPort:
         self._fifo = LruTable(FIFO_PATHS)
         self._rankings: LruTable[tuple[int, int], tuple[Ranking, float]]
         self._rankings = LruTable(MAX_POPULATIONS_SHOWN)
+        self._problems: list[Problem] = []
+        self._posed_at: LruTable[tuple[int, int], float] = LruTable(FIFO_PATHS)
         self._heard_at = float("-inf")
         self._pooled_hops = 0
         self._epoch = router.random.getrandbits(31) + 1
@@ -54,8 +62,40 @@ class GaPort:
         self, destination: int, class_id: int, path: Path, qualities: Sequence[Quality]
     ) -> None:
         """Queue a path from this node, with the quality of each of its links."""
+        if (class_id, destination) in self._posed_at:
+            return
         if len(path) > 1 and not has_loop(path) and len(qualities) in (0, len(path) - 1):
             self._fifo[class_id, destination, path] = (qualities, self._router.now)
+
+    def wants_problem(self, destination: int, rules: TrafficClass) -> bool:
+        """Whether it is time to `pose` this search."""
+        posed_at = self._posed_at.get((rules.id, destination), float("-inf"))
+        return (
+            self.alive
+            and (rules.limits is not None or not is_sum(rules.goal_terms))
+            and len(self._problems) < MAX_PROBLEMS
+            and self._router.now - posed_at >= PROBLEM_INTERVAL_S * max(1, len(self._posed_at) / 16)
+        )
+
+    def pose(
+        self,
+        destination: int,
+        rules: TrafficClass,
+        links: Iterable[tuple[int, int, Quality, float]],
+        paths: Sequence[Path],
+    ) -> None:
+        """Have the GA judge whole paths. A link is its node, its hop, its quality and its risk."""
+        barred = rules.avoid_nodes - {destination}
+        allowed = (
+            (node, hop, quality.delay_ms, quality.jitter_ms, quality.loss, risk)
+            for node, hop, quality, risk in links
+            if node_of(hop) not in barred and (node, node_of(hop)) not in rules.avoid_links
+        )
+        terms = rules.goal_terms if isinstance(rules.goal_terms, str) else dict(rules.goal_terms)
+        given = list(islice(allowed, MAX_PROBLEM_LINKS)), list(paths[:MAX_RANKED])
+        limits = (*rules.limits[:3], rules.limits.hops) if rules.limits else None
+        self._problems.append(Problem(rules.id, destination, terms, limits, *given))
+        self._posed_at[rules.id, destination] = self._router.now
 
     def record_broken(self, destination: int, class_id: int, path: Path) -> None:
         """Make the GA forget a path's hops until they are measured again."""
@@ -65,6 +105,8 @@ class GaPort:
         """Make the GA start afresh, as it must when goals or constraints have changed."""
         self._epoch += 1
         self._rankings.clear()
+        self._posed_at.clear()
+        self._problems = []
 
     def size(self) -> int:
         return len(self._fifo) + len(self._rankings)
@@ -86,8 +128,10 @@ class GaPort:
             for ranking in request.rankings:
                 if (ranking.class_id, ranking.destination) not in outdated:
                     self._propose(ranking)
-        reply: dict[str, Any] = msgspec.to_builtins(Reply(self._epoch, self._fresh, self._drain()))
-        return reply
+        reply = Reply(self._epoch, self._fresh, self._drain(), self._problems)
+        self._problems = []
+        answer: dict[str, Any] = msgspec.to_builtins(reply)
+        return answer
 
     def _propose(self, ranking: Ranking) -> None:
         self._rankings[ranking.class_id, ranking.destination] = (ranking, self._router.now)
