@@ -51,11 +51,18 @@ def complete(
         endpoint = f"{_ENDPOINTS + (node.id or 0)}:{DEFAULT_PORT}"
         update = {
             "public_key": encode_key(public_key_of(keys[node.name])),
-            "endpoint": endpoint if all_listen or node.endpoint else None,
+            "endpoint": endpoint if (all_listen or node.endpoint) and not is_hidden(node) else None,
+            "uplinks": (),  # the lab's hosts lack those devices; parallel links stand for them
+            "backup_uplinks": (),
         }
         nodes.append(NodeConfig.model_validate(node.model_dump() | update))
     links = [link.model_copy(update={"endpoints": None}) for link in network.links]
     return network.replace(nodes=nodes, links=links), keys
+
+
+def is_hidden(node: NodeConfig) -> bool:
+    """Whether the file puts it behind NAT."""
+    return bool(node.nat or node.lan)
 
 
 def with_addresses(network: Network) -> Network:
