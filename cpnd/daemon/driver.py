@@ -12,8 +12,14 @@ from cpnd.protocol.node import Node
 
 POLLS_BEFORE_TIMERS = 8
 PAUSE_AFTER_FAULT_S = 0.05
+LEAST_SLEEP_S = 1.0  # less may be only the gap between reading two clocks
 
 log = logging.getLogger(__name__)
+
+
+def time_asleep() -> float:
+    """How long the host has been suspended since it booted. The node's clock leaves that out."""
+    return time.clock_gettime(time.CLOCK_BOOTTIME) - time.monotonic()
 
 
 class Driver:
@@ -23,6 +29,7 @@ class Driver:
         self._timer: asyncio.TimerHandle | None = None
         self._wake_at = math.inf
         self._is_closed = False
+        self._asleep_s = time_asleep()
         self.internal_errors = 0
         self._loop.add_reader(engine.fileno(), self._on_readable)
         self._schedule()
@@ -47,6 +54,7 @@ class Driver:
         self._schedule()
 
     def _poll(self) -> bool:
+        self._notice_sleep()
         events = self._engine.poll()
         for event in events:
             try:
@@ -57,6 +65,14 @@ class Driver:
             self.close()
             self._on_failure(failure)
         return bool(events) and not failure
+
+    def _notice_sleep(self) -> None:
+        if (slept_s := time_asleep() - self._asleep_s) >= LEAST_SLEEP_S:
+            self._asleep_s += slept_s
+            try:
+                self._node.resume(slept_s, time.monotonic())
+            except Exception:
+                self._note_fault()
 
     def _on_timer(self) -> None:
         self._timer, self._wake_at = None, math.inf

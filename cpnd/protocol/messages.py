@@ -69,7 +69,17 @@ class TraceReply(Message, tag=7):
     figures: tuple[U32, U32, U32]
 
 
-NODE_MESSAGES = (Ping, Pong, MtuProbe, MtuReply, Goodbye, Trace, TraceReply)
+class SharedKey(Message, tag=8):
+    """The sender hears the receiver's key from two hosts."""
+
+    hosts: Annotated[list[Annotated[str, Meta(max_length=64)]], Meta(max_length=2)]
+
+
+class HearingPing(Ping, tag=9):
+    """Its sender misses answers, yet frames do reach it. So both directions work, under load."""
+
+
+NODE_MESSAGES = (Ping, HearingPing, Pong, MtuProbe, MtuReply, Goodbye, Trace, TraceReply, SharedKey)
 
 
 class Carrier(msgspec.Struct, array_like=True, gc=False):

@@ -14,7 +14,6 @@ class LinkMeter:
     def __init__(self) -> None:
         self.delay = DelayEstimator()
         self.loss = LossEstimator()
-        self.round_trip_s = 0.0
         # The least round trip of this window and of the last, each with its forward reading.
         self._least = self._least_before = (math.inf, 0)
         self._window_ends = -math.inf
@@ -27,7 +26,9 @@ class LinkMeter:
     def quality(self) -> Quality:
         return Quality(self.delay.mean, self.delay.jitter, self.loss.loss)
 
-    def add_round_trip(self, round_trip_us: int, reading: int, urgent: bool, now: float) -> None:
+    def add_round_trip(
+        self, round_trip_us: int, reading: int, own_queue_ms: float, urgent: bool, now: float
+    ) -> None:
         """`reading` is the peer's clock at the ping's arrival, less ours at its departure.
 
         Alone it means nothing. Its change since the fastest round trip shows how much of the
@@ -39,7 +40,7 @@ class LinkMeter:
         self._least = min(self._least, (round_trip_us, reading))
         least_us, least_reading = min(self._least, self._least_before)
         outward_us = min(max(0, signed(reading - least_reading)), round_trip_us - least_us)
-        sample_ms = (least_us / 2 + outward_us) / 1000
+        sample_ms = least_us / 2000 + max(0.0, outward_us / 1000 - own_queue_ms)
         # An urgent ping passes the queue, so it can show that the delay has risen but not fallen.
         if not urgent or sample_ms > self.delay.mean + self.delay.bound + URGENT_SLACK_MS:
             self.delay.add(sample_ms)

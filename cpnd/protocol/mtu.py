@@ -1,5 +1,10 @@
-"""Finds the largest datagram that crosses a link, by probing and without ICMP (after RFC 8899)."""
+"""Finds the largest datagram that crosses a link, by probing and without ICMP (after RFC 8899).
 
+A full queue loses probes too. So a repeated probe is followed by *controls*: small probes with as
+many bytes in all. A size has failed only when it is lost and all its controls arrive.
+"""
+
+import math
 from collections.abc import Callable
 
 from cpnd.protocol.wire import MIN_DATAGRAM_BYTES
@@ -7,7 +12,8 @@ from cpnd.protocol.wire import MIN_DATAGRAM_BYTES
 FIRST_GUESS_BYTES = 1232  # fits IPv6's least MTU
 ETHERNET_MTU = 1500
 HEADROOM_BYTES = 64  # both layers, and a route of two hops
-ATTEMPTS = 4
+STRIKES = 3  # random loss fakes one, in place of an answer, at most one time in eight
+MAX_ATTEMPTS = 16  # for one size; then the link is too lossy to tell, and nothing changes
 RESOLUTION_BYTES = 8
 RECHECK_S = 60.0
 RECHECK_AFTER_LOSS_S = 2.0
@@ -19,40 +25,52 @@ def wanted_bytes(tunnel_mtu: int, outer_bytes: int) -> int:
 
 
 class MtuSearch:
-    """`step` is called once a round trip, so an unanswered probe counts only on a live link."""
+    """It searches when a link comes up, and after that only while large frames use the link."""
 
     def __init__(self, send_probe: Callable[[int], object]) -> None:
         self.size = FIRST_GUESS_BYTES
         self.unanswered = 0  # in all; the peer counts these as lost, and the meter must not
+        self.large_at = -math.inf  # when a large frame last left
         self._send_probe = send_probe
-        self._trying = self._attempts = self._works = self._fails = 0
-        self._searched_at = self._sent_at = float("-inf")
+        self._trying = self._attempts = self._strikes = self._works = self._fails = 0
+        self._controls: set[int] = set()  # the sizes of those that are not yet answered
+        self._searched_at = self._sent_at = -math.inf
+        self._is_suspect = False
 
     @property
     def searching(self) -> bool:
         return bool(self._trying)
 
     def restart(self) -> None:
-        self._trying, self._searched_at = 0, float("-inf")
+        self._trying, self._searched_at = 0, -math.inf
 
-    def step(self, now: float, patience_s: float, wanted: Callable[[], int], lossy: bool) -> None:
+    def suspect(self) -> None:
+        self._is_suspect = True
+
+    def step(self, asked_at: float, now: float, wanted: Callable[[], int]) -> None:
+        """A ping that left at `asked_at` is answered, so earlier probes are answered or lost."""
         if not self._trying:
-            if now - self._searched_at >= RECHECK_S:
+            is_used = self.large_at > self._searched_at or self._searched_at == -math.inf
+            if is_used and now - self._searched_at >= RECHECK_S:
                 self._searched_at = now
                 self._begin(wanted(), now)
-            elif lossy and now - self._sent_at >= RECHECK_AFTER_LOSS_S:
+            elif self._is_suspect and now - self._sent_at >= RECHECK_AFTER_LOSS_S:
                 self._begin(self.size, now)
-        elif now - self._sent_at >= patience_s:
-            if self._attempts < ATTEMPTS:
+        elif asked_at > self._sent_at:
+            self._strikes += self._attempts > 1 and not self._controls
+            if self._strikes >= STRIKES:
+                self._fails = self._trying
+                if self.size >= self._fails:
+                    self.size = self._works  # fragments are better than a black hole
+                self._narrow(now)
+            elif self._attempts < MAX_ATTEMPTS:
                 self._probe(now)
-                return
-            self._fails = self._trying
-            if self.size >= self._fails:
-                self.size = self._works  # fragments are better than a black hole
-            self._narrow(now)
+            else:
+                self._trying = 0
 
     def on_reply(self, size: int, now: float) -> None:
         self.unanswered -= 1
+        self._controls.discard(size)
         if size == self._trying:
             # A size that was found before and still holds needs only the next step up tried.
             held = size == self.size != FIRST_GUESS_BYTES
@@ -72,14 +90,19 @@ class MtuSearch:
         elif self._fails - self._works > RESOLUTION_BYTES:
             self._try((self._works + self._fails) // 2, now)
         else:
-            self._trying = 0
+            self._trying, self._is_suspect = 0, False
 
     def _try(self, size: int, now: float) -> None:
-        self._trying, self._attempts = size, 0
+        self._trying, self._attempts, self._strikes = size, 0, 0
         self._probe(now)
 
     def _probe(self, now: float) -> None:
+        count = math.ceil(self._trying / (MIN_DATAGRAM_BYTES - 8)) if self._attempts else 0
+        # Each has a size of its own, by which its answer is known and which keeps it unbatched.
+        least = MIN_DATAGRAM_BYTES - count * (1 + self._attempts % 2)
+        self._controls = set(range(least, least + count))
         self._attempts += 1
-        self.unanswered += 1
+        self.unanswered += 1 + count
         self._sent_at = now
-        self._send_probe(self._trying)
+        for size in self._trying, *sorted(self._controls):
+            self._send_probe(size)

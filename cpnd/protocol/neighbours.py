@@ -4,17 +4,20 @@ import math
 from collections.abc import Callable, Sequence
 
 from cpnd.protocol.context import Context
+from cpnd.protocol.detours import Detours, Follow
 from cpnd.protocol.engine import Address, Handshake, Layer
-from cpnd.protocol.messages import Feature, Goodbye
-from cpnd.protocol.monitor import LinkMonitor
+from cpnd.protocol.messages import Feature, Goodbye, SharedKey
+from cpnd.protocol.monitor import LinkMonitor, Policy
 from cpnd.protocol.plan import LinkPlan
 from cpnd.protocol.sessions import Channel, Keyring
 from cpnd.protocol.timers import Timer
+from cpnd.protocol.twins import Lives
 from cpnd.routing.base import Link
 
 FIRST_RETRY_S = 0.25  # it doubles
 MAX_RETRY_S = 4.0
 UNLISTED_RETRY_S = 1.0  # when the peer cannot call us, its restart waits for our call
+ABSENT_SHARE = 1 / 100  # of an outage's length: how seldom an idle node tries the link
 REVIEW_S = 5.0
 DIAL_SPACING_S = 0.001
 SILENT_BEFORE_DIAL_S = 0.5
@@ -22,16 +25,21 @@ QUIET_LINKS = 50  # a node with more links than this pings and dials each less o
 BUSY_LINKS = 10
 
 
+def endpoint_text(address: Address) -> str:
+    host, port = address
+    return f"[{host}]:{port}" if ":" in host else f"{host or '*'}:{port}"
+
+
 class Neighbour:
     def __init__(self, plan: LinkPlan, channel: Channel, monitor: LinkMonitor) -> None:
         self.plan, self.channel, self.monitor, self.link = plan, channel, monitor, monitor.link
         self.remote: Address | None = None  # from the file; the engine may have seen it move
         self.local: Address | None = None
-        self.peer_life: int | None = None
+        self.lives = Lives()
         self.features = Feature.NONE
         self.tries = 0
         self.timer: Timer | None = None
-        self.counts_sent_at = -math.inf
+        self.counts_sent_at = self.dialled_at = -math.inf
 
 
 class Neighbours:
@@ -41,28 +49,32 @@ class Neighbours:
         keyring: Keyring,
         on_state: Callable[[Link], object],
         on_quality: Callable[[Link], object],
+        follow: Follow,
     ) -> None:
         self._context, self._keyring, self._engine = context, keyring, context.engine
         self._on_state, self._on_quality = on_state, on_quality
         self.by_hop: dict[int, Neighbour] = {}
         self.links: dict[int, Link] = {}
         self.unlisted: set[int] = set()  # hops that an extension added
-        self._wants_layer = False
         self.busy: set[int] = set()
-        self.tunnel_mtu = 0
+        self.wanted_at = -math.inf
+        self.policy, self._own_name = Policy(), ""
+        self._detours = Detours(context.timers, self.links, follow)
 
-    def configure(self, plans: Sequence[LinkPlan], tunnel_mtu: int) -> None:
+    def configure(self, plans: Sequence[LinkPlan], policy: Policy, own_name: str) -> None:
         """Add and change links. Call `remove` first for those that go."""
+        old, self.policy, self._own_name = self.policy, policy, own_name
         for plan in plans:
-            neighbour = self.by_hop.get(plan.hop)
             self.unlisted.discard(plan.hop)
-            if neighbour is None:
-                neighbour = self._add(plan)
-            elif tunnel_mtu != self.tunnel_mtu:
-                neighbour.monitor.mtu.restart()
+            neighbour = self.by_hop.get(plan.hop) or self._add(plan)
             neighbour.plan, neighbour.link.rate_bps = plan, plan.rate_bps
             neighbour.link.backup = plan.backup
-        self.tunnel_mtu = tunnel_mtu
+        for neighbour in self.by_hop.values():
+            self._apply_policy(neighbour)
+            if policy.tunnel_mtu != old.tunnel_mtu:
+                neighbour.monitor.mtu.restart()
+            if policy != old:
+                neighbour.monitor.check()
 
     def _add(self, plan: LinkPlan) -> Neighbour:
         link = self.links[plan.hop] = Link(plan.hop, plan.peer, plan.rate_bps, backup=plan.backup)
@@ -76,16 +88,28 @@ class Neighbours:
         self.unlisted.add(plan.hop)
         return self._add(plan)
 
-    def set_policy(self, wants_layer: bool) -> None:
-        """Take what the network file and the routing algorithm ask of all links."""
-        self._wants_layer = wants_layer
-        for neighbour in self.by_hop.values():
-            self._apply_policy(neighbour)
-
     def _apply_policy(self, neighbour: Neighbour) -> None:
-        link = neighbour.link
-        link.layered = self._wants_layer and Feature.LINK_LAYER in neighbour.features
+        link, is_recent = neighbour.link, Feature.LINK_LAYER in neighbour.features
+        neighbour.monitor.is_recent = is_recent
+        link.layered = is_recent and self.policy.wants_layer
         self._engine.set_link_layer(link.hop, link.layered, link.rate_bps or 0.0)
+
+    def on_resume(self) -> None:
+        """The host has slept, so its sessions may have expired and its peers given it up."""
+        for neighbour in self.by_hop.values():
+            neighbour.tries = 0
+            self._review(neighbour)
+            neighbour.monitor.check()
+
+    def on_demand(self) -> None:
+        """A flow needs a route, so a link that has long been down is worth trying now."""
+        now = self._context.timers.now
+        for neighbour in self.by_hop.values():
+            if not neighbour.monitor.is_alive:
+                neighbour.monitor.wake()
+                if FIRST_RETRY_S * 2 ** min(neighbour.tries, 8) > MAX_RETRY_S:
+                    due_at = neighbour.dialled_at + UNLISTED_RETRY_S * self.slowdown(False)
+                    self._review_in(neighbour, due_at - now)
 
     def renew_sessions(self) -> None:
         """Only a handshake tells a peer of new features."""
@@ -129,7 +153,7 @@ class Neighbours:
         if known := self._engine.link_addresses(hop):
             self._engine.set_link_addresses(hop, known[0], neighbour.local or ("", known[1][1]))
         if neighbour.channel.current:
-            neighbour.monitor.on_session(peer_restarted=False)
+            neighbour.monitor.check()
         if not neighbour.link.up:
             neighbour.tries = 0
             self._review_in(neighbour, 0)
@@ -146,10 +170,21 @@ class Neighbours:
     def slowdown(self, busy: bool) -> float:
         return max(1.0, len(self.busy) / BUSY_LINKS if busy else len(self.by_hop) / QUIET_LINKS)
 
+    def absent_interval_s(self, out_s: float) -> float:
+        keepalive_s = self.policy.keepalive_s
+        if self.policy.steady_pings or self._context.timers.now - self.wanted_at < keepalive_s:
+            return 0.0
+        return min(ABSENT_SHARE * out_s, keepalive_s)
+
+    def has_detour(self, link: Link) -> bool:
+        return self._detours.exists(link)
+
     def on_state(self, link: Link) -> None:
         neighbour = self.by_hop[link.hop]
         neighbour.tries = 0
         self._review_in(neighbour, REVIEW_S if link.up else FIRST_RETRY_S)
+        if not link.up:
+            self._detours.on_link_down(link)
         self._on_state(link)
 
     def on_quality(self, link: Link) -> None:
@@ -165,19 +200,25 @@ class Neighbours:
     def _review(self, neighbour: Neighbour) -> None:
         channel, monitor = neighbour.channel, neighbour.monitor
         self._keyring.expire(channel)
-        silent = self._context.timers.now - monitor.answered_at > SILENT_BEFORE_DIAL_S
-        if (silent and not neighbour.link.up) or self._keyring.needs_rekey(channel):
+        if channel.current is None:
+            monitor.pause()
+            monitor.fail()
+        now = self._context.timers.now
+        is_silent = now - monitor.liveness.answered_at > SILENT_BEFORE_DIAL_S
+        is_lost = channel.current is None or (is_silent and not monitor.is_alive)
+        is_resting = channel.current is not None and monitor.data_at < channel.current.made_at
+        if is_lost or self._keyring.needs_rekey(channel, is_resting):
             self._dial(neighbour)
             longest = MAX_RETRY_S if neighbour.plan.local else UNLISTED_RETRY_S
+            if is_lost and neighbour.plan.local:
+                # A peer that starts will call, so ours need only find a line that has healed.
+                longest = max(longest, self.absent_interval_s(now - monitor.changed_at))
             retry_s = min(FIRST_RETRY_S * 2 ** min(neighbour.tries, 8), longest)
             neighbour.tries += 1
             self._review_in(neighbour, retry_s * self.slowdown(False))
         else:
             neighbour.tries = 0
             self._review_in(neighbour, REVIEW_S if neighbour.link.up else FIRST_RETRY_S)
-        if channel.current is None:
-            monitor.pause()
-            monitor.fail()
 
     def _dial(self, neighbour: Neighbour) -> None:
         """Call where the peer was last heard and, if that fails, where the file says it is."""
@@ -187,6 +228,7 @@ class Neighbours:
         addresses = listed if use_listed else known
         if addresses and addresses[1] and (message := self._keyring.initiate(neighbour.channel)):
             self._engine.send_datagram(message, addresses[0], addresses[1])
+        neighbour.dialled_at = self._context.timers.now
 
     def on_handshake(self, event: Handshake) -> None:
         outcome = self._keyring.receive(Layer.LINK, event.datagram)
@@ -200,10 +242,15 @@ class Neighbours:
         self.on_session(outcome.channel)
 
     def on_session(self, channel: Channel) -> None:
-        neighbour = self.by_hop[channel.peer]
-        life = channel.current.peer_life if channel.current else None
-        restarted, neighbour.peer_life = neighbour.peer_life not in (None, life), life
-        features = channel.current.peer_features if channel.current else Feature.NONE
+        neighbour, session = self.by_hop[channel.peer], channel.current
+        assert session
+        addresses = self._engine.link_addresses(channel.peer)
+        host = endpoint_text(addresses[0]) if addresses else ""
+        restarted, twins = neighbour.lives.add(session.peer_life, host)
+        if twins:
+            self._on_shared_key(neighbour, neighbour.plan.peer_name, twins)
+            neighbour.monitor.send(SharedKey(twins))
+        features = session.peer_features
         if features != neighbour.features:
             neighbour.monitor.fail()  # so that all who use the link look at it afresh
             neighbour.features = features
@@ -211,3 +258,12 @@ class Neighbours:
         neighbour.monitor.on_session(restarted)
         if not neighbour.link.up:
             self._review_in(neighbour, SILENT_BEFORE_DIAL_S + UNLISTED_RETRY_S)
+
+    def on_own_key_shared(self, neighbour: Neighbour, message: SharedKey) -> None:
+        self._on_shared_key(neighbour, self._own_name, message.hosts)
+
+    def _on_shared_key(self, neighbour: Neighbour, name: str, hosts: list[str]) -> None:
+        now = self._context.timers.now
+        if not neighbour.lives.shared_key(now):
+            self._context.listener("shared_key", {"owner": name, "hosts": sorted(hosts)})
+        neighbour.lives.note_shared_key(name, hosts, now)

@@ -15,6 +15,7 @@ from cpnd.protocol.engine import Address, Engine, Event, Layer
 from cpnd.protocol.extensions import E, Extensions
 from cpnd.protocol.gateways import Gateways
 from cpnd.protocol.messages import decoder_for
+from cpnd.protocol.monitor import Policy
 from cpnd.protocol.neighbours import Neighbour, Neighbours
 from cpnd.protocol.notes import Notes
 from cpnd.protocol.peers import Peers
@@ -25,6 +26,7 @@ from cpnd.protocol.timers import Timers
 from cpnd.protocol.tracing import TraceCallback, Tracer
 from cpnd.routing.base import Algorithm, Link, Parcel
 from cpnd.routing.naming import Selection, hop_name
+from cpnd.routing.paths import Path
 from cpnd.routing.registry import find_algorithm
 
 DROP_REASONS = (
@@ -34,10 +36,12 @@ DROP_REASONS = (
     "handshake_rate",
     "letter_refused",
     "forged_version",
+    "from_stranger",
     "malformed_message",
     "unknown_frame",
     "hop_limit",
     "unreachable",
+    "stale",
 )
 
 _decode_carrier = decoder_for(messages.Carrier)
@@ -66,26 +70,28 @@ class Node:
         self._timers = Timers(now)
         self._context = context = Context(self.id, engine, self._timers, random, listener)
         self._keyring = Keyring(context, suite or SUITES[network.cipher], private_key, entropy)
-        self._neighbours = Neighbours(context, self._keyring, self._on_link, self._on_quality)
+        self._neighbours = Neighbours(
+            context, self._keyring, self._on_link, self._on_quality, self._follow
+        )
         self._extensions = Extensions(
             context, self._keyring, self._neighbours, lambda: self.algorithm.on_reload()
         )
         self._peers = Peers(context, self._keyring, lambda: self.algorithm)
         self.notes = Notes(context, self._peers)
         self._gateways = Gateways(context, self.notes, lambda: self.algorithm)
-        self._tracer = Tracer(context, self._neighbours, lambda: self.algorithm)
+        self._tracer = Tracer(context, self._neighbours, self._peers, lambda: self.algorithm)
         self._router = NodeRouter(context, self._neighbours, self._peers, queue_probe)
         self._handlers: dict[type, Callable[[Any], object]] = {
             events.Frame: self._on_frame,
             events.Handshake: self._extensions.on_handshake,
             events.Confirmed: self._on_confirmed,
             events.LinkBusy: self._on_busy,
-            events.Doubt: lambda event: None,
-            events.Demand: self._peers.on_demand,
+            events.Doubt: self._on_doubt,
+            events.Demand: self._on_demand,
             events.Sealed: self._on_sealed,
             events.Envelope: self._peers.on_envelope,
             events.UnknownSession: self._peers.on_unknown_session,
-            events.Arrived: lambda event: self.algorithm.on_stamped(event.packet),
+            events.Arrived: self._on_arrived,
             events.Stranded: lambda event: self.algorithm.on_stranded(event.packet),
             events.Unroutable: self._on_unroutable,
             events.Note: self.notes.on_note,
@@ -127,6 +133,13 @@ class Node:
         """The host's way out for this link has changed, so tell the peer at once."""
         self.set_time(now)
         self._neighbours.rouse(hop)
+
+    def resume(self, slept_s: float, now: float) -> None:
+        """The host has slept for a time that `now` does not count. Keys age by it."""
+        self.set_time(now)
+        if not self._stopped:
+            self._keyring.age(slept_s)
+            self._neighbours.on_resume()
 
     def reload(self, network: Network, now: float) -> None:
         """Apply the difference. Raises InputError, and changes nothing, if it needs a restart."""
@@ -224,9 +237,12 @@ class Node:
         self._gateways.configure(directory.ownership(self.name), directory.rules)
         self._engine.set_classes(directory.rules)
         self._engine.set_treatments(directory.treatments)
-        self._neighbours.configure(plans, network.mtu)
         kind = find_algorithm(network.routing)
-        self._neighbours.set_policy(network.link_layer and kind.link_layer)
+        wants_layer = network.link_layer and kind.link_layer
+        policy = Policy(
+            network.mtu, network.keepalive_s, wants_layer, kind.steady_pings, kind.prices_doubt
+        )
+        self._neighbours.configure(plans, policy, self.name)
         self._peers.remove_routes(lambda to, of: to not in router.names or of not in router.classes)
 
     def _parameters(self) -> Any:
@@ -271,6 +287,23 @@ class Node:
         if not self._gateways.hold(event.packet):
             self._peers.refuse(event.packet)
 
+    def _on_doubt(self, event: events.Doubt) -> None:
+        if event.in_doubt and (neighbour := self._neighbours.by_hop.get(event.hop)):
+            neighbour.monitor.on_doubt()
+
+    def _on_demand(self, event: events.Demand) -> None:
+        self._peers.on_demand(event)
+        self._neighbours.on_demand()
+
+    def _on_arrived(self, event: events.Arrived) -> None:
+        if self._keyring.knows(event.packet.path[0]):
+            self.algorithm.on_stamped(event.packet)
+        else:
+            self._context.drops["from_stranger"] += 1
+
+    def _follow(self, node: int, callback: Callable[[Path], object]) -> None:
+        self._tracer.follow(node, callback)
+
     def _on_sealed(self, event: events.Sealed) -> None:
         if self._peers.route(event.destination, event.class_id) is None:
             self._context.drops["unreachable"] += 1
@@ -314,6 +347,8 @@ class Node:
                 monitor.on_mtu_reply(message)
             case messages.Goodbye():
                 monitor.fail()
+            case messages.SharedKey():
+                self._neighbours.on_own_key_shared(neighbour, message)
             case messages.Trace():
                 self._tracer.on_trace(neighbour.link.hop, message)
             case messages.TraceReply():

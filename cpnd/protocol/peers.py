@@ -16,6 +16,9 @@ RETRY_S = 0.25
 DEMAND_EVERY = 2  # retries
 GIVE_UP_S = 5.0
 GIVE_UP_AGAIN_S = 1.0  # for a destination that has only just failed
+STALE_S = 0.5  # and three round trips: a flow in an outage gains nothing from older packets
+FIRST_STALE_S = 1.5  # a new flow has a route and keys to wait for
+FLOOD_PACKETS = 16  # a new flow with no more than this is waiting for its first reply
 REVIEW_S = 2.0
 DOUBT_S = 2.0  # without any route
 ICMP_ERRORS = (100.0, 20.0)  # a second, and at once
@@ -25,6 +28,8 @@ ICMP_ERRORS = (100.0, 20.0)  # a second, and at once
 class _Peer:
     routes: dict[int, Route] = field(default_factory=dict)  # by class
     waiting_since: dict[int, float] = field(default_factory=dict)  # by class
+    oldest_at: dict[int, float] = field(default_factory=dict)  # of the packets waiting, by class
+    stale: dict[int, list[bytes]] = field(default_factory=dict)  # the last ones dropped, by class
     unsent: bytes | None = None  # a handshake message that has no route yet
     called_at: float = -math.inf
     failed_at: float = -math.inf
@@ -90,10 +95,13 @@ class Peers:
 
     def on_demand(self, demand: Demand) -> None:
         destination, class_id = demand
-        waiting_since = self._peer(destination).waiting_since
-        if class_id not in waiting_since:
+        peer = self._peer(destination)
+        if class_id not in peer.waiting_since:
             self._timers.after(RETRY_S, lambda: self._retry(destination, class_id, 1))
-        waiting_since[class_id] = self._timers.now
+        peer.oldest_at[class_id] = self._timers.now
+        if class_id in peer.stale:
+            return  # the same wait goes on
+        peer.waiting_since[class_id] = self._timers.now
         self._serve(destination, class_id, True)
 
     def _serve(self, destination: int, class_id: int, may_ask: bool) -> None:
@@ -108,17 +116,37 @@ class Peers:
         peer, now = self._peer(destination), self._timers.now
         since = peer.waiting_since[class_id]
         patience_s = GIVE_UP_AGAIN_S if since - peer.failed_at < GIVE_UP_S else GIVE_UP_S
-        if not self._engine.waiting(destination, class_id):
+        waiting = self._engine.waiting(destination, class_id)
+        if class_id in peer.routes and self.has_session(destination):
+            peer.stale.pop(class_id, None)
+        if not waiting and class_id not in peer.stale:
             del peer.waiting_since[class_id]
         elif now - since >= patience_s:
             del peer.waiting_since[class_id]
             peer.failed_at = now
-            for packet in self._engine.take_waiting(destination, class_id):
-                self._context.drops["unreachable"] += 1
+            self._context.drops["unreachable"] += waiting
+            packets = self._engine.take_waiting(destination, class_id)
+            for packet in peer.stale.pop(class_id, []) + packets:
                 self.refuse(packet)
         else:
+            if waiting and self._is_stale(peer, class_id, waiting):
+                self._context.drops["stale"] += waiting
+                packets = self._engine.take_waiting(destination, class_id)
+                peer.stale[class_id] = (peer.stale.get(class_id, []) + packets)[-FLOOD_PACKETS:]
             self._timers.after(RETRY_S, lambda: self._retry(destination, class_id, turn + 1))
             self._serve(destination, class_id, turn % DEMAND_EVERY == 0)
+
+    def _is_stale(self, peer: _Peer, class_id: int, waiting: int) -> bool:
+        since = peer.waiting_since[class_id]
+        is_outage = (
+            class_id in peer.stale or since - max(peer.unrouted_at, peer.failed_at) < DOUBT_S
+        )
+        if not is_outage and waiting <= FLOOD_PACKETS:
+            return False
+        links = self._algorithm().router.links.values()
+        trip_s = max((2 * link.base_delay_ms / 1000 for link in links), default=0.0)
+        limit_s = (STALE_S if is_outage else FIRST_STALE_S) + 3 * trip_s
+        return self._timers.now - peer.oldest_at[class_id] > limit_s - RETRY_S
 
     def refuse(self, packet: bytes) -> None:
         if self._icmp_budget.take(self._timers.now) and (error := icmp.unreachable(packet)):
@@ -149,6 +177,15 @@ class Peers:
         return sum(self._engine.usage(node, each).packets for each in self._peer(node).routes)
 
     # Sessions
+
+    def prove_session(self, node: int, class_id: int, since: float) -> bool:
+        """Whether a handshake since then has shown that both hold the right keys. If not, try."""
+        channel = self._keyring.channels.get((Layer.END_TO_END, node))
+        if channel and channel.current and channel.current.made_at >= since:
+            return True
+        if self._keyring.knows(node):
+            self._call(node, class_id=class_id)
+        return False
 
     def _need_session(self, destination: int, class_id: int) -> None:
         if self._keyring.open(Layer.END_TO_END, destination).current is None:

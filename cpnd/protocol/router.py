@@ -57,6 +57,12 @@ class NodeRouter:
             header = wire.COUNTS.pack(wire.COUNTED_ROUTING, expected & WORD, received & WORD)
         priority = Priority.URGENT if urgent else Priority.CONTROL
         self._engine.send_frame(link.hop, header + encode(message), priority)
+        self._stir(link.hop)
+
+    def _stir(self, hop: int) -> None:
+        neighbour = self._neighbours.get(hop)
+        if neighbour and neighbour.monitor.may_rest:
+            neighbour.monitor.wake()
 
     def wake(self, link: Link) -> None:
         if neighbour := self._neighbours.get(link.hop):
@@ -79,6 +85,7 @@ class NodeRouter:
 
     def probe(self, path: Path, class_id: int, tag: int, sequence: int) -> None:
         self._engine.send_dumb(wire.pack_dumb(path, class_id, tag, sequence), b"", Priority.CONTROL)
+        self._stir(path[1])
 
     def forward(self, link: Link, parcels: Sequence[Parcel], label: Message | None = None) -> None:
         alive = [

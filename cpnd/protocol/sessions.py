@@ -21,6 +21,7 @@ REKEY_STAGGER_S = 15.0  # the higher id waits this much longer, so that the two 
 REKEY_AFTER_PACKETS = 1 << 28
 RETIRE_AFTER_S = 300.0
 EXPIRE_AFTER_S = 330.0  # later than retirement, for packets that are still on their way
+RESTING_EXTENSION_S = 780.0  # added to those times on a link that carries no data
 CROSSING_S = 2.0  # handshakes this close, from opposite ends, count as simultaneous
 MAX_UNFINISHED = 8  # for each channel and role
 MAX_SESSIONS = 3  # for each channel, with the one in use
@@ -70,6 +71,11 @@ class Outcome(NamedTuple):
 def _features_in(payload: bytes) -> Feature:
     # An unknown bit is dropped, as each distinct value of a flag stays in memory for good.
     return Feature(int.from_bytes(payload[:_FEATURE_BYTES]) & sum(Feature))
+
+
+def _extension_s(channel: Channel, session: Session) -> float:
+    may_rest = channel.layer == Layer.LINK and Feature.LINK_LAYER in session.peer_features
+    return RESTING_EXTENSION_S * may_rest
 
 
 class Keyring:
@@ -228,11 +234,12 @@ class Keyring:
 
     # Ageing
 
-    def needs_rekey(self, channel: Channel) -> bool:
+    def needs_rekey(self, channel: Channel, is_resting: bool = False) -> bool:
         session = channel.current
         if session is None:
             return False
         lifetime = REKEY_AFTER_S + REKEY_STAGGER_S * (self._context.id > node_of(channel.peer))
+        lifetime += _extension_s(channel, session) * is_resting
         return (
             self._timers.now - session.made_at >= lifetime
             or self._engine.session_sent(session.index) >= REKEY_AFTER_PACKETS
@@ -247,13 +254,22 @@ class Keyring:
 
     def expire(self, channel: Channel) -> None:
         now = self._timers.now
-        if channel.current and now - channel.current.made_at >= RETIRE_AFTER_S:
+        current = channel.current
+        if current and now - current.made_at >= RETIRE_AFTER_S + _extension_s(channel, current):
             self.retire(channel)
         for session in [*channel.others, *channel.unconfirmed.values()]:
-            if now - session.made_at >= EXPIRE_AFTER_S:
+            if now - session.made_at >= EXPIRE_AFTER_S + _extension_s(channel, session):
                 self._forget(session.index)
                 if channel.unconfirmed.pop(session.index, None) is None:
                     channel.others.remove(session)
+
+    def age(self, seconds: float) -> None:
+        """Count time that the node's clock has missed, as while the host slept."""
+        for channel in self.channels.values():
+            sessions = [channel.current, *channel.others, *channel.unconfirmed.values()]
+            for session in filter(None, sessions):
+                session.made_at -= seconds
+            self.expire(channel)
 
     def size(self) -> int:
         return len(self._by_index)

@@ -24,8 +24,11 @@ class Timers:
         self._order = itertools.count()
 
     def after(self, delay: float, callback: Callable[[], object], owner: object = None) -> Timer:
+        return self.at(self.now + delay, callback, owner)
+
+    def at(self, time: float, callback: Callable[[], object], owner: object = None) -> Timer:
         timer = Timer(callback, owner)
-        heapq.heappush(self._heap, (self.now + delay, next(self._order), timer))
+        heapq.heappush(self._heap, (max(time, self.now), next(self._order), timer))
         return timer
 
     def cancel_all(self, owner: object = None) -> None:

@@ -8,13 +8,15 @@ from cpnd.files import InputError
 from cpnd.protocol.context import Context
 from cpnd.protocol.messages import WORD, Trace, TraceReply
 from cpnd.protocol.neighbours import Neighbours
+from cpnd.protocol.peers import Peers
 from cpnd.routing.base import Algorithm, Message
 from cpnd.routing.naming import class_name, hop_name, node_name, path_names
 from cpnd.routing.paths import MAX_HOPS, Path, hop_back, node_of
 
 MAX_TRACES = 64
 TIMEOUT_S = 3.0
-ROUTE_POLL_S = 0.05
+POLL_S = 0.05
+KEYS_PROVEN_FOR_S = 5.0  # so that a run of pings does not make a session for each
 
 TraceCallback = Callable[[dict[str, Any]], object]
 
@@ -23,24 +25,47 @@ TraceCallback = Callable[[dict[str, Any]], object]
 class _Running:
     destination: int
     class_id: int
-    callback: TraceCallback
+    on_end: Callable[["_Running"], object]
+    has_session: bool | None  # None: it is not asked
     sent_at: float = 0.0
     walked: Path = ()
     hops: dict[int, dict[str, Any]] = field(default_factory=dict)
 
+    @property
+    def has_arrived(self) -> bool:
+        return bool(self.walked) and node_of(self.walked[-1]) == self.destination
+
 
 class Tracer:
     def __init__(
-        self, context: Context, neighbours: Neighbours, algorithm: Callable[[], Algorithm]
+        self,
+        context: Context,
+        neighbours: Neighbours,
+        peers: Peers,
+        algorithm: Callable[[], Algorithm],
     ) -> None:
         self._context, self._neighbours, self._algorithm = context, neighbours, algorithm
+        self._peers = peers
         self._running: dict[int, _Running] = {}
 
     def start(self, destination: int, class_id: int, callback: TraceCallback) -> None:
         if len(self._running) >= MAX_TRACES:
             raise InputError(f"{MAX_TRACES} traces are running already; try again")
-        identity = self._context.random.getrandbits(32)
-        self._running[identity] = _Running(destination, class_id, callback)
+        self._start(_Running(destination, class_id, lambda it: callback(self._report(it)), False))
+
+    def follow(self, destination: int, callback: Callable[[Path], object]) -> None:
+        """Trace for the node itself, which wants only the path, and leaves room for users."""
+        if len(self._running) < MAX_TRACES // 2:
+            running = _Running(destination, 0, lambda it: callback(it.walked), None)
+            self._start(running)
+
+    def _start(self, running: _Running) -> None:
+        identity, destination, class_id = (
+            self._context.random.getrandbits(32),
+            running.destination,
+            running.class_id,
+        )
+        self._running[identity] = running
         self._context.timers.after(TIMEOUT_S, lambda: self._finish(identity))
         if not self._route(destination, class_id):
             self._demand(destination, class_id)
@@ -60,12 +85,27 @@ class Tracer:
 
     def _launch(self, identity: int) -> None:
         if running := self._running.get(identity):
-            if route := self._route(running.destination, running.class_id):
+            route = self._route(running.destination, running.class_id)
+            first = self._neighbours.links.get(route[1]) if len(route) > 1 else None
+            if first and first.up:
                 running.sent_at = self._context.timers.now
                 trace = Trace(identity, running.destination, running.class_id, route, 0, (0, 0, 0))
                 self._pass_on(trace)
+                self._test_session(identity)
             else:
-                self._context.timers.after(ROUTE_POLL_S, lambda: self._launch(identity))
+                self._context.timers.after(POLL_S, lambda: self._launch(identity))
+
+    def _test_session(self, identity: int) -> None:
+        """Relays carry a trace whatever the keys, so only a handshake shows that data passes."""
+        running = self._running.get(identity)
+        if running and running.has_session is False:
+            since = running.sent_at - KEYS_PROVEN_FOR_S
+            if self._peers.prove_session(running.destination, running.class_id, since):
+                running.has_session = True
+                if running.has_arrived:
+                    self._finish(identity)
+            else:
+                self._context.timers.after(POLL_S, lambda: self._test_session(identity))
 
     def _pass_on(self, trace: Trace) -> None:
         route, position = trace.route, trace.position + 1
@@ -86,7 +126,11 @@ class Tracer:
         if not 0 < position < len(route) or hop != hop_back(route[position - 1], route[position]):
             self._context.drops["off_route"] += 1
             return
-        self._send(hop, TraceReply(trace.id, route[: position + 1], position - 1, trace.figures))
+        if route[0] in self._algorithm().router.names:
+            reply = TraceReply(trace.id, route[: position + 1], position - 1, trace.figures)
+            self._send(hop, reply)
+        else:
+            self._context.drops["from_stranger"] += 1
         if trace.destination != self._context.id:
             self._pass_on(trace)
 
@@ -107,22 +151,31 @@ class Tracer:
                 "jitter_ms": jitter_us / 1000,
                 "loss_percent": round(loss_ppm / 1e4, 3),
             }
-            if node_of(walked[-1]) == running.destination:
+            if running.has_arrived and running.has_session is not False:
                 self._finish(reply.id)
 
     def _send(self, hop: int, message: Message) -> None:
         if neighbour := self._neighbours.by_hop.get(hop):
             neighbour.monitor.send(message)
+            neighbour.monitor.wake()
 
     def _finish(self, identity: int) -> None:
         if running := self._running.pop(identity, None):
-            router, walked = self._algorithm().router, running.walked
-            running.callback(
-                {
-                    "destination": node_name(router, running.destination),
-                    "class": class_name(router, running.class_id),
-                    "reached": bool(walked) and node_of(walked[-1]) == running.destination,
-                    "path": path_names(router, walked),
-                    "hops": [running.hops[length] for length in sorted(running.hops)],
-                }
-            )
+            running.on_end(running)
+
+    def _report(self, running: _Running) -> dict[str, Any]:
+        router = self._algorithm().router
+        name, is_refused = node_name(router, running.destination), not running.has_session
+        cause = (
+            f"{name} answers, but no end-to-end handshake with it succeeds: in both hosts' files, "
+            "compare both nodes' public_key with what `cpnctl status` shows on that node"
+        )
+        return {
+            "destination": name,
+            "class": class_name(router, running.class_id),
+            "reached": running.has_arrived and not is_refused,
+            "session": running.has_session,
+            "cause": cause if running.has_arrived and is_refused else None,
+            "path": path_names(router, running.walked),
+            "hops": [running.hops[length] for length in sorted(running.hops)],
+        }

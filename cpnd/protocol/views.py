@@ -5,9 +5,9 @@ from collections.abc import Mapping
 from typing import Any
 
 from cpnd.protocol import wire
-from cpnd.protocol.engine import Address, Engine
-from cpnd.protocol.neighbours import Neighbour
-from cpnd.routing.base import Algorithm
+from cpnd.protocol.engine import Address, Engine, LinkModel
+from cpnd.protocol.neighbours import Neighbour, endpoint_text
+from cpnd.routing.base import Algorithm, Link
 from cpnd.routing.naming import Selection, class_name, node_name, path_names, quality_fields
 
 
@@ -17,6 +17,7 @@ def link_row(neighbour: Neighbour, engine: Engine, now: float) -> dict[str, Any]
     counts = engine.link_counts(link.hop)
     figures = quality_fields(link.quality)
     del figures["hops"]
+    key_owner, key_hosts = neighbour.lives.shared_key(now) or (None, None)
     return {
         "peer": neighbour.plan.peer_name,
         "number": link.hop >> 16,
@@ -25,8 +26,11 @@ def link_row(neighbour: Neighbour, engine: Engine, now: float) -> dict[str, Any]
         "state": "up" if link.up else "down",
         "up": link.up,
         "since_s": round(now - monitor.changed_at, 3),
-        "held_down": not link.up and now < monitor.held_until < math.inf,
+        "held_down": monitor.is_alive and not link.up,
         **(figures if link.up else dict.fromkeys(figures)),
+        "measured_s_ago": _age_s(link.measured_at, now),
+        "doubt_percent": round(100 * monitor.outages.doubt(now), 2),
+        **_layer_fields(link, engine.link_model(link.hop)),
         "load_mbps": round(link.load_bps / 1e6, 4),
         "mtu": monitor.mtu.size + wire.outer_bytes(remote[0]) if remote and link.up else None,
         "mtu_is_settled": not monitor.mtu.searching,
@@ -34,11 +38,15 @@ def link_row(neighbour: Neighbour, engine: Engine, now: float) -> dict[str, Any]
         "local": _endpoint(local),
         "failures": monitor.failures,
         "session_age_s": round(now - channel.current.made_at, 3) if channel.current else None,
-        "heard_s_ago": round(now - monitor.heard_at, 3) if monitor.heard_at > -math.inf else None,
+        "heard_s_ago": _age_s(monitor.liveness.heard_at, now),
         "initiations_sent": channel.attempts,
         "initiations_heard": len(channel.seen) and max(channel.seen.values()),
         "handshakes": channel.established,
         "rejected_handshakes": channel.rejected,
+        "peer_restarts": neighbour.lives.restarts,
+        "peer_returns": neighbour.lives.returns,
+        "shared_key_of": key_owner,
+        "shared_key_hosts": key_hosts,
         "data_bytes": counts.data_bytes,
         "control_bytes": counts.control_bytes,
         "received_bytes": counts.received_bytes,
@@ -46,10 +54,31 @@ def link_row(neighbour: Neighbour, engine: Engine, now: float) -> dict[str, Any]
 
 
 def _endpoint(address: Address | None) -> str | None:
-    if address is None:
-        return None
-    host, port = address
-    return f"[{host}]:{port}" if ":" in host else f"{host or '*'}:{port}"
+    return endpoint_text(address) if address else None
+
+
+def _age_s(at: float, now: float) -> float | None:
+    return round(max(0.0, now - at), 3) if at > -math.inf else None
+
+
+def _layer_fields(link: Link, model: LinkModel) -> dict[str, Any]:
+    fields = {
+        "full": model.is_full,
+        "queue_ms": round(1000 * model.waiting_s, 3),
+        "queue_bytes": model.waiting_bytes,
+        "line_queue_ms": round(1000 * model.line_queue_s, 3),
+        "lost_packets": model.lost,
+        "repeats": model.repeats,
+        "copies": model.copies,
+        "marked_packets": model.marked,
+        "dropped_packets": model.dropped,
+    }
+    rate_bps = model.rate_bps if link.layered else link.capacity_bps
+    return {
+        "layered": link.layered,
+        "rate_mbps": round(rate_bps / 1e6, 4) if rate_bps else None,
+        **(fields if link.layered else dict.fromkeys(fields)),
+    }
 
 
 def route_rows(algorithm: Algorithm, arguments: Mapping[str, Any]) -> list[dict[str, Any]]:

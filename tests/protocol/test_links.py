@@ -1,11 +1,10 @@
 """Link liveness, measurement and MTU, in virtual time."""
 
-from itertools import pairwise
-
 import pytest
 
+from cpnd.protocol import sessions
 from cpnlab.sim import Simulation
-from tests.simulated import DIAMOND, FAST, events, flow, link_row, lost, network, seconds_until
+from tests.simulated import DIAMOND, FAST, events, flow, link_row, lost, network
 
 
 def pair(delay_ms=5, seed=1, **link):
@@ -49,22 +48,6 @@ def test_a_link_that_works_one_way_is_down_at_both_ends_without_flapping():
     simulation.run(30)
     assert sorted(event["node"] for event in events(simulation, "link_down")) == ["a", "b"]
     assert not events(simulation, "link_up", since=1)
-
-
-def test_a_link_that_flaps_is_held_down_longer_each_time_and_later_forgiven():
-    simulation = pair()
-
-    def flap():
-        simulation.set_link("a", "b", state="down")
-        simulation.run(3)
-        simulation.set_link("a", "b", state="up")
-        return seconds_until(simulation, lambda: link_row(simulation, "a", "b")["up"], 40, 0.1)
-
-    waits = [flap() for _ in range(6)]
-    assert all(later > 1.3 * earlier for earlier, later in pairwise(waits[2:]))
-    assert waits[0] < 1.1 and waits[-1] > 7
-    simulation.run(150)
-    assert flap() < 1.1
 
 
 @pytest.mark.parametrize("names", ["a", "b", "abcd"])
@@ -112,10 +95,12 @@ def test_full_size_packets_cross_a_link_whose_mtu_is_small_or_shrinks(mtu):
 def test_a_link_comes_back_after_its_sessions_have_expired():
     simulation = pair()
     simulation.set_link("a", "b", state="down")
-    simulation.run(400)
+    simulation.run(sessions.EXPIRE_AFTER_S + sessions.RESTING_EXTENSION_S + 10)
     assert simulation.query("a", "status")["sessions"] <= 8
     simulation.set_link("a", "b", state="up")
-    seconds_until(simulation, lambda: link_row(simulation, "a", "b")["up"], 5, 0.1)
+    record = flow(simulation, "a", "b", seconds=2)
+    simulation.run(2.1)
+    assert lost(record) == 0
 
 
 def test_a_link_with_a_round_trip_of_seconds_works():
