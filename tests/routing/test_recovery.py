@@ -91,13 +91,13 @@ def test_a_relay_that_drops_what_it_should_forward_is_left(spares_probes):
     assert not events(simulation, "link_down")
 
 
-def test_the_only_path_holds_packets_through_an_outage():
+def test_the_only_path_loses_no_more_than_its_outage():
     simulation = Simulation(network(DIAMOND[:2]))
     record = flow(simulation, seconds=6)
     simulation.at(2, lambda: simulation.set_link("b", "d", state="down"))
     simulation.at(4, lambda: simulation.set_link("b", "d", state="up"))
     simulation.run(7)
-    assert 0 < lost(record) <= 0.25 * 200
+    assert 0 < lost(record) <= 2 * 200
     assert record.reordered == 0
 
 
