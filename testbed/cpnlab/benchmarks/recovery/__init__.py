@@ -23,7 +23,8 @@ EXAMPLE = "sudo cpnlab bench recovery --router cpnd --trials 3"
 TARGETS_S = {"cut": 0.25, "delay": 0.5, "loss": 1.5}
 RETURN_TARGET_S = 10
 IDLE_TARGET_BYTES_PER_S = 300
-CONTROL_TARGET_PERCENT = 5
+CONTROL_TARGET_PERCENT = 8
+LATE = f"later than {1000 * trial.LATE_S:g} ms"
 
 Findings = dict[str, tuple[list[Outcome], Overhead | None]]
 
@@ -40,7 +41,7 @@ def command(
     report: ReportOption = None,
     as_json: flags.Json = False,
 ) -> None:
-    """Time recovery from a cut, added delay and loss, beside BIRD, babeld and Yggdrasil.
+    """Measure what a cut, added delay and loss cost a flow, beside BIRD, babeld and Yggdrasil.
 
     Needs root, and takes about 25 minutes.
     """
@@ -102,6 +103,28 @@ def _returns(outcomes: list[Outcome]) -> list[float]:
     return _seconds(each.return_s for each in moved)
 
 
+def _harm(outcomes: list[Outcome], fault: str) -> list[tuple[int, ...]]:
+    """The packets that were lost, late and delivered twice: for each, the count in every trial."""
+    counts = [
+        (each.lost_packets + each.return_lost_packets, each.late_packets, each.duplicate_packets)
+        for each in outcomes
+        if each.fault == fault
+    ]
+    return list(zip(*counts, strict=True))
+
+
+def _harm_table(findings: Findings) -> Table:
+    rows: list[list[Cell]] = [
+        [ROUTERS[name].title, fault, *(f(each) for each in harm for f in (statistics.median, max))]
+        for name, (outcomes, _) in findings.items()
+        for fault in FAULTS
+        if (harm := _harm(outcomes, fault))
+    ]
+    counts = (column for kind in ("lost", "late", "twice") for column in (kind, f"most_{kind}"))
+    title = f"Packets lost, {LATE} and delivered twice (medians, and the most in one trial)"
+    return Table(title, ["router", "fault", *counts], rows)
+
+
 def _cell(seconds: float, as_json: bool) -> Cell:
     if math.isfinite(seconds):
         return round(seconds, 3)
@@ -125,6 +148,7 @@ def _document(findings: Findings, as_json: bool) -> Document:
     columns = ["router", *(f"{fault}_s" for fault in FAULTS), "return_s"]
     columns += ["cut_lost_packets", "idle_bytes_per_s"]
     tables = [Table("Time until the flow is healthy again (medians)", columns, rows)]
+    tables.append(_harm_table(findings))
     if as_json:
         tables.append(Table("Trials", ["router", *Outcome._fields], trials))
     healthy = (
@@ -146,11 +170,18 @@ def _claims(findings: Findings) -> Iterable[Claim]:
         median, worst = (f(_recoveries(outcomes, fault)) for f in (statistics.median, max))
         measured = f"median {_cell(median, False)} s, worst {_cell(worst, False)} s"
         yield Claim(f"{fault}: healthy within {target_s} s", measured, median <= target_s)
+        lost, late, _ = _harm(outcomes, fault)
+        medians = statistics.median(lost), statistics.median(late)
+        measured = "median {:g} lost and {:g} late".format(*medians)
+        measured += f", at most {max(lost)} and {max(late)}"
+        yield Claim(f"{fault}: no packet is lost, or {LATE}", measured, not any(medians))
+    twice = sum(each.duplicate_packets for each in outcomes)
+    yield Claim("No packet is delivered twice", f"{twice} in all", twice == 0)
     worst = max(_returns(outcomes), default=math.inf)
     text = f"The flow is back on a healed path within {RETURN_TARGET_S} s"
     yield Claim(text, f"worst {_cell(worst, False)} s", worst <= RETURN_TARGET_S)
     share, idle = overhead.control_percent, overhead.idle_bytes_per_s
-    text = f"Control bytes are under {CONTROL_TARGET_PERCENT}% of the flow's"
+    text = f"With no fault, control and repeats add under {CONTROL_TARGET_PERCENT}% to the flow"
     yield Claim(text, f"{share:.2f}%", share < CONTROL_TARGET_PERCENT)
     text = f"An idle link costs under {IDLE_TARGET_BYTES_PER_S} bytes/s each way"
     yield Claim(text, f"{idle:.0f} bytes/s", idle < IDLE_TARGET_BYTES_PER_S)

@@ -12,6 +12,7 @@ from collections.abc import Callable, Generator, Sequence
 from contextlib import ExitStack
 from typing import Any, NamedTuple
 
+from cpnd.protocol import wire
 from cpnlab.benchmarks.recovery.routers import (
     DESTINATION,
     FAST,
@@ -21,14 +22,15 @@ from cpnlab.benchmarks.recovery.routers import (
     Router,
     Site,
 )
+from cpnlab.flows import Flow
 from cpnlab.netns import LabError
 from cpnlab.results import FlowRecord
-from cpnlab.scenario import Flow
 
 FLOW = Flow(source=SOURCE, destination=DESTINATION, pps=200, bytes=1024)
 FAULTS = ("cut", "delay", "loss")
 EXTRA_DELAY_MS = 60
 LOSS_PERCENT = 10
+LATE_S = 0.1
 HEALTHY_DELAY_S = 0.040  # twice the slow path's; the impaired path takes 70 ms
 HEALTHY_PACKETS = 2000  # in a row: 10 s, so that a router that soon goes back does not count
 STRICT_PACKETS = 100  # at the start of a run, of which none may be late
@@ -41,7 +43,18 @@ CONVERGENCE_S = 60
 SETTLE_S = 6  # OSPF lets a router announce a change only every 5 s
 GIVE_UP_S = 30
 STEADY_WINDOW_S = 15
+IDLE_WINDOW_S = 25  # one period of cpnd's keepalives
 POLL_S = 0.25
+HOPS = 2
+IP_AND_UDP_BYTES = 28
+# One of the flow's packets on a link, with only the headers that it needs to get there.
+DATAGRAM_BYTES = (
+    FLOW.bytes
+    + 2 * IP_AND_UDP_BYTES
+    + wire.PAYLOAD_OVERHEAD
+    + wire.FRAME_OVERHEAD
+    + len(wire.pack_dumb((1, 2, 3), class_id=0))
+)
 
 Wait = Generator[None, None, float | None]
 
@@ -53,13 +66,16 @@ class Outcome(NamedTuple):
     seed: int
     relay: str  # of the path that was in use
     recovery_s: float | None
-    lost_packets: int
+    lost_packets: int  # until the link is healed
     return_s: float | None
+    return_lost_packets: int  # after that
+    late_packets: int
+    duplicate_packets: int
 
 
 class Overhead(NamedTuple):
     idle_bytes_per_s: float  # on a link, each way
-    control_percent: float | None  # only cpnd can tell control from data
+    control_percent: float | None  # of cpnd: all that the links carry beyond the flow's datagrams
 
 
 class PacketLog(FlowRecord):
@@ -156,24 +172,26 @@ def fault_trial(fault: str, seed: int, site: Site) -> Generator[None, None, Outc
     healed_at, return_s = time.monotonic(), None
     if recovery_s is not None and relay == FAST:
         return_s = yield from _await_run(log, healed_at, FAST_PACKETS, FAST_DELAY_S, GIVE_UP_S)
-    yield from _sleep(healed_at + 1 - time.monotonic())
-    lost = log.missed(failed_at - HEALTHY_DELAY_S, healed_at)
-    return Outcome(fault, seed, relay, recovery_s, lost, return_s)
+    since, until = failed_at - HEALTHY_DELAY_S, time.monotonic() + IN_FLIGHT_S
+    yield from _sleep(1)
+    lost, lost_later = log.missed(since, healed_at), log.missed(healed_at, until)
+    late = log.missed(since, until, LATE_S) - lost - lost_later
+    return Outcome(fault, seed, relay, recovery_s, lost, return_s, lost_later, late, log.duplicates)
 
 
 def overhead_trial(site: Site) -> Generator[None, None, Overhead]:
     yield from _sleep(SETTLE_S)
     start, before = time.monotonic(), site.underlay.sent_bytes()
-    yield from _sleep(STEADY_WINDOW_S)
+    yield from _sleep(IDLE_WINDOW_S)
     idle = (site.underlay.sent_bytes() - before) / (time.monotonic() - start)
     share = None
     if site.lab:
-        yield from _start_flow(site)
+        log = yield from _start_flow(site)
         yield from _sleep(SETTLE_S)
-        data_before, control_before = site.lab.bytes_sent()
+        before, sent_before = site.underlay.sent_bytes(), log.sent_count
         yield from _sleep(STEADY_WINDOW_S)
-        data, control = site.lab.bytes_sent()
-        share = 100 * (control - control_before) / (data - data_before)
+        carried, sent = site.underlay.sent_bytes() - before, log.sent_count - sent_before
+        share = 100 * (carried / (sent * HOPS * DATAGRAM_BYTES) - 1)
     return Overhead(idle / (2 * len(site.underlay.links)), share)
 
 
