@@ -20,7 +20,7 @@ from cpnd.keys import decode_key
 from cpnd.protocol.engine import ClassRule, Treatment, WirePrefix
 from cpnd.protocol.groups import FIRST_GROUP
 from cpnd.routing.base import TrafficClass
-from cpnd.routing.goals import make_goal
+from cpnd.routing.goals import make_goal, make_limits
 from cpnd.routing.paths import make_hop
 
 _EVERYWHERE: tuple[WirePrefix, ...] = ((bytes(4), 0), (bytes(16), 0))
@@ -192,4 +192,9 @@ def _traffic_class(network: Network, config: ClassConfig) -> TrafficClass:
         frozenset(map(id_of, config.avoid_nodes)),
         frozenset([*pairs, *(pair[::-1] for pair in pairs)]),
         tuple(map(id_of, config.path)),
+        make_limits(
+            config.max_delay_ms, config.max_jitter_ms, config.max_loss_percent, config.max_hops
+        ),
+        config.goal,
+        config.repair_ms,
     )
