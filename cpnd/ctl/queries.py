@@ -9,6 +9,7 @@ import typer
 
 from cpnd.ctl import render, views
 from cpnd.ctl.addresses import node_name
+from cpnd.ctl.admin import with_versions
 from cpnd.ctl.session import AnyDestination, ClassName, Destination, View, session_of
 from cpnd.files import InputError
 
@@ -85,8 +86,9 @@ def counters(
 
 
 def nodes(context: typer.Context, name: AnyDestination = None) -> None:
-    """The nodes and classes of the network file that the daemon has loaded."""
-    _ask(context, "directory", {"destination": name}, render.generic)
+    """The nodes and classes of the network file, and which signed version each node runs."""
+    session = session_of(context)
+    session.show(with_versions(session, session.query("directory", {"destination": name})))
 
 
 def show(

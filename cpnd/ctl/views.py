@@ -53,6 +53,16 @@ def numbered_path(row: Json) -> list[str]:
     return [f"{name}#{number}" if number else name for name, number in pairs]
 
 
+def _membership(answer: Json) -> Json:
+    if "network_key" not in answer:
+        return {}
+    role = "; this host is the administrator" * answer["is_administrator"]
+    return {
+        "file version": f"{answer['network_version']}{role}",
+        "network key": answer["network_key"],
+    }
+
+
 def status(answer: Json) -> Blocks:
     if "engine" not in answer or "links_up" not in answer:
         yield from generic(answer)
@@ -78,6 +88,7 @@ def status(answer: Json) -> Blocks:
             "offloads on": offloads[True],
             **({"offloads off": offloads[False]} if offloads[False] else {}),
             "network file": answer["config"],
+            **_membership(answer),
             "process": f"cpnd {answer['version']}, pid {answer['pid']}, "
             f"up {duration(answer['uptime_s'])}, {scaled(answer['memory_bytes'] or 0, 'B')}",
         }
