@@ -79,6 +79,23 @@ def test_bytes_are_reported_and_doubt_is_refused(load):
             load(text)
 
 
+def test_a_log_of_pings_gives_one_link_for_each_pair(load):
+    samples = ("x,y", 10), ("x,y", 12), ("x,y", 500), ("y,x", 16), ("y,z", 6)
+    rows = "".join(f"{pair},{time},1,{avg},900,0.2\n" for time, (pair, avg) in enumerate(samples))
+    imported = load("source,destination,timestamp,min,avg,max,mdev\n" + rows)
+    assert links(imported) == [("x", "y", 7, None), ("y", "z", 3, None)]
+
+
+def test_a_column_of_times_is_the_delay_whatever_its_heading(load):
+    assert links(load("from,to,Laufzeit\nx,y,0.5 s")) == [("x", "y", 500, None)]
+
+
+def test_an_adjacency_matrix_holds_no_delays(load):
+    imported = load("0 1 1\n1 0 0\n1 0 0")
+    assert [each[:2] for each in links(imported)] == [("0", "1"), ("0", "2")]
+    assert "1 ms, for 2 links of unknown length" in imported.summary()
+
+
 def test_a_matrix_of_distances(load):
     assert links(load("km,x,y\nx,0,400\ny,400,0")) == [("x", "y", 2, None)]
 
@@ -109,6 +126,10 @@ def test_odd_tables_that_are_networks(load, text):
         (",City,Far,Ping\n1,Oslo,17107km,266ms\n2,Cork,9km,2ms", "no table of links"),
         ("City,Country,Ping\nOslo,Norway,3\nBergen,Norway,9", "'Country', holds a property"),
         ("Town,Land,Ping\nOslo,Norway,3\nBergen,Norway,9\nCork,Eire,5", "unconnected fragments"),
+        ("first,last,age\nAnn,Lee,34\nBob,Lee,41\nAnn,Ray,22", "share no name"),
+        ("No.,Time,Source,Destination,Length\n1,0.0,10.0.0.1,10.0.0.2,74", "Wireshark"),
+        ("-7   =192.0.2.1 r1\n-6   =192.0.2.2 r1\n", r"\.cch"),
+        ('<solution xmlns="http://sndlib.zib.de/solution"></solution>', "SNDlib solution"),
         ("Oslo,59.9,10.7\nCork,51.9,8.4", "column 2 holds fractions"),
         ("when,host,rtt\n2024-01-01 10:00,a,5\n2024-01-01 10:01,a,6", "dates or times"),
         ("0 512 877\n1 40 9\n2 731 64", "unconnected fragments"),

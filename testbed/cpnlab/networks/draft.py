@@ -83,6 +83,22 @@ class Draft:
             raise TopologyError("this demand is negative", demand.line)
         self.demands.append(demand)
 
+    def join_samples(self) -> None:
+        """Make one edge of all that were measured in the same direction between two nodes."""
+        samples: dict[tuple[str, str], list[Edge]] = defaultdict(list)
+        for edge in self.edges:
+            samples[edge.ends].append(edge)
+        if len(samples) < len(self.edges):
+            self.assume("rows of one pair are samples, of which the median is taken")
+        for first, *rest in samples.values():
+            figures = [each.figures for each in (first, *rest)]
+            first.figures = {
+                key: statistics.median(each[key] for each in figures if key in each)
+                for key in dict.fromkeys(key for each in figures for key in each)
+            }
+        self.edges = [each[0] for each in samples.values()]
+        self.join_directions()
+
     def join_if_all_reversed(self) -> None:
         directions = Counter(edge.ends for edge in self.edges)
         if all(directions[far, near] == times for (near, far), times in directions.items()):

@@ -9,7 +9,7 @@ from cpnd.config import MAX_LINKS
 from cpnlab.networks import plausible
 from cpnlab.networks.attributes import read_figures
 from cpnlab.networks.draft import Draft, Edge, Node, TopologyError
-from cpnlab.networks.quantities import Column, find_column, is_missing, is_number, squeeze
+from cpnlab.networks.quantities import Column, find_column, is_missing, is_number, is_time, squeeze
 from cpnlab.networks.rows import MAX_TITLE_ROWS, TOTALS, Row, Sheet, holds_units, without_footer
 
 MAX_UNNAMED_COLUMNS = 6
@@ -17,6 +17,7 @@ MAX_UNNAMED_COLUMNS = 6
 _NOUN = "(?:node|site|city|router|host|region|endpoint|end|pop|switch|vertex|location|name|id|n)*"
 _NEAR = re.compile(f"{_NOUN}(?:a|1|u|i|from|source|src|origin|start|head|left){_NOUN}")
 _FAR = re.compile(f"{_NOUN}(?:b|z|2|v|j|to|target|dst|dest|destination|end|tail|right|peer){_NOUN}")
+_CLOCKS = {"timestamp", "datetime", "epoch"}
 _UNNAMED = (Column("column 3", "delay_ms"), Column("column 4", "rate_mbps"))
 
 
@@ -102,7 +103,7 @@ def read_edge_list(sheet: Sheet, layout: Layout, draft: Draft) -> None:
     if len(rows) > MAX_LINKS:
         raise TopologyError(f"there are more than {MAX_LINKS:,} links")
     rows = without_footer(draft, rows, is_total)
-    columns = _chosen_columns(layout, draft)
+    columns = _chosen_columns(layout, rows, draft)
     if header and rows and holds_units(rows[0], layout.ends):
         units = rows.pop(0)
         columns = {index: column.with_unit(units.cell(index)) for index, column in columns.items()}
@@ -125,6 +126,10 @@ def read_edge_list(sheet: Sheet, layout: Layout, draft: Draft) -> None:
         draft.add_edge(Edge((near, far), read_figures(draft, given, row.line, decimal), row.line))
     if not layout.names_ends:
         plausible.check_shape(draft)
+        if header:
+            plausible.check_evidence(header, rows, layout.ends)
+    if header and _CLOCKS & set(map(squeeze, header.cells)):
+        draft.join_samples()
     draft.join_if_all_reversed()
 
 
@@ -145,18 +150,29 @@ def _tidy_numbered_nodes(rows: list[Row], ends: tuple[int, int]) -> None:
             row.cells[index] = str(int(whole[row.cells[index]]))
 
 
-def _chosen_columns(layout: Layout, draft: Draft) -> dict[int, Column]:
+def _chosen_columns(layout: Layout, rows: list[Row], draft: Draft) -> dict[int, Column]:
     columns = dict(layout.columns)
     headings = dict(enumerate(layout.header.cells if layout.header else ()))
     unused = {i: n for i, n in headings.items() if n and i not in (*columns, *layout.ends)}
-    if not any(column.key in ("delay_ms", "distance_km") for column in columns.values()):
-        for index, name in unused.items():
-            if squeeze(name) in ("weight", "cost", "metric"):
-                columns[index] = Column(unused.pop(index), "delay_ms")
-                break
+    has_delay = any(column.key in ("delay_ms", "distance_km") for column in columns.values())
+    if not has_delay and (found := _unnamed_delay(unused, rows)):
+        index, columns[index] = found
+        del unused[index]
     if unused:
         draft.assume(f"ignored {', '.join(f'{name!r:.40}' for name in list(unused.values())[:8])}")
     return columns
+
+
+def _unnamed_delay(unused: dict[int, str], rows: list[Row]) -> tuple[int, Column] | None:
+    """The column that holds delays, though its heading does not say so."""
+    words = {squeeze(name): index for index, name in reversed(unused.items())}
+    if "avg" in words and words.keys() & {"mdev", "stddev"}:  # ping's summary
+        return words["avg"], Column(unused[words["avg"]], "delay_ms", round_trip=True)
+    timed = [i for i in unused if rows and all(is_time(row.cell(i)) for row in rows[:100])]
+    weights = [i for i, name in unused.items() if squeeze(name) in ("weight", "cost", "metric")]
+    for index in weights or timed * (len(timed) == 1):
+        return index, Column(unused[index], "delay_ms")
+    return None
 
 
 def _node(draft: Draft, spellings: dict[str, str], row: Row, index: int) -> str:

@@ -20,7 +20,8 @@ _OTHERS = {
     "LEDA's format": r"^LEDA\.GRAPH",
     "GT-ITM's format": r"^GRAPH \(#nodes|^\* GraphBase graph",
     "REPETITA's format": r"\A(NODES|DEMANDS) \d+\nlabel ",
-    "a Rocketfuel map of routers (.cch)": r"^-?\d+ +@\S+ .{0,20}\(\d+\).{0,10}->",
+    "a Rocketfuel map (.cch)": r"^-?\d+ +(@\S+ .{0,20}\(\d+\).{0,10}->|=\S+ r\d$)",
+    "Wireshark's list of packets": r'\A"?No\."?,"?Time"?,',
     "CAIDA's AS relationships": r"^(\d+\|\d+\|(-1|0)(\|\w+)?\n)*\d+\|\d+\|-1\b",
     "CAIDA's ITDK format": r"^(node N|link L)\d+: ",
     "TSPLIB's format": r"^(NODE_COORD|EDGE_WEIGHT)_SECTION",
@@ -49,6 +50,7 @@ _XML_ROOTS = {
     "trafficmatrixfile": "TOTEM's format",
     "platform": "a SimGrid platform",
     "rspec": "a GENI RSpec",
+    "solution": "an SNDlib solution",
 }
 
 

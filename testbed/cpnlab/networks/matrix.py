@@ -1,4 +1,4 @@
-"""Reads a matrix of round-trip times."""
+"""Reads a matrix of round-trip times, of distances, or of adjacency."""
 
 import dataclasses
 import math
@@ -13,6 +13,8 @@ from cpnlab.networks.quantities import Column, find_column, is_missing, is_numbe
 from cpnlab.networks.rows import MAX_TITLE_ROWS, TOTALS, Row, Sheet, holds_units, without_footer
 
 MAX_NODES = (1 + math.isqrt(1 + 8 * MAX_LINKS)) // 2
+
+_MARK = Column("the cell", "delay_ms")
 
 
 def find_matrix(sheet: Sheet, rows: int = MAX_TITLE_ROWS) -> list[Row] | None:
@@ -88,7 +90,10 @@ def read_matrix(sheet: Sheet, rows: list[Row], draft: Draft) -> None:
     targets = _add_columns(draft, top, body)
     cells = [row.cell(index) for row in body for index in targets]
     decimal = sheet.decimal_mark(draft, cells, [])
-    column = _cell_column(draft, top.cells[0], units)
+    is_adjacency = not (units or find_column(top.cells[0])) and _are_marks(cells)
+    if is_adjacency:
+        draft.assume("cells of 0 and 1 only mark the links")
+    column = _MARK if is_adjacency else _cell_column(draft, top.cells[0], units)
     order = {name: index for index, name in enumerate(draft.nodes)}
     delays: dict[tuple[int, int], list[float]] = defaultdict(list)
     for near, row in enumerate(body):
@@ -101,10 +106,14 @@ def read_matrix(sheet: Sheet, rows: list[Row], draft: Draft) -> None:
                 raise TopologyError(f"{row.cells[0]} to {target}: {error}", row.line) from None
     names = list(order)
     for (near, far), both in sorted(delays.items()):
-        figures = {column.key: sum(both) / len(both)}
+        figures = {} if is_adjacency else {column.key: sum(both) / len(both)}
         draft.add_edge(Edge((names[near], names[far]), figures, body[near].line))
-    if absent := math.comb(len(names), 2) - len(delays):
+    if not is_adjacency and (absent := math.comb(len(names), 2) - len(delays)):
         draft.assume(f"no link for {count(absent, 'pair')} with empty or zero cells")
+
+
+def _are_marks(cells: list[str]) -> bool:
+    return all(is_missing(cell) or re.fullmatch(r"[01]([.,]0+(e\+00)?)?", cell) for cell in cells)
 
 
 def _is_total(row: Row) -> bool:

@@ -4,7 +4,14 @@ import re
 from collections.abc import Sequence
 
 from cpnlab.networks.draft import Draft, TopologyError
-from cpnlab.networks.quantities import find_column, is_number, is_traffic, split_number, squeeze
+from cpnlab.networks.quantities import (
+    find_column,
+    is_number,
+    is_time,
+    is_traffic,
+    split_number,
+    squeeze,
+)
 from cpnlab.networks.rows import Row
 
 _NOT_LINKS = "this is no table of links"
@@ -68,6 +75,15 @@ def check_widths(rows: list[Row]) -> None:
             "as in an adjacency list; write one link in each row, below the header `a b delay_ms`",
             odd.line,
         )
+
+
+def check_evidence(header: Row, rows: list[Row], ends: Sequence[int]) -> None:
+    """Unknown headings leave two signs of links: a time's unit, or a node in both columns."""
+    near, far = ({row.cell(index) for row in rows} for index in ends)
+    has_figures = any(map(find_column, header.cells)) or is_time(rows[0].cell(2))
+    if not has_figures and near.isdisjoint(far):
+        cause = "no heading is known, and its first two columns share no name"
+        raise TopologyError(f"{_NOT_LINKS}: {cause}; {_WAY_OUT}", header.line)
 
 
 def check_shape(draft: Draft) -> None:

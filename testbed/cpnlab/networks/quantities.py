@@ -158,6 +158,10 @@ def is_unit(text: str) -> bool:
     return any(squeeze(_spelt_out(text[:40])) in units for units in _UNITS.values())
 
 
+def is_time(text: str) -> bool:
+    return (split_number(text) or ("", ""))[1] in _TIME_MS
+
+
 def is_missing(text: str) -> bool:
     return text.strip().lower() in _MISSING
 
