@@ -14,7 +14,7 @@ from string import Template
 from typing import Any
 
 from cpnd import __version__
-from cpnlab.networks.dump import dump_toml
+from cpnd.dump import dump_toml
 from cpnlab.report.document import Cell, Claim, Document, Table, cell_text, heading, plain
 from cpnlab.report.replay import PALETTE, SERIES, Map, draw_map, replay
 from cpnlab.sweep.measures import measure
