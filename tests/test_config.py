@@ -60,6 +60,19 @@ def test_a_mistake_is_refused_with_its_line_and_cause(tmp_path, old, new, cause)
         load(tmp_path, TEXT.replace(old, new, 1))
 
 
+@pytest.mark.parametrize(
+    "ending", ["# [[link]]\ncopies = 3", 'avoid_links = [["rome", "paris"]]\nMax-Hops = 0']
+)
+def test_brackets_in_a_table_do_not_hide_the_line(tmp_path, ending):
+    with pytest.raises(InputError, match=f"line {len(TEXT.splitlines()) + 2}, "):
+        load(tmp_path, TEXT + ending)
+
+
+def test_an_empty_file_says_what_it_lacks(tmp_path):
+    with pytest.raises(InputError, match=r"at least one \[\[node\]\]"):
+        load(tmp_path, "")
+
+
 def test_parallel_links_get_numbers_and_their_own_endpoints():
     plans = link_plans(load_network(EXAMPLE), "paris")
     assert [(plan.hop, plan.remote[0], plan.local[0]) for plan in plans] == [

@@ -60,8 +60,11 @@ def load_toml(path: Path, model: type[ModelT]) -> ModelT:
 def _advised(place: Place, cause: str, model: type[BaseModel]) -> str:
     if cause.startswith("unknown key"):
         return advice_on(str(place[-1]), model) or cause
-    if len(place) == 1 and place[0] in dict(lists_of(model)) and "should be a list" in cause:
-        return f"begin each of these tables with double brackets, as in [[{place[0]}]]"
+    if len(place) == 1 and place[0] in dict(lists_of(model)):
+        if "should be a list" in cause:
+            return f"begin each of these tables with double brackets, as in [[{place[0]}]]"
+        if cause == "this value is missing":
+            return f"the file needs at least one [[{place[0]}]]"
     return cause
 
 
@@ -92,9 +95,10 @@ def _find_line(text: str, table: str | None, number: int, keys: list[str]) -> in
         if number >= len(headers):
             return None
         found, start = headers[number].start(), headers[number].end()
-        end = following if (following := text.find("[[", start)) >= 0 else end
+        end = following.start() if (following := _LIST_HEADER.search(text, start)) else end
     for key in reversed(keys):
-        pattern = re.compile(rf"^[ \t]*\[*\"?{re.escape(key)}\"?\s*[=\].]", flags)
+        spellings = re.escape(key).replace("_", "[_-]")
+        pattern = re.compile(rf"^[ \t]*\[*\"?{spellings}\"?\s*[=\].]", flags)
         if match := pattern.search(text, start, end):
             found = match.start()
             break
