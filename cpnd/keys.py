@@ -24,6 +24,11 @@ def generate_key() -> bytes:
     return bytes(key)
 
 
+def is_clamped(key: bytes) -> bool:
+    """True of every key from `cpnctl genkey` or `wg genkey`, and of one public key in 16."""
+    return key[0] & 7 == 0 and key[31] >> 6 == 1
+
+
 def public_key(private_key: bytes) -> bytes:
     return X25519PrivateKey.from_private_bytes(private_key).public_key().public_bytes_raw()
 

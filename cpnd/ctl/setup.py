@@ -56,7 +56,7 @@ def pubkey(
 ) -> None:
     """Print the public key of a private key."""
     from cpnd.daemon.identity import parse_key
-    from cpnd.keys import encode_key, public_key
+    from cpnd.keys import encode_key, is_clamped, public_key
 
     if file and str(file) != "-":
         key = parse_key(read_text(file), str(file))
@@ -64,6 +64,9 @@ def pubkey(
         # A key is ASCII, so dropping all else undoes a byte order mark and UTF-16 too.
         text = sys.stdin.buffer.read(MAX_KEY_FILE_BYTES).decode("ascii", "ignore")
         key = parse_key(text.replace("\0", ""), "standard input")
+    if not is_clamped(key):
+        doubt = "this may be a public key, as `cpnctl genkey` makes none like it"
+        print(f"cpnctl: warning: {doubt}; if so, make a new key", file=sys.stderr)
     session, text = session_of(context), encode_key(public_key(key))
     if session.wants_json:
         session.show({"public_key": text})

@@ -80,6 +80,13 @@ def test_a_failed_probe_exits_with_1_and_gives_the_cause(cpnctl, daemon):
         assert ran.code == 1 and "wrong key" in ran.out
 
 
+def test_pubkey_doubts_a_public_key(cpnctl, tmp_path):
+    (key := tmp_path / "key").write_text(cpnctl("genkey").out)
+    assert cpnctl("pubkey", key).err == ""
+    key.write_text("vZ3Zf9cPV6+29JEmg+IQgBhcVIKMGG1OA/tsHFco7Xg=")
+    assert "may be a public key" in cpnctl("pubkey", key).err
+
+
 def helps(command, parent=None):
     context = command.context_class(command, parent=parent, info_name=command.name)
     yield command.get_help(context)
