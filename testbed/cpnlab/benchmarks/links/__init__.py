@@ -1,8 +1,7 @@
 """cpnlab bench links: cpnd on bad links, beside the bare line. See docs/operators/bad-links.md."""
 
 import math
-from collections import defaultdict
-from collections.abc import Collection, Iterator, Sequence
+from collections.abc import Collection, Sequence
 from pathlib import Path
 from typing import Annotated
 
@@ -10,21 +9,21 @@ import typer
 
 from cpnd.files import InputError, suggest
 from cpnlab import flags
+from cpnlab.benchmarks.links import tables
 from cpnlab.benchmarks.links.loads import WARM_UP_S, Figures
-from cpnlab.benchmarks.links.runs import Run, run_all
+from cpnlab.benchmarks.links.runs import MAX_JOBS, Run, duration_s, run_all
 from cpnlab.benchmarks.links.targets import Case, Findings, Spread
 from cpnlab.benchmarks.links.trials import Trial, all_trials
 from cpnlab.benchmarks.links.tunnels import TUNNELS
 from cpnlab.netns import LabError, obstacle
 from cpnlab.netns.transfers import check_congestion_control
 from cpnlab.report import ReportOption, write_reports
-from cpnlab.report.document import Cell, Document, Table, heading
+from cpnlab.report.document import Document, heading
 from cpnlab.report.terminal import print_document
 
 EXAMPLE = "sudo cpnlab bench links --trial lossy --tunnel cpnd --cc cubic --repeats 1"
 SHARED_TRACES = Path(__file__).resolve().parents[5] / "shared" / "data" / "traces"
 CONGESTION_CONTROLS = ("cubic", "bbr")
-SET_UP_S = 2.5
 
 
 def _names_option(flag: str, text: str) -> object:
@@ -44,7 +43,10 @@ def command(
         float | None,
         typer.Option(min=WARM_UP_S + 1, max=86_400, help="Each run's length; most have 12."),
     ] = None,
-    jobs: Annotated[int, typer.Option(min=1, max=64, help="Runs side by side.")] = 1,
+    jobs: Annotated[
+        int | None,
+        typer.Option(min=1, max=MAX_JOBS, help="Runs side by side; else what the cores allow."),
+    ] = None,
     seed: Annotated[int, typer.Option(min=1, help="The first repeat's seed.")] = 1,
     traces: Annotated[
         Path | None,
@@ -57,7 +59,7 @@ def command(
 ) -> None:
     """Measure cpnd on bad links, beside the bare line and the peers that are installed.
 
-    Needs root. One run takes about 15 s, and all of them take hours.
+    Needs root. On two cores it takes about 15 minutes with one peer installed.
     """
     traces = traces or (SHARED_TRACES if SHARED_TRACES.is_dir() else None)
     notes = [] if traces else ["Left out the recorded lines: name their folder with --traces."]
@@ -86,13 +88,15 @@ def command(
     if not runs:
         raise InputError("none of these trials runs on these tunnels")
     findings, failures = _measure(runs, jobs)
-    document = _document(trials, findings)
+    document = tables.document(trials, findings)
     document.notes, document.seeds = notes, seeds
     if as_json:
         print_document(document, as_json)
     else:
-        print(*_markdown(findings), "", sep="\n", flush=True)
-        print_document(Document(claims=document.claims, notes=notes))
+        print(*tables.markdown(trials, findings), "", sep="\n", flush=True)
+        missed = [claim for claim in document.claims if not claim.holds]
+        met = f"Targets met: {len(document.claims) - len(missed)} of {len(document.claims)}."
+        print_document(Document(claims=missed, notes=[met, *notes]))
     write_reports(report, document)
     if failures:
         raise LabError("\n".join(failures))
@@ -127,52 +131,17 @@ def _tunnels(named: Collection[str], notes: list[str]) -> list[str]:
     return chosen
 
 
-def _measure(runs: Sequence[Run], jobs: int) -> tuple[Findings, list[str]]:
-    minutes = sum(run.seconds + SET_UP_S for run in runs) / min(jobs, len(runs)) / 60
-    typer.echo(f"Runs: {len(runs)}. Minutes: about {math.ceil(minutes)}.", err=True)
-    findings: dict[tuple[Case, str], list[Figures]] = defaultdict(list)
+def _measure(runs: Sequence[Run], jobs: int | None) -> tuple[Findings, list[str]]:
+    minutes = math.ceil(duration_s(runs, jobs) / 60)
+    typer.echo(f"Runs: {len(runs)}. Minutes: about {minutes}.", err=True)
+    findings: dict[tuple[Case, str], list[Figures]] = {(run.case, run.tunnel): [] for run in runs}
     failures = []
-    for run, outcome in zip(runs, run_all(runs, jobs), strict=True):
-        case = Case(run.trial.name, run.congestion_control)
+    for run, outcome in run_all(runs, jobs):
         if isinstance(outcome, LabError):
-            failures.append(f"{case}, {run.tunnel}, seed {run.seed}: {outcome}")
-            text = "failed"
+            text = f"failed: {outcome}"
+            failures.append(f"{run}: {outcome}")
         else:
-            findings[case, run.tunnel].append(outcome)
+            findings[run.case, run.tunnel].append(outcome)
             text = ", ".join(f"{heading(key)} {Spread.of([outcome], key)}" for key in outcome)
-        typer.echo(f"{case}, {run.tunnel}, seed {run.seed}: {text}", err=True)
-    return dict(findings), failures
-
-
-def _document(trials: Sequence[Trial], findings: Findings) -> Document:
-    rows: list[list[Cell]] = []
-    repeats: list[list[Cell]] = []
-    for (case, tunnel), outcomes in findings.items():
-        for figure in outcomes[0]:
-            rows.append([*case, tunnel, figure, *Spread.of(outcomes, figure)])
-            repeats += [[*case, tunnel, figure, outcome[figure]] for outcome in outcomes]
-    labels = [*Case._fields, "tunnel", "figure"]
-    targets = {trial.name: trial.targets for trial in trials}
-    cases = dict.fromkeys(case for case, _ in findings)
-    claims = (target.judge(case, findings) for case in cases for target in targets[case.trial])
-    return Document(
-        "Bad links",
-        [Table("Medians, and their spread", [*labels, *Spread._fields], rows)],
-        list(filter(None, claims)),
-        details=[Table("Runs", [*labels, "value"], repeats)],
-    )
-
-
-def _markdown(findings: Findings) -> Iterator[str]:
-    tunnels = [name for name in TUNNELS if any(name == tunnel for _, tunnel in findings)]
-    rows = [["Trial", "Figure", *tunnels]]
-    figures = {case: outcomes[0] for (case, _), outcomes in findings.items()}
-    for case, keys in figures.items():
-        for figure in keys:
-            found = (findings.get((case, tunnel)) for tunnel in tunnels)
-            cells = (str(Spread.of(outcomes, figure)) if outcomes else "" for outcomes in found)
-            rows.append([str(case), heading(figure), *cells])
-    widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
-    rows.insert(1, ["-" * width for width in widths])
-    for row in rows:
-        yield f"| {' | '.join(map(str.ljust, row, widths))} |"
+        typer.echo(f"{run}: {text}", err=True)
+    return {key: outcomes for key, outcomes in findings.items() if outcomes}, failures

@@ -17,7 +17,7 @@ DRAIN_S = 1.5
 CALL = {"pps": 50, "bytes": 160}
 STREAM_BYTES = 1024
 PINGS_PER_S = 5
-IDLE_AFTER_S = 20  # by then a tunnel has done what it does once, at its start
+SETTLED_S = 20  # by then a tunnel has done what it does once, at its start
 MONTH_S = 30 * 86_400
 CUT_BEFORE_S = 2  # so late that no keepalive is likely to have found it
 WAKE_LIMIT_S = 5
@@ -42,10 +42,8 @@ class Setting(NamedTuple):
         return record
 
     def upload(self, outside: bool = False) -> TransferRecord:
-        site, flow = (
-            self.site,
-            self._flow(protocol="tcp", congestion_control=self.congestion_control),
-        )
+        site = self.site
+        flow = self._flow(protocol="tcp", congestion_control=self.congestion_control)
         record = TransferRecord(flow, self.origin)
         marking = self._marking(site.outside_addresses if outside else site.addresses, outside)
         self.transfers.add(record, site.client, site.server, marking, site.multipath)
@@ -91,8 +89,7 @@ def _quality(record: FlowRecord) -> Figures:
 
 def stream(mbps: float, run: Setting) -> Figures:
     """One even UDP flow. It is counted only after the warm-up."""
-    keys = {"pps": mbps * 125_000 / STREAM_BYTES, "bytes": STREAM_BYTES}
-    record = run.send(**keys)
+    record = run.send(pps=mbps * 125_000 / STREAM_BYTES, bytes=STREAM_BYTES)
     run.finish()
     counted = [point for point in record.summary()["timeline"] if point["at"] >= WARM_UP_S]
     sent, received = (sum(point[key] for point in counted) for key in ("sent", "received"))
@@ -127,10 +124,10 @@ def share(run: Setting) -> Figures:
 
 
 def pings(run: Setting) -> Figures:
-    count = round(PINGS_PER_S * run.seconds)
+    count = round(PINGS_PER_S * (SETTLED_S + run.seconds))
     command = "ping", "-q", "-i", 1 / PINGS_PER_S, "-c", count, run.site.addresses[1]
     ping = run.site.client.spawn(*command)
-    rate = _bytes_per_s(run, WARM_UP_S, run.seconds)
+    rate = _settled_bytes_per_s(run)
     if ping.wait(run.seconds + 15):
         raise LabError(f"no ping was answered: {ping.output().strip()}")
     return {"bytes_per_s": rate}
@@ -138,15 +135,15 @@ def pings(run: Setting) -> Figures:
 
 def idle(run: Setting) -> Figures:
     """What the average node sends and receives."""
-    per_node = 2 * _bytes_per_s(run, IDLE_AFTER_S, IDLE_AFTER_S + run.seconds)
+    per_node = 2 * _settled_bytes_per_s(run)
     return {"gb_a_month": per_node / len(run.site.underlay.hosts) * MONTH_S / 1e9}
 
 
-def _bytes_per_s(run: Setting, start: float, stop: float) -> float:
-    run.wait_until(start)
+def _settled_bytes_per_s(run: Setting) -> float:
+    run.wait_until(SETTLED_S)
     before = run.site.underlay.sent_bytes()
-    run.wait_until(stop)
-    return (run.site.underlay.sent_bytes() - before) / (stop - start)
+    run.wait_until(SETTLED_S + run.seconds)
+    return (run.site.underlay.sent_bytes() - before) / run.seconds
 
 
 def wake(run: Setting) -> Figures:

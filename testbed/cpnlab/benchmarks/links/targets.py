@@ -11,9 +11,9 @@ from cpnlab.benchmarks.links.tunnels import OURS
 from cpnlab.report.document import Claim, heading
 
 _TESTS = {
-    ">=": ("at least", operator.ge),
-    "<=": ("at most", operator.le),
-    "<": ("under", operator.lt),
+    ">=": ("≥", operator.ge),
+    "<=": ("≤", operator.le),
+    "<": ("<", operator.lt),
 }
 
 
@@ -63,18 +63,24 @@ class Target(NamedTuple):
     in_trial: str | None = None  # where `of` is measured, if in another
     tunnel: str = OURS
 
+    def __str__(self) -> str:
+        limit = rounded(self.plus)
+        if self.of:
+            factor = "" if self.times == 1 else f"{self.times:.2g} × "
+            limit = f"{factor}{self.in_trial or self.of}"
+            limit += f" {'−' if self.plus < 0 else '+'} {abs(self.plus):g}" if self.plus else ""
+        subject = "" if self.tunnel == OURS else f"{self.tunnel} "
+        return f"{subject}{_TESTS[self.test][0]} {limit}"
+
     def judge(self, case: Case, findings: Findings) -> Claim | None:
         """None if a figure that it needs was not measured."""
         other = case._replace(trial=self.in_trial or case.trial), self.of or self.tunnel
         if (case, self.tunnel) not in findings or other not in findings:
             return None
         value = Spread.of(findings[case, self.tunnel], self.figure).median
-        limit, wanted = self.plus, rounded(self.plus)
+        limit = self.plus
         if self.of:
             limit += self.times * Spread.of(findings[other], self.figure).median
-            factor = "" if self.times == 1 else f"{self.times:.2g} × "
-            wanted = f"{factor}that of {self.in_trial or self.of}"
-            wanted += f" {self.plus:+g}" if self.plus else ""
-        words, test = _TESTS[self.test]
-        text = f"{case}: {self.tunnel}'s {heading(self.figure)} is {words} {wanted}"
-        return Claim(text, f"{rounded(value)}, against {rounded(limit)}", test(value, limit))
+        holds = math.isfinite(value) and _TESTS[self.test][1](value, limit)
+        measured = f"{rounded(value)}, against {rounded(limit)}"
+        return Claim(f"{case}: {heading(self.figure)}: {self}", measured, holds)

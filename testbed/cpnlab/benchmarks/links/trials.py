@@ -18,6 +18,9 @@ from cpnlab.networks import resolve_network
 FIRST_FAULT_S = 1
 DROPOUTS = ((0.1, 3), (0.3, 3), (1, 6), (2, 15))  # how long, and how often
 MESH_NODES = 20
+CALL_S = 40  # three repeats then cover a recording of two minutes
+IDLE_S = 600
+IDLE, LIGHT, BUSY, HEAVY = 0.01, 0.05, 0.25, 0.75  # about how much of a core a run takes
 
 
 @dataclass(frozen=True)
@@ -29,6 +32,7 @@ class Trial:
     load: Callable[[Setting], Figures]
     targets: tuple[Target, ...]
     seconds: float = 12
+    cores: float = BUSY
     phase_s: float | None = None  # the links' time at the start; else each repeat goes further in
 
     @property
@@ -69,12 +73,13 @@ def _outages() -> Iterator[Trial]:
             loads.probe,
             as_bare,
             seconds=max(12, 2 * every_s),
+            cores=LIGHT,
             phase_s=every_s - length_s - FIRST_FAULT_S,
         )
         beyond = _relayed({"delay_ms": 10}, {"delay_ms": 10} | fault)
         yield from (trial, replace(trial, name=f"dropouts-{length_s:g}s-relay", network=beyond))
     stalling = _network({"delay_ms": 20, "stall_ms": 300, "stall_every_s": 3})
-    yield Trial("stalls", stalling, loads.probe, as_bare, phase_s=FIRST_FAULT_S)
+    yield Trial("stalls", stalling, loads.probe, as_bare, cores=LIGHT, phase_s=FIRST_FAULT_S)
 
 
 def _lines() -> Iterator[Trial]:
@@ -85,7 +90,7 @@ def _lines() -> Iterator[Trial]:
     two = _network(_line(20, 10), _line(15, 25))
     yield Trial("two-lines", two, loads.upload, (_goodput(29),))
     in_order = Target("reordered_packets", "<=", 0), Target("duplicate_packets", "<=", 0)
-    yield Trial("two-lines-udp", two, partial(loads.stream, 25), in_order)
+    yield Trial("two-lines-udp", two, partial(loads.stream, 25), in_order, cores=HEAVY)
     no_worse = Target("goodput_mbps", ">=", times=1, of=OURS, in_trial="unequal-lines-better")
     unequal = _network(_line(30, 10), _line(5, 60))
     yield Trial("unequal-lines", unequal, loads.upload, (_goodput(26), no_worse))
@@ -116,29 +121,30 @@ def _recorded(folder: Path) -> Iterator[Trial]:
             yield Trial(f"wander-{name}", network, loads.upload, (_goodput_of_bare(0.88),))
         else:
             continue
-        yield Trial(f"call-{name}", network, loads.call, as_bare)
+        yield Trial(f"call-{name}", network, loads.call, as_bare, CALL_S, LIGHT)
 
 
 def _costs() -> Iterator[Trial]:
     plain = _network({"delay_ms": 10})
-    yield Trial("pings", plain, loads.pings, (Target("bytes_per_s", "<", times=2, of=WIREGUARD),))
+    frugal = Target("bytes_per_s", "<", times=2, of=WIREGUARD)
+    yield Trial("pings", plain, loads.pings, (frugal,), seconds=30, cores=IDLE)
     a_month = Target("gb_a_month", "<", 0.5 / (MESH_NODES - 1))
-    yield Trial("idle-link", plain, loads.idle, (a_month,), seconds=120)
+    yield Trial("idle-link", plain, loads.idle, (a_month,), IDLE_S, IDLE)
     mesh = Network.model_validate({"node": [{"name": f"n{i}"} for i in range(MESH_NODES)]})
-    yield Trial("idle-mesh", mesh, loads.idle, (Target("gb_a_month", "<", 0.5),), seconds=120)
+    yield Trial("idle-mesh", mesh, loads.idle, (Target("gb_a_month", "<", 0.5),), IDLE_S, LIGHT)
 
 
 def _meshes() -> Iterator[Trial]:
     hops = [(end, relay, ms) for relay, ms in (("m", 5), ("n", 10)) for end in "ab"]
     diamond = _network(*({"between": (end, relay), "delay_ms": ms} for end, relay, ms in hops))
-    yield Trial("wake", diamond, loads.wake, (Target("first_arrival_s", "<=", 1),), seconds=60)
+    yield Trial("wake", diamond, loads.wake, (Target("first_arrival_s", "<=", 1),), IDLE_S, IDLE)
     testbed = resolve_network("cpn-testbed")
     targets = (Target("loss_percent", "<", 1),)
-    yield Trial("testbed", testbed, partial(loads.stream, 14), targets)
+    yield Trial("testbed", testbed, partial(loads.stream, 14), targets, cores=HEAVY)
 
 
 def all_trials(traces: Path | None) -> list[Trial]:
     faithful = (Target("goodput_mbps", ">=", 94, tunnel=BARE),)  # TCP can have 96.5
-    wire = Trial("wire", _network(_line(100, 5)), loads.fill_wire, faithful)
+    wire = Trial("wire", _network(_line(100, 5)), loads.fill_wire, faithful, seconds=6, cores=HEAVY)
     recorded = sorted(_recorded(traces), key=lambda trial: trial.name) if traces else []
     return [wire, *_outages(), *_lines(), *recorded, *_costs(), *_meshes()]
