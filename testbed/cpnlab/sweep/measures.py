@@ -2,7 +2,7 @@
 
 from collections.abc import Sequence
 
-from cpnlab.results import Result
+from cpnlab.results import Result, is_tcp
 
 Measures = dict[str, float | None]
 
@@ -21,10 +21,14 @@ MEASURES = {
 def measure(result: Result) -> Measures:
     """Means are over delivered packets, so a busy flow weighs more than a quiet one."""
     flows = result["flows"]
-    sent, received = (sum(flow[key] for flow in flows) for key in ("sent", "received"))
+    streams = [flow for flow in flows if not is_tcp(flow)]
+    sent, received = (sum(flow[key] for flow in streams) for key in ("sent", "received"))
     sizes = (flow["bytes"] for flow in result["scenario"]["flow"])
-    payload_bytes = sum(flow["received"] * size for flow, size in zip(flows, sizes, strict=True))
-    tails = [flow["delay_ms"]["p99"] for flow in flows if flow["received"]]
+    payload_bytes = sum(
+        flow["bytes"] if is_tcp(flow) else flow["received"] * size
+        for flow, size in zip(flows, sizes, strict=True)
+    )
+    tails = [flow["delay_ms"]["p99"] for flow in streams if flow["received"]]
     return {
         "delay_ms": _weighted([(flow["delay_ms"]["mean"], flow["received"]) for flow in flows]),
         "p99_ms": max(tails, default=None),
