@@ -4,10 +4,10 @@ import math
 from collections.abc import Callable, Sequence
 
 from cpnd.protocol.context import Context
-from cpnd.protocol.detours import Detours, Follow
 from cpnd.protocol.engine import Address, Handshake, Layer
 from cpnd.protocol.messages import Feature, Goodbye, SharedKey
 from cpnd.protocol.monitor import LinkMonitor, Policy
+from cpnd.protocol.monitor.detours import Detours, Follow
 from cpnd.protocol.plan import LinkPlan
 from cpnd.protocol.sessions import Channel, Keyring
 from cpnd.protocol.timers import Timer
@@ -17,12 +17,9 @@ from cpnd.routing.base import Link
 FIRST_RETRY_S = 0.25  # it doubles
 MAX_RETRY_S = 4.0
 UNLISTED_RETRY_S = 1.0  # when the peer cannot call us, its restart waits for our call
-ABSENT_SHARE = 1 / 100  # of an outage's length: how seldom an idle node tries the link
 REVIEW_S = 5.0
 DIAL_SPACING_S = 0.001
 SILENT_BEFORE_DIAL_S = 0.5
-QUIET_LINKS = 50  # a node with more links than this pings and dials each less often
-BUSY_LINKS = 10
 
 
 def endpoint_text(address: Address) -> str:
@@ -90,7 +87,7 @@ class Neighbours:
 
     def _apply_policy(self, neighbour: Neighbour) -> None:
         link, is_recent = neighbour.link, Feature.LINK_LAYER in neighbour.features
-        neighbour.monitor.is_recent = is_recent
+        neighbour.monitor.pace.peer_rests = is_recent
         link.layered = is_recent and self.policy.wants_layer
         self._engine.set_link_layer(link.hop, link.layered, link.rate_bps or 0.0)
 
@@ -108,8 +105,8 @@ class Neighbours:
             if not neighbour.monitor.is_alive:
                 neighbour.monitor.wake()
                 if FIRST_RETRY_S * 2 ** min(neighbour.tries, 8) > MAX_RETRY_S:
-                    due_at = neighbour.dialled_at + UNLISTED_RETRY_S * self.slowdown(False)
-                    self._review_in(neighbour, due_at - now)
+                    retry_s = UNLISTED_RETRY_S * neighbour.monitor.pace.slowdown
+                    self._review_in(neighbour, neighbour.dialled_at + retry_s - now)
 
     def renew_sessions(self) -> None:
         """Only a handshake tells a peer of new features."""
@@ -167,15 +164,6 @@ class Neighbours:
 
     # What monitors ask and tell
 
-    def slowdown(self, busy: bool) -> float:
-        return max(1.0, len(self.busy) / BUSY_LINKS if busy else len(self.by_hop) / QUIET_LINKS)
-
-    def absent_interval_s(self, out_s: float) -> float:
-        keepalive_s = self.policy.keepalive_s
-        if self.policy.steady_pings or self._context.timers.now - self.wanted_at < keepalive_s:
-            return 0.0
-        return min(ABSENT_SHARE * out_s, keepalive_s)
-
     def has_detour(self, link: Link) -> bool:
         return self._detours.exists(link)
 
@@ -198,7 +186,7 @@ class Neighbours:
         neighbour.timer = self._context.timers.after(delay, lambda: self._review(neighbour))
 
     def _review(self, neighbour: Neighbour) -> None:
-        channel, monitor = neighbour.channel, neighbour.monitor
+        channel, monitor, pace = neighbour.channel, neighbour.monitor, neighbour.monitor.pace
         self._keyring.expire(channel)
         if channel.current is None:
             monitor.pause()
@@ -206,16 +194,16 @@ class Neighbours:
         now = self._context.timers.now
         is_silent = now - monitor.liveness.answered_at > SILENT_BEFORE_DIAL_S
         is_lost = channel.current is None or (is_silent and not monitor.is_alive)
-        is_resting = channel.current is not None and monitor.data_at < channel.current.made_at
+        is_resting = channel.current is not None and pace.data_at < channel.current.made_at
         if is_lost or self._keyring.needs_rekey(channel, is_resting):
             self._dial(neighbour)
             longest = MAX_RETRY_S if neighbour.plan.local else UNLISTED_RETRY_S
             if is_lost and neighbour.plan.local:
                 # A peer that starts will call, so ours need only find a line that has healed.
-                longest = max(longest, self.absent_interval_s(now - monitor.changed_at))
+                longest = max(longest, pace.absent_interval_s(now - monitor.changed_at, now))
             retry_s = min(FIRST_RETRY_S * 2 ** min(neighbour.tries, 8), longest)
             neighbour.tries += 1
-            self._review_in(neighbour, retry_s * self.slowdown(False))
+            self._review_in(neighbour, retry_s * pace.slowdown)
         else:
             neighbour.tries = 0
             self._review_in(neighbour, REVIEW_S if neighbour.link.up else FIRST_RETRY_S)

@@ -288,8 +288,8 @@ class Node:
             self._peers.refuse(event.packet)
 
     def _on_doubt(self, event: events.Doubt) -> None:
-        if event.in_doubt and (neighbour := self._neighbours.by_hop.get(event.hop)):
-            neighbour.monitor.on_doubt()
+        if neighbour := self._neighbours.by_hop.get(event.hop):
+            neighbour.monitor.on_doubt(event.in_doubt)
 
     def _on_demand(self, event: events.Demand) -> None:
         self._peers.on_demand(event)

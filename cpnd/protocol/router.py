@@ -61,7 +61,7 @@ class NodeRouter:
 
     def _stir(self, hop: int) -> None:
         neighbour = self._neighbours.get(hop)
-        if neighbour and neighbour.monitor.may_rest:
+        if neighbour and neighbour.monitor.pace.may_rest:
             neighbour.monitor.wake()
 
     def wake(self, link: Link) -> None:

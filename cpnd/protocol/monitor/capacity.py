@@ -6,15 +6,8 @@ goes when the load does.
 
 import math
 
+from cpnd.protocol.monitor import constants as k
 from cpnd.routing.base import Link
-
-WINDOW_S = 0.15
-LEAST_QUEUE_MS = 5.0
-RELIEF = 0.8  # the share of its peak that the load must fall below
-DRAIN_S = 2.0
-FIRST_TRUST_S = 8.0  # a passing delay can look the same, once
-TRUST_AFTER_LOSS_S = 64.0
-MAX_TRUST_S = 300.0
 
 
 class CapacityMeter:
@@ -27,29 +20,30 @@ class CapacityMeter:
     def observe(self, link: Link, received: int, frame_bits: float, now: float) -> bool:
         """Keep `link.capacity_bps` current. True when congestion has just ended."""
         delivered_bps, elapsed = 0.0, now - self._window_began
-        if elapsed >= WINDOW_S:
-            if elapsed < 4 * WINDOW_S and received > self._received:
+        if elapsed >= k.CAPACITY_WINDOW_S:
+            if elapsed < 4 * k.CAPACITY_WINDOW_S and received > self._received:
                 delivered_bps = (received - self._received) * frame_bits / elapsed
             self._received, self._window_began = received, now
         queue_ms = link.quality.delay_ms - link.base_delay_ms
-        if queue_ms > LEAST_QUEUE_MS + link.quality.jitter_ms * (not self._peak_load_bps):
+        if queue_ms > k.LEAST_QUEUE_MS + link.quality.jitter_ms * (not self._peak_load_bps):
             self._delivered_bps = max(self._delivered_bps, delivered_bps)
             self._peak_load_bps = max(self._peak_load_bps, link.load_bps)
             self._overflowed |= link.quality.loss > 0.01
-            if link.load_bps > RELIEF * self._peak_load_bps:
+            if link.load_bps > k.RELIEF * self._peak_load_bps:
                 self._loaded_at = now
             return False
         if now > self._trusted_until or delivered_bps > 1.1 * (link.capacity_bps or math.inf):
             link.capacity_bps = None
         drained = (
             self._delivered_bps > 0
-            and link.load_bps < RELIEF * self._peak_load_bps
-            and now - self._loaded_at < DRAIN_S
+            and link.load_bps < k.RELIEF * self._peak_load_bps
+            and now - self._loaded_at < k.MAX_SILENCE_S
         )
         if drained:
-            again = now - self._trusted_until < MAX_TRUST_S
-            first_s = TRUST_AFTER_LOSS_S if self._overflowed else FIRST_TRUST_S
-            self._trust_s = min(MAX_TRUST_S, max(first_s, 4 * self._trust_s * again))
+            first_s, after_loss_s, most_s = k.TRUST_S
+            again = now - self._trusted_until < most_s
+            least_s = after_loss_s if self._overflowed else first_s
+            self._trust_s = min(most_s, max(least_s, 4 * self._trust_s * again))
             link.capacity_bps, self._trusted_until = self._delivered_bps, now + self._trust_s
         self._delivered_bps, self._peak_load_bps, self._overflowed = 0.0, 0.0, False
         return drained

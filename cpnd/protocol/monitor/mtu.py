@@ -7,28 +7,22 @@ many bytes in all. A size has failed only when it is lost and all its controls a
 import math
 from collections.abc import Callable
 
+from cpnd.protocol.monitor import constants as k
 from cpnd.protocol.wire import MIN_DATAGRAM_BYTES
 
-FIRST_GUESS_BYTES = 1232  # fits IPv6's least MTU
 ETHERNET_MTU = 1500
-HEADROOM_BYTES = 64  # both layers, and a route of two hops
-STRIKES = 3  # random loss fakes one, in place of an answer, at most one time in eight
-MAX_ATTEMPTS = 16  # for one size; then the link is too lossy to tell, and nothing changes
-RESOLUTION_BYTES = 8
-RECHECK_S = 60.0
-RECHECK_AFTER_LOSS_S = 2.0
 
 
 def wanted_bytes(tunnel_mtu: int, outer_bytes: int) -> int:
     usual = ETHERNET_MTU - outer_bytes
-    return usual if tunnel_mtu + HEADROOM_BYTES <= usual else tunnel_mtu + 2 * HEADROOM_BYTES
+    return usual if tunnel_mtu + k.HEADROOM_BYTES <= usual else tunnel_mtu + 2 * k.HEADROOM_BYTES
 
 
 class MtuSearch:
     """It searches when a link comes up, and after that only while large frames use the link."""
 
     def __init__(self, send_probe: Callable[[int], object]) -> None:
-        self.size = FIRST_GUESS_BYTES
+        self.size = k.FIRST_GUESS_BYTES
         self.unanswered = 0  # in all; the peer counts these as lost, and the meter must not
         self.large_at = -math.inf  # when a large frame last left
         self._send_probe = send_probe
@@ -51,19 +45,19 @@ class MtuSearch:
         """A ping that left at `asked_at` is answered, so earlier probes are answered or lost."""
         if not self._trying:
             is_used = self.large_at > self._searched_at or self._searched_at == -math.inf
-            if is_used and now - self._searched_at >= RECHECK_S:
+            if is_used and now - self._searched_at >= k.MEMORY_S:
                 self._searched_at = now
                 self._begin(wanted(), now)
-            elif self._is_suspect and now - self._sent_at >= RECHECK_AFTER_LOSS_S:
+            elif self._is_suspect and now - self._sent_at >= k.FRESH_S:
                 self._begin(self.size, now)
         elif asked_at > self._sent_at:
             self._strikes += self._attempts > 1 and not self._controls
-            if self._strikes >= STRIKES:
+            if self._strikes >= k.STRIKES:
                 self._fails = self._trying
                 if self.size >= self._fails:
                     self.size = self._works  # fragments are better than a black hole
                 self._narrow(now)
-            elif self._attempts < MAX_ATTEMPTS:
+            elif self._attempts < k.MAX_ATTEMPTS:
                 self._probe(now)
             else:
                 self._trying = 0
@@ -73,10 +67,10 @@ class MtuSearch:
         self._controls.discard(size)
         if size == self._trying:
             # A size that was found before and still holds needs only the next step up tried.
-            held = size == self.size != FIRST_GUESS_BYTES
+            held = size == self.size != k.FIRST_GUESS_BYTES
             self._works, self.size = size, max(self.size, size)
-            if held and size + RESOLUTION_BYTES < self._fails:
-                self._try(size + RESOLUTION_BYTES, now)
+            if held and size + k.RESOLUTION_BYTES < self._fails:
+                self._try(size + k.RESOLUTION_BYTES, now)
             else:
                 self._narrow(now)
 
@@ -87,7 +81,7 @@ class MtuSearch:
     def _narrow(self, now: float) -> None:
         if self._works < self.size < self._fails:
             self._try(self.size, now)
-        elif self._fails - self._works > RESOLUTION_BYTES:
+        elif self._fails - self._works > k.RESOLUTION_BYTES:
             self._try((self._works + self._fails) // 2, now)
         else:
             self._trying, self._is_suspect = 0, False

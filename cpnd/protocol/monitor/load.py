@@ -4,12 +4,10 @@ import math
 
 from cpnd.protocol.engine import LinkCounts
 from cpnd.protocol.messages import signed
+from cpnd.protocol.monitor import constants as k
 from cpnd.protocol.wire import MIN_DATAGRAM_BYTES
 
-MEMORY_S = 0.3
-LEAST_SPAN_S = 0.02  # a rate over less than this is noise
 LEAST_FRAME_BYTES = 64  # with its outer headers
-LEAST_RATE_BPS = 1e6  # assumed of a line until it has delivered more
 
 
 class Load:
@@ -32,15 +30,15 @@ class Load:
         if data_bits:
             self.frame_bits += (8 * sent_bytes / frames - self.frame_bits) / 2
         self.counts, self._counted_at = counts, now
-        if (elapsed_s := now - self._rated_at) >= LEAST_SPAN_S:
+        if (elapsed_s := now - self._rated_at) >= k.URGENT_S:
             rate_bps = 8 * _sent_between(self._rated, counts)[0] / elapsed_s
-            self.bps -= math.expm1(-elapsed_s / MEMORY_S) * (rate_bps - self.bps)
+            self.bps -= math.expm1(-elapsed_s / k.LOAD_MEMORY_S) * (rate_bps - self.bps)
             self._rated, self._rated_at = counts, now
         return sent_bytes - probe_bytes - (frames - 1) * LEAST_FRAME_BYTES > MIN_DATAGRAM_BYTES
 
     @property
     def _line_bps(self) -> float:
-        return max(self._proven_bps, LEAST_RATE_BPS)
+        return max(self._proven_bps, k.LEAST_RATE_BPS)
 
     def queued_s(self) -> float:
         """How long the data since the last answer could wait, on a line no faster than is known."""
@@ -49,7 +47,7 @@ class Load:
     def on_answer(self, received: int, now: float) -> None:
         """`received` is the peer's count of frames. The round trip now shows any older queue."""
         before, at = self._delivery
-        if now - at >= LEAST_SPAN_S:
+        if now - at >= k.URGENT_S:
             self._proven_bps = max(0, signed(received - before)) * self.frame_bits / (now - at)
             self._delivery = received, now
         self._backlog_bits = 0.0

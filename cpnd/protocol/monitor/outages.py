@@ -2,10 +2,7 @@
 
 import math
 
-MEMORY_S = 60.0
-OUTAGE_COST_S = (1.0, 5.0)  # a short one still upsets a flow, and a long one is routed around
-HOLD_S = 2.0  # for a second outage straight after the first; it grows with the square
-MAX_HOLD_S = 30.0
+from cpnd.protocol.monitor import constants as k
 
 
 class Outages:
@@ -16,17 +13,17 @@ class Outages:
 
     def add(self, length_s: float, now: float) -> None:
         self._count, self._at = self._faded(now) + 1, now
-        least, most = OUTAGE_COST_S
+        least, most = k.OUTAGE_COST_S
         self._cost_s += (min(max(length_s, least), most) - self._cost_s) / self._count
 
     def doubt(self, now: float) -> float:
         """The chance of meeting an outage, if they go on at their recent rate."""
         excess = self._faded(now) - 1 if self._count > 1 else 0.0
-        return -math.expm1(-excess * self._cost_s / MEMORY_S) if excess > 0 else 0.0
+        return -math.expm1(-excess * self._cost_s / k.MEMORY_S) if excess > 0 else 0.0
 
     def held_until(self) -> float:
         """For an algorithm that cannot price doubt: when the link has been steady long enough."""
-        return self._at + min(MAX_HOLD_S, HOLD_S * max(0.0, self._count - 1) ** 2)
+        return self._at + min(k.MEMORY_S / 2, k.HOLD_S * max(0.0, self._count - 1) ** 2)
 
     def _faded(self, now: float) -> float:
-        return self._count * math.exp((self._at - now) / MEMORY_S) if self._count else 0.0
+        return self._count * math.exp((self._at - now) / k.MEMORY_S) if self._count else 0.0

@@ -8,12 +8,8 @@ missing than its loss explains.
 import math
 from collections import deque
 
-SILENCE_S = 0.14  # longer than a 100 ms stall of either machine
-MAX_SILENCE_S = 2.0  # the most that stalls or a queue can excuse
-LATENESS_MARGIN = 1.5
-LATENESS_HALF_LIFE_S = 10.0
-FALSE_ALARMS = 1e-6  # the chance that loss alone fails a link
-MISSES = (5, 40)  # the least allows for loss that is not yet known; the most ends the wait
+from cpnd.protocol.monitor import constants as k
+
 MAX_QUESTIONS = 256  # 5 s of the quickest pings
 
 
@@ -32,7 +28,7 @@ class Liveness:
 
     def ask(self, now: float, queued_s: float) -> None:
         """`queued_s` is how long our own data may hold this ping up."""
-        self._questions.append((now, min(queued_s, MAX_SILENCE_S)))
+        self._questions.append((now, min(queued_s, k.MAX_SILENCE_S)))
 
     def on_pong(self, sent_at: float, round_trip_s: float, now: float) -> None:
         if self.round_trip_s:
@@ -56,7 +52,7 @@ class Liveness:
         """The most that an answer has lately been late by."""
         if not self._lateness_s:
             return 0.0
-        return float(self._lateness_s * 0.5 ** ((now - self._late_at) / LATENESS_HALF_LIFE_S))
+        return float(self._lateness_s * 0.5 ** ((now - self._late_at) / k.LATENESS_HALF_LIFE_S))
 
     def due_at(self) -> float:
         if not self._questions:
@@ -66,19 +62,20 @@ class Liveness:
 
     def late_at(self, now: float) -> float:
         """When to ask again. It leaves time for enough tries before the link could fail."""
-        return self.due_at() + min(self._lateness(now), SILENCE_S / 4)
+        return self.due_at() + min(self._lateness(now), k.SILENCE_S / 4)
 
     def is_hearing(self, now: float) -> bool:
-        return now - self.heard_at < SILENCE_S / 2
+        return now - self.heard_at < k.SILENCE_S / 2
 
     def is_dead(self, loss: float, now: float) -> bool:
         due_at = self.due_at()
         # While frames flow in and the peer misses nothing, its answer is behind them in a queue.
         is_flowing = self.is_hearing(now) and self.complained_at < due_at
-        stall_s = math.inf if is_flowing else LATENESS_MARGIN * self._lateness(now)
-        if now - due_at < min(max(SILENCE_S, stall_s), MAX_SILENCE_S):
+        stall_s = math.inf if is_flowing else k.LATENESS_MARGIN * self._lateness(now)
+        if now - due_at < min(max(k.SILENCE_S, stall_s), k.MAX_SILENCE_S):
             return False
         fails = 1 - (1 - min(0.9, loss)) ** 2
-        needed = min(max(math.log(FALSE_ALARMS, fails) if fails > 0 else 0, MISSES[0]), MISSES[1])
+        least, most = k.MISSES
+        needed = min(max(math.log(k.FALSE_ALARMS, fails) if fails > 0 else 0, least), most)
         # Counting pings, and not only time, also rides out a stall of this node's own.
         return sum(sent_at + self.round_trip_s < now for sent_at, _ in self._questions) >= needed

@@ -8,12 +8,10 @@ import math
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 
-from cpnd.protocol.outages import MEMORY_S
+from cpnd.protocol.monitor import constants as k
 from cpnd.protocol.timers import Timers
 from cpnd.routing.base import Link
 from cpnd.routing.paths import Path, node_of
-
-RECHECK_S = 1.0  # also how long a trace has to come back
 
 Follow = Callable[[int, Callable[[Path], object]], object]
 """Traces the route to a node, and calls back with as much of it as answered."""
@@ -35,12 +33,12 @@ class Detours:
         if not any(other.up for other in self._links.values()):
             return False
         detour, now = self._known.setdefault(link.hop, _Detour()), self._timers.now
-        if now - detour.asked_at >= RECHECK_S:
+        if now - detour.asked_at >= k.STEADY_S:
             if detour.found_at < detour.asked_at:
                 detour.found_at = -math.inf
             detour.asked_at = now
             self._follow(link.peer, lambda walked: self._note(link, detour, walked))
-        return now - detour.found_at < MEMORY_S
+        return now - detour.found_at < k.MEMORY_S
 
     def _note(self, link: Link, detour: _Detour, walked: Path) -> None:
         if len(walked) > 1 and walked[1] != link.hop and node_of(walked[-1]) == link.peer:
