@@ -60,7 +60,6 @@ def wireguard_go(line: Line, program: str = "wireguard-go") -> Iterator[Tunnel]:
             control = WIREGUARD_SOCKETS / f"{device}.sock"
             stack.callback(control.unlink, missing_ok=True)
             daemons.append(host.spawn(program, "-f", device))
-            wait_until(control.exists, f"{program} to start")
             settings = [f"private_key={keys[index].hex()}", f"listen_port={PORT}"]
             neighbours = line.neighbours(index)
             for peer, address in neighbours.items():
@@ -79,7 +78,7 @@ def wireguard_go(line: Line, program: str = "wireguard-go") -> Iterator[Tunnel]:
 def _configure_wireguard(control: Path, settings: list[str]) -> None:
     with socket.socket(socket.AF_UNIX) as sock:
         sock.settimeout(10)
-        sock.connect(str(control))
+        wait_until(lambda: not sock.connect_ex(str(control)), "wireguard-go to start")
         sock.sendall("\n".join(["set=1", *settings, "\n"]).encode())
         if (answer := sock.recv(100).strip()) != b"errno=0":
             raise LabError(f"wireguard-go refused its settings: {answer!r}")
