@@ -20,6 +20,7 @@ help:
 	@echo "make test       run every check: ruff, mypy, import rules, sanitizers and pytest"
 	@echo "make fuzz       fuzz every parser for FUZZ_MINUTES (10)"
 	@echo "make install    install the programs and units on this host; also: make uninstall"
+	@echo "make deb        build the Debian package in dist/"
 	@echo "make deploy     install on every host of NETWORK=FILE; also: make test-deploy"
 
 demo: $(VENV)/has-lab
