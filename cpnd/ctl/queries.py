@@ -88,7 +88,8 @@ def counters(
 def nodes(context: typer.Context, name: AnyDestination = None) -> None:
     """The nodes and classes of the network file, and which signed version each node runs."""
     session = session_of(context)
-    session.show(with_versions(session, session.query("directory", {"destination": name})))
+    directory = session.query("directory", {"destination": node_name(session, name)})
+    session.show(with_versions(session, directory))
 
 
 def show(
