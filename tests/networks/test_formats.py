@@ -90,6 +90,10 @@ def test_a_column_of_times_is_the_delay_whatever_its_heading(load):
     assert links(load("from,to,Laufzeit\nx,y,0.5 s")) == [("x", "y", 500, None)]
 
 
+def test_an_infinite_delay_is_no_link(load):
+    assert links(load("a,b,delay_ms\nx,y,4\ny,z,inf")) == [("x", "y", 4, None)]
+
+
 def test_an_adjacency_matrix_holds_no_delays(load):
     imported = load("0 1 1\n1 0 0\n1 0 0")
     assert [each[:2] for each in links(imported)] == [("0", "1"), ("0", "2")]

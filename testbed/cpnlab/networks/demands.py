@@ -1,6 +1,7 @@
 """Reads a traffic matrix: SNDlib's demands, a list of demands, or a square table."""
 
 import os
+from dataclasses import replace
 from pathlib import Path
 
 from cpnd.files import InputError
@@ -11,6 +12,7 @@ from cpnlab.networks.formats import read_graph
 from cpnlab.networks.quantities import (
     Column,
     find_column,
+    is_infinite,
     is_number,
     is_traffic,
     rate_column,
@@ -49,7 +51,7 @@ def _read_table(text: str, draft: Draft) -> None:
             decimal = sheet.decimal_mark(draft, [], [cell[2] for cell in cells])
             for source, destination, amount, line in cells:
                 try:
-                    if amount.lower() == "inf":
+                    if is_infinite(amount):
                         raise ValueError("a demand cannot be infinite")
                     mbps = column.read(amount, decimal) or 0
                 except ValueError as error:
@@ -61,7 +63,7 @@ def _read_table(text: str, draft: Draft) -> None:
 def _square_cells(rows: list[Row]) -> tuple[Column, list[_Cell]]:
     """A row is a source, and a column a destination."""
     top, *body = rows
-    column = rate_column(top.cells[0])
+    column = replace(rate_column(top.cells[0]), name="the demand")
     if body and holds_units(body[0], [0]):
         column = column.with_unit(body.pop(0).cells[-1])
     body = [row for row in body if row.cells != top.cells and squeeze(row.cells[0]) not in TOTALS]

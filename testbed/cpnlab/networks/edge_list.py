@@ -9,7 +9,15 @@ from cpnd.config import MAX_LINKS
 from cpnlab.networks import plausible
 from cpnlab.networks.attributes import read_figures
 from cpnlab.networks.draft import Draft, Edge, Node, TopologyError
-from cpnlab.networks.quantities import Column, find_column, is_missing, is_number, is_time, squeeze
+from cpnlab.networks.quantities import (
+    Column,
+    find_column,
+    is_infinite,
+    is_missing,
+    is_number,
+    is_time,
+    squeeze,
+)
 from cpnlab.networks.rows import MAX_TITLE_ROWS, TOTALS, Row, Sheet, holds_units, without_footer
 
 MAX_UNNAMED_COLUMNS = 6
@@ -123,6 +131,9 @@ def read_edge_list(sheet: Sheet, layout: Layout, draft: Draft) -> None:
             row.check_width(header)
         near, far = (_node(draft, spellings, row, index) for index in layout.ends)
         given = [(column, row.cell(index)) for index, column in columns.items()]
+        if any(column.key == "delay_ms" and is_infinite(text) for column, text in given):
+            draft.assume("an infinite delay is no link")
+            continue
         draft.add_edge(Edge((near, far), read_figures(draft, given, row.line, decimal), row.line))
     if not layout.names_ends:
         plausible.check_shape(draft)

@@ -162,6 +162,10 @@ def is_time(text: str) -> bool:
     return (split_number(text) or ("", ""))[1] in _TIME_MS
 
 
+def is_infinite(text: str) -> bool:
+    return text.strip().lower() in ("inf", "infinity", "∞")
+
+
 def is_missing(text: str) -> bool:
     return text.strip().lower() in _MISSING
 
