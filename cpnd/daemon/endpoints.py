@@ -32,6 +32,7 @@ class Endpoints:
         self.plans: list[LinkPlan] = []
         self._devices: dict[str, str] = {}  # the real one for each that the plans name
         self._given: dict[int, tuple[Address | None, Address]] = {}
+        self._homes: dict[str, str] = {}  # the device that last had each of our endpoints
         self._hops_by_name: dict[str, list[int]] = {}
         self._pending_update: asyncio.TimerHandle | None = None
         self._openings: set[asyncio.Future[list[None]]] = set()
@@ -73,19 +74,34 @@ class Endpoints:
 
     def _update(self) -> None:
         """Tell the node only of changes, as a link may have followed its peer elsewhere."""
+        if self._pending_update:
+            self._pending_update.cancel()
         self._pending_update = None
         given, self._given = self._given, {}
+        sources = self._follow_devices()
         with self._driver.entered() as (node, now):
             for plan in self.plans:
-                local_port = plan.local[1] if plan.local else self.sockets.port_of(plan.device)
-                addresses = (
-                    self._resolve(plan.remote),
-                    self._resolve(plan.local) or ("", local_port),
-                )
+                name, port = plan.local or ("", self.sockets.port_of(plan.device))
+                addresses = self._resolve(plan.remote), (sources.get(name, ""), port)
                 self._given[plan.hop] = addresses
                 if addresses != given.get(plan.hop):
                     node.set_link_addresses(plan.hop, *addresses, now)
         self._place_uplinks()
+
+    def _follow_devices(self) -> dict[str, str]:
+        """The source address for each of our endpoints. One that is gone yields to its device's."""
+        held, sources = self._keeper.outcome.hosts, {}
+        holders = {host: device for device, hosts in held.items() for host in hosts}
+        homes, self._homes = self._homes, {}
+        for name in {plan.local[0] for plan in self.plans if plan.local}:
+            sources[name] = self.resolver.address(name) or ""
+            host = literal(sources[name])
+            if host and (home := holders.get(host) or homes.get(name)):
+                self._homes[name] = home
+                heirs = [each for each in held.get(home, ()) if each.version == host.version]
+                if heirs and host not in heirs:
+                    sources[name] = str(heirs[0])
+        return sources
 
     def _resolve(self, endpoint: Address | None) -> Address | None:
         if endpoint and (address := self.resolver.address(endpoint[0])):
@@ -99,16 +115,17 @@ class Endpoints:
 
     def _place_uplinks(self) -> None:
         """Peers call the endpoint on the first uplink's links, so its device must be the first."""
-        local = {literal(local[0]) for _, local in self._given.values()}
-        held = self._keeper.outcome.hosts
-        mains = sorted(self._own.uplinks, key=lambda name: local.isdisjoint(held.get(name, ())))
+        homes = set(self._homes.values())
+        mains = sorted(self._own.uplinks, key=lambda name: name not in homes)
         real = [*mains, *self._own.backup_uplinks]
         self._devices = dict(zip(devices_of(self._own), real, strict=True))
         remotes = (literal(remote[0]) for remote, _ in self._given.values() if remote)
-        self._keeper.want(Settings(self._tunnel, frozenset(filter(None, remotes)), tuple(real)))
+        has_several = len({plan.local and plan.local[0] for plan in self.plans}) > 1
+        parts = frozenset(filter(None, remotes)), tuple(real), tuple(sorted(homes)) * has_several
+        self._keeper.want(Settings(self._tunnel, *parts))
 
     def _on_move(self) -> None:
-        self._place_uplinks()
+        self._update()
         with self._driver.entered() as (node, now):
             for plan in self.plans:
                 node.rouse_link(plan.hop, now)

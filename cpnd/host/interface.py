@@ -10,6 +10,7 @@ from dataclasses import dataclass, field
 from functools import partial
 from ipaddress import ip_network
 
+from cpnd.config import MAX_UPLINKS
 from cpnd.host.netlink import LOCAL_TABLE, MAIN_TABLE, Device, KernelRoute, Netlink, Rule
 from cpnd.host.policy import MAX_ADDRESSES, Numbers, Policy, Uplink
 from cpnd.host.routes import (
@@ -36,6 +37,7 @@ class Settings:
     tunnel: Tunnel
     endpoints: frozenset[Host]  # of peers
     uplinks: tuple[str, ...]  # in the order of their marks
+    homes: tuple[str, ...] = ()  # without uplinks: the devices whose addresses the links use
 
 
 @dataclass
@@ -124,13 +126,17 @@ class Interface:
                 if is_fit and device in working:
                     outcome.hosts.setdefault(working[device], []).append(address.ip)
         tunnel = settings.tunnel
-        if tunnel.subnets or tunnel.defaults or settings.uplinks:
+        uplinks = {
+            v: settings.uplinks or _providers(netlink, v, settings, devices) for v in FAMILIES
+        }
+        if tunnel.subnets or tunnel.defaults or any(uplinks.values()):
             outcome.follows_routes = True
             if next(d.group for d in devices if d.number == self.index) != self.numbers.outside:
                 netlink.set_group(self.index, self.numbers.outside)
         is_ruling, is_vast = outcome.follows_routes, False
         for version in FAMILIES:
-            policy = self._policy(version, settings, devices, hosts, is_ruling, outcome)
+            ways = [self._uplink(version, n, settings, devices, hosts) for n in uplinks[version]]
+            policy = self._policy(version, settings, ways, hosts, is_ruling, outcome)
             has_rules = self._apply_policy(netlink, policy, self._other_daemons(devices), outcome)
             self._apply_routes(netlink, policy, has_rules, outcome)
             is_vast |= len(policy.routes) > MAX_HOST_ROUTES
@@ -141,7 +147,7 @@ class Interface:
         self,
         version: int,
         settings: Settings,
-        devices: list[Device],
+        uplinks: list[Uplink],
         hosts: dict[int, list[Host]],
         is_ruling: bool,
         outcome: Outcome,
@@ -157,15 +163,23 @@ class Interface:
         ):
             if count > most:
                 outcome.problems.add(f"only {most} of the host's IPv{version} {what} are followed")
-        uplinks = []
-        for name in settings.uplinks:
-            if device := next((each for each in devices if each.name == name), None):
-                held = [host for host in hosts.get(device.number, ()) if host.version == version]
-                uplinks.append(Uplink(device, held, self._host_routes(version, 0, device.number)))
-            else:
-                uplinks.append(Uplink(None))
         parts = own, routes, uplinks, endpoints
         return Policy(version, self.numbers, settings.tunnel, self.index, *parts)
+
+    def _uplink(
+        self,
+        version: int,
+        name: str,
+        settings: Settings,
+        devices: list[Device],
+        hosts: dict[int, list[Host]],
+    ) -> Uplink:
+        device = next((each for each in devices if each.name == name), None)
+        if device is None:
+            return Uplink(None)
+        held = [host for host in hosts.get(device.number, ()) if host.version == version]
+        routes = self._host_routes(version, 0, device.number)
+        return Uplink(device, held, routes, name in settings.uplinks)
 
     def _host_routes(self, version: int, table: int, device: int) -> list[KernelRoute]:
         with contextlib.closing(Netlink()) as netlink:
@@ -233,3 +247,12 @@ class Interface:
                 yield f"uplink {name} is down, or has no address"
             elif by_name[name].number not in routed:
                 yield f"uplink {name} has no gateway; give it a default route, at any metric"
+
+
+def _providers(
+    netlink: Netlink, version: int, settings: Settings, devices: list[Device]
+) -> tuple[str, ...]:
+    """The links' devices that have a default route, if the host has such routes on several."""
+    numbers = netlink.default_devices(version) if settings.homes else set()
+    names = {each.name for each in devices if each.number in numbers and len(numbers) > 1}
+    return tuple(name for name in settings.homes if name in names)[:MAX_UPLINKS]

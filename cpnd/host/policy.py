@@ -46,6 +46,7 @@ class Uplink(NamedTuple):
     device: Device | None  # None while it is unplugged
     hosts: Sequence[Host] = ()
     routes: Sequence[KernelRoute] = ()  # in any table
+    is_named: bool = True  # in `uplinks`; otherwise the file gives a link one of its addresses
 
 
 @dataclass(frozen=True)
@@ -85,15 +86,19 @@ class Policy:
         return Rule(self.version, MAIN_TABLE, source, self.numbers.exit - tag, 0, suppress_length)
 
     def _uplink_rules(self) -> Iterator[Rule]:
-        for position in range(len(self.uplinks)):
-            number = self.numbers.uplink(position)
-            yield Rule(self.version, number, None, number, _WHOLE_MARK)
-            yield Rule(self.version, 0, None, number, _WHOLE_MARK)
+        for position, uplink in enumerate(self.uplinks):
+            if uplink.is_named:
+                number = self.numbers.uplink(position)
+                yield Rule(self.version, number, None, number, _WHOLE_MARK)
+                yield Rule(self.version, 0, None, number, _WHOLE_MARK)
         # The reverse path filter knows no marks: it asks how we would answer from this address.
         for position, uplink in enumerate(self.uplinks):
             for host in uplink.hosts[:MAX_ADDRESSES]:
+                all_but_default = self._to_main(host, tag=2, suppress_length=0)
                 if self._is_inside(host):
-                    yield self._to_main(host, tag=2, suppress_length=0)
+                    yield all_but_default
+                elif not uplink.is_named:
+                    yield all_but_default._replace(suppress_group=self.numbers.outside)
                 yield Rule(self.version, self.numbers.uplink(position), host)
 
     def _outside_rules(self) -> Iterator[Rule]:
@@ -124,12 +129,13 @@ class Policy:
         everywhere = EVERYWHERE[self.version]
         devices = {each.device.number for each in self.uplinks if each.device}
         local = [r for r in self.routes if r.prefix.prefixlen and r.device not in devices]
-        for position, (device, hosts, routes) in enumerate(self.uplinks):
+        for position, (device, hosts, routes, is_named) in enumerate(self.uplinks):
             implied = []
             if device and device.is_point_to_point and hosts:
                 implied = [KernelRoute(everywhere, device.number, 0)]
             own = sorted(routes, key=lambda route: (route.table != MAIN_TABLE, route.metric))
-            yield from _copies([*own, *implied, *_by_metric(local)], self.numbers.uplink(position))
+            own += [*implied, *_by_metric(local)] if is_named else []
+            yield from _copies(own, self.numbers.uplink(position))
 
     def _outside_routes(self) -> Iterator[KernelRoute]:
         if self._hides_routes:
