@@ -13,8 +13,13 @@ from typing import NamedTuple
 from cpnd.host.forwarder.sockets import set_mark
 from cpnd.host.routes import Host
 
-# systemd-resolved lists its own stub in the first, and the servers behind that in the second.
-RESOLVER_FILES = (Path("/etc/resolv.conf"), Path("/run/systemd/resolve/resolv.conf"))
+# The first may list only a local stub. The others then have the servers behind it.
+RESOLVER_FILES = (
+    Path("/etc/resolv.conf"),
+    Path("/run/systemd/resolve/resolv.conf"),
+    Path("/run/NetworkManager/no-stub-resolv.conf"),
+    Path("/run/dnsmasq/resolv.conf"),
+)
 HOSTS_FILE = Path("/etc/hosts")
 PORT = 53
 TIMEOUT_S = 1.0
