@@ -21,6 +21,8 @@ from cpnd.routing.goals import Quality
 
 BUSY_INTERVAL_S = 0.2
 QUIET_INTERVAL_S = 2.0
+IDLE_SHARE = 0.05  # between those two, the interval is this much of the time since the last packet
+FIRST_ROUND_TRIP_S = 0.5  # before any answer, which may need a route and a handshake
 RETRY_INTERVAL_S = 0.04  # while an answer is overdue
 MISSES = 12  # retries in a row; a path that loses a fifth each way misses them once in 200,000
 GRACE_S = 0.15  # for the other gateways, after the first has answered a new watch
@@ -35,13 +37,23 @@ class _Gateway:
     answered_at: float = -math.inf
     asked_at: float = -math.inf
     unanswered_since: float = math.inf
-    round_trip_s: float = 0.0
+    round_trip_s: float = FIRST_ROUND_TRIP_S
     misses: int = 0
     cost: float = math.inf
 
     @property
+    def is_dead(self) -> bool:
+        return self.misses >= MISSES
+
+    @property
     def works(self) -> bool:
-        return self.answered_at > -math.inf and self.misses < MISSES
+        return self.answered_at > -math.inf and not self.is_dead
+
+    def is_overdue(self, now: float) -> bool:
+        return now - self.unanswered_since > 2 * self.round_trip_s
+
+    def answers(self, now: float) -> bool:
+        return self.works and not self.is_overdue(now)
 
 
 @dataclass(slots=True, eq=False)
@@ -115,26 +127,25 @@ class Gateways:
             self._end(watch)
             self._publish(watch.members)
             return
-        is_hurried = False
-        for gateway in watch.gateways.values():
-            is_hurried |= self._ask(watch, gateway)
-        delay_s = RETRY_INTERVAL_S if is_hurried else BUSY_INTERVAL_S
+        # While all are silent the fault is likely ours, and moving flows would only break them.
+        has_witness = any(each.answers(now) for each in watch.gateways.values())
+        hurried = [self._ask(watch, each, has_witness) for each in watch.gateways.values()]
+        delay_s = RETRY_INTERVAL_S if any(hurried) else BUSY_INTERVAL_S
         watch.timer = self._timers.after(delay_s, lambda: self._tick(watch))
         self._rank(watch)
 
-    def _ask(self, watch: _Watch, gateway: _Gateway) -> bool:
+    def _ask(self, watch: _Watch, gateway: _Gateway, has_witness: bool) -> bool:
         """Send an echo if one is due. Returns whether the next tick should come soon."""
         now = self._timers.now
-        is_suspected = gateway.works or not watch.choice
-        is_overdue = now - gateway.unanswered_since > 2 * gateway.round_trip_s
-        is_due = gateway.asked_at < watch.used_at - BUSY_INTERVAL_S / 2 or (
-            now - gateway.asked_at >= QUIET_INTERVAL_S
-        )
-        if (is_suspected and is_overdue) or is_due:
-            gateway.misses += is_overdue
+        is_overdue = gateway.is_overdue(now)
+        is_on_trial = not gateway.is_dead and (has_witness or not is_overdue)
+        is_pressing = is_on_trial and not gateway.answers(now)
+        interval_s = min(max(IDLE_SHARE * (now - watch.used_at), BUSY_INTERVAL_S), QUIET_INTERVAL_S)
+        if is_pressing or now - gateway.asked_at > interval_s - RETRY_INTERVAL_S / 2:
+            gateway.misses += is_on_trial and is_overdue
             gateway.asked_at, gateway.unanswered_since = now, min(now, gateway.unanswered_since)
             self._notes.send(gateway.node, Echo(wire.stamp_of(now), watch.class_id), watch.class_id)
-        return is_suspected and gateway.unanswered_since <= now
+        return is_on_trial and gateway.unanswered_since <= now
 
     def _on_reply(self, node: int, reply: EchoReply) -> None:
         now = self._timers.now
@@ -152,12 +163,12 @@ class Gateways:
         working = [each for each in watch.gateways.values() if each.works]
         if not watch.choice and len(working) < len(watch.members) and now < watch.hold_until:
             return
-        is_same = {each.node for each in working} == set(watch.choice)
-        if working and not (is_same and now - watch.ranked_at < RANK_INTERVAL_S):
+        is_priced = all(each.cost < math.inf for each in working)
+        if working and not (is_priced and now - watch.ranked_at < RANK_INTERVAL_S):
             self._price(watch)
-        ranked = tuple(each.node for each in sorted(working, key=lambda each: each.cost))
-        # When all are silent the fault is likely ours, and moving flows would only break them.
-        choice = ranked or watch.choice or watch.members
+        # One that has yet to answer comes last, and so only keeps the flows that it has.
+        alive = (each for each in watch.gateways.values() if not each.is_dead)
+        choice = tuple(each.node for each in sorted(alive, key=lambda each: each.cost))
         if choice != watch.choice:
             if watch.choice and set(choice) != set(watch.choice):
                 names = self._algorithm().router.names
@@ -171,7 +182,8 @@ class Gateways:
         routes = {r.destination: r for r in algorithm.routes() if r.class_id == watch.class_id}
         for node, gateway in watch.gateways.items():
             measured = routes[node].quality if node in routes else None
-            gateway.cost = goal(measured or Quality(delay_ms=500 * gateway.round_trip_s))
+            quality = measured or Quality(delay_ms=500 * gateway.round_trip_s)
+            gateway.cost = goal(quality) if gateway.works else math.inf
 
     def _publish(self, members: tuple[int, ...], held: list[bytes] | None = None) -> None:
         choices = {w.class_id: w.choice for w in self._watches.values() if w.members == members}
@@ -184,13 +196,15 @@ class Gateways:
         del self._watches[watch.members, watch.class_id]
 
     def rows(self) -> list[dict[str, Any]]:
-        router = self._algorithm().router
+        router, now = self._algorithm().router, self._timers.now
         return [
             {
                 "gateways": ", ".join(router.names[node] for node in watch.members),
                 "class": router.classes[watch.class_id].name,
                 "best": router.names[watch.choice[0]] if watch.choice else None,
-                "silent": [router.names[n] for n, each in watch.gateways.items() if not each.works],
+                "silent": [
+                    router.names[n] for n, g in watch.gateways.items() if not g.answers(now)
+                ],
             }
             for watch in self._watches.values()
         ]
