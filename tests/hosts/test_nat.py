@@ -59,16 +59,16 @@ def test_pairs_find_a_direct_link_or_say_why_not_and_lose_nothing(site):
     with ExitStack() as stack:
         streams = [
             stack.enter_context(Stream(a.namespace, b.namespace, b.address))
-            for a, b in [*direct, (plain, six)]
+            for a, b in [*direct, (walled, six)]
         ]
         started = time.monotonic()
         for a, b in direct:
             eventually(lambda a=a, b=b: path(a, b) == [a.name, b.name], f"{a.name} to {b.name}")
             print(a.name, b.name, time.monotonic() - started)
-        eventually(lambda: "random" in str(plain.query("links")["relayed"]), "a cause")
+        eventually(lambda: "random" in str(walled.query("links")["relayed"]), "a cause")
     assert [stream.lost for stream in streams] == [0] * len(streams)
 
-    assert len(path(plain, six)) > 2
+    assert len(path(walled, six)) > 2
     remotes = {row["peer"]: row["remote"] for row in plain.links() + six.links() if row["direct"]}
     assert remotes["sibling"] == "100.64.1.3:7470"
     assert remotes["sixer"].startswith("[2001:db8:")
@@ -77,4 +77,4 @@ def test_pairs_find_a_direct_link_or_say_why_not_and_lose_nothing(site):
         "stable port",
         "changed port",
     ]
-    assert "six's NAT seems to pick ports at random" in plain.diagnosis("direct link six")
+    assert "six's NAT seems to pick ports at random" in walled.diagnosis("direct link six")

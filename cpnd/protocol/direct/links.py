@@ -40,6 +40,7 @@ class _Slot:
     cause: str | None = None
     retry_at: float = -math.inf
     down_since: float = math.inf
+    packets: int = 0  # that its link has carried
 
 
 @dataclass(slots=True, eq=False)
@@ -132,7 +133,7 @@ class DirectLinks(Extension):
                 self._drop(slot)
             elif link and self._is_idle(pair):
                 port.send(link, Unwanted())
-            elif not link and is_wanted and now >= slot.retry_at:
+            if hop not in port.links and is_wanted and now >= slot.retry_at:
                 self._try(slot)
         links = [port.links[hop] for hop in pair.slots if hop in port.links]
         if sum(link.up for link in links) == len(pair.slots):
@@ -144,8 +145,10 @@ class DirectLinks(Extension):
         """Whether traffic has passed since the last look, or the file's own link is up."""
         port = self.port
         packets = self._notes.peers.packets_sent(pair.peer)
-        packets += sum(port.engine.link_counts(hop).data_packets for hop in pair.slots)
         is_used, pair.packets = packets > pair.packets, packets
+        for hop, slot in pair.slots.items():
+            packets = port.engine.link_counts(hop).data_packets
+            is_used, slot.packets = is_used or packets > slot.packets, packets
         is_used |= any(port.links[hop].up for hop in pair.sought.beside if hop in port.links)
         if is_used:
             pair.used_at = port.now
@@ -211,8 +214,9 @@ class DirectLinks(Extension):
             if cause := pair.sought.obstacle:
                 rows.append(_row(pair.sought.peer_name, None, cause, None))
             for hop, slot in pair.slots.items():
-                if not (hop in self.port.links and self.port.links[hop].up):
-                    cause = slot.cause or ("trying" if slot.attempt else "not tried yet")
+                if not (link := self.port.links.get(hop)) or not link.up:
+                    state = "its link has just failed" if link else "there is no traffic"
+                    cause = slot.cause or ("trying" if slot.attempt else state)
                     wait_s = round(max(0.0, slot.retry_at - self.port.now))
                     rows.append(_row(pair.sought.peer_name, hop >> 16, cause, wait_s))
         return rows
