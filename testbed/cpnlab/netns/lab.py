@@ -104,7 +104,7 @@ class Lab:
             )
             if node.subnets:
                 self.hosts[name].forward()
-            if not self.network.links:
+            if not self.network.links or self.underlay.nats.lans:
                 self._route_mesh(node)
             daemon.configure(self._file_of(name), encode_key(self.keys[name]))
             if name not in self.nodes:
@@ -117,12 +117,16 @@ class Lab:
                 n.model_copy(update={"endpoint": self._endpoint(n)}) for n in self.network.nodes
             ]
             return self.network.replace(nodes=nodes)
-        nodes = [node.model_copy(update={"endpoint": None}) for node in self.network.nodes]
+        hidden = self.underlay.nats.lans.keys()  # these call their peers' own endpoints
+        nodes = [
+            n if hidden else n.model_copy(update={"endpoint": None}) for n in self.network.nodes
+        ]
         links = []
         for link in self.network.links_of(name):
             near, far = (end.endpoint(DEFAULT_PORT) for end in self.underlay.ends(link))
             known = link.leaving(name).model_dump(include={"between", "number", "rate_mbps"})
-            links.append(LinkConfig(endpoints=(near, far), **known))
+            endpoints = (near, far) if hidden.isdisjoint(link.between) else None
+            links.append(LinkConfig(endpoints=endpoints, **known))
         return self.network.replace(nodes=nodes, links=links)
 
     def _endpoint(self, node: NodeConfig) -> str | None:
@@ -135,10 +139,13 @@ class Lab:
         own = self._endpoint(node)
         commands = [f"address replace {split_endpoint(own)[0]} dev lo"] if own else []
         for link in self.network.links_of(node.name):
-            if endpoint := self._endpoint(self.network.node(link.between[1])):
-                via = self.underlay.ends(link)[1].address
+            far = int(link.between[0] == node.name)
+            lan = self.underlay.nats.lans.get(link.between[far])
+            endpoint = lan.address if lan else self._endpoint(self.network.node(link.between[far]))
+            if endpoint:
+                via = self.underlay.ends(link)[far].address
                 commands.append(f"route replace {split_endpoint(endpoint)[0]} via {via}")
-        self.hosts[node.name].ip(*commands)
+        self.underlay.edge(node.name).ip(*commands)
 
     def wait_until_up(self) -> None:
         """Wait for every running daemon, and for each of its links that can carry a packet."""

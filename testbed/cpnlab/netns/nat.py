@@ -1,8 +1,11 @@
 """Puts hosts behind real nftables NATs, which meet at one router that stands for the Internet."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from functools import cached_property
 
+from cpnd.config import Network
+from cpnd.files import InputError
+from cpnlab.generate import is_hidden
 from cpnlab.netns.namespace import Namespace
 from cpnlab.netns.rig import Rig
 
@@ -72,7 +75,6 @@ class Nats:
 
     def __init__(self, rig: Rig) -> None:
         self._rig = rig
-        self._shared: dict[str, Lan] = {}
         self.lans: dict[str, Lan] = {}  # by node
 
     @cached_property
@@ -81,11 +83,20 @@ class Nats:
         internet.forward()
         return internet
 
-    def place(self, name: str, host: Namespace, kinds: Sequence[str], shared: str | None) -> Lan:
-        """The first node on a shared LAN decides its NATs."""
-        lan = self._shared.get(shared or "") or Lan(self._rig, self._internet, kinds)
-        if shared:
-            self._shared[shared] = lan
-        lan.join(host)
-        self.lans[name] = lan
-        return lan
+    def build(self, network: Network, hosts: Mapping[str, Namespace], is_ipv6: bool) -> None:
+        """Plug in the hidden nodes that are new. Raises InputError."""
+        hidden = {node.name: node for node in network.nodes if is_hidden(node)}
+        if hidden and is_ipv6:
+            raise InputError(f"node {next(iter(hidden))!r}: the lab's NATs need an IPv4 underlay")
+        for link in network.links:
+            if all(network.node(name).name in hidden for name in link.between):
+                raise InputError(
+                    f"link {' to '.join(link.between)}: two nodes behind NAT cannot call each "
+                    "other; remove it, and write mesh = true to let them seek a direct link"
+                )
+        for node in (node for name, node in hidden.items() if name not in self.lans):
+            mates = [n for n in hidden.values() if n.lan == node.lan] if node.lan else [node]
+            kinds = next((each.nat for each in mates if each.nat), ("masquerade",))
+            shared = next((self.lans[each.name] for each in mates if each.name in self.lans), None)
+            self.lans[node.name] = shared or Lan(self._rig, self._internet, kinds)
+            self.lans[node.name].join(hosts[node.name])

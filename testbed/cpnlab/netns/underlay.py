@@ -7,6 +7,7 @@ from cpnd.config import LinkConfig, Network
 from cpnlab.lines import Shape
 from cpnlab.netns.links import End, Link
 from cpnlab.netns.namespace import Namespace
+from cpnlab.netns.nat import Nats
 from cpnlab.netns.rig import Rig
 from cpnlab.scenario import Event
 from cpnlab.utilisation import Way
@@ -28,6 +29,7 @@ class Underlay:
             adjustable if isinstance(adjustable, bool) else set(map(_key, adjustable))
         )
         self.hosts: dict[str, Namespace] = {}
+        self.nats = Nats(rig)
         self.links: dict[tuple[frozenset[str], int | None], Link] = {}
 
     def build(self, network: Network) -> None:
@@ -36,9 +38,14 @@ class Underlay:
         for node in network.nodes:
             if node.name not in self.hosts:
                 self.hosts[node.name] = self.rig.namespace(node.name)
+        self.nats.build(network, self.hosts, self._ipv6)
         for link in network.all_links():
             if _key(link) not in self.links:
                 self.links[_key(link)] = self._connect(link)
+
+    def edge(self, name: str) -> Namespace:
+        """Where a node's links end: at its host, or at its outermost NAT."""
+        return self.nats.lans[name].edge if name in self.nats.lans else self.hosts[name]
 
     def _connect(self, link: LinkConfig) -> Link:
         shape, back = (
@@ -47,7 +54,7 @@ class Underlay:
         )
         chosen = self._adjustable
         adjustable = chosen if isinstance(chosen, bool) else _key(link) in chosen
-        a, b = (self.hosts[name] for name in link.between)
+        a, b = map(self.edge, link.between)
         return self.rig.connect(a, b, shape, back=back, adjustable=adjustable, ipv6=self._ipv6)
 
     def link(self, a: str, b: str, number: int = 0) -> Link:
@@ -56,13 +63,13 @@ class Underlay:
     def ends(self, link: LinkConfig) -> tuple[End, End]:
         """A link's ends, in the order of its `between`."""
         near, far = self.links[_key(link)].ends
-        return (near, far) if near.namespace is self.hosts[link.between[0]] else (far, near)
+        return (near, far) if near.namespace is self.edge(link.between[0]) else (far, near)
 
     def apply(self, event: Event) -> None:
         """Make an event's changes to links. The state of a node is for its router to handle."""
         changes = event.shape_changes()
         for link in event.links_in(self._network) if changes else ():
-            sender = self.hosts[event.senders(link)[0]] if event.one_way else None
+            sender = self.edge(event.senders(link)[0]) if event.one_way else None
             self.links[_key(link)].set(sender=sender, **changes)
 
     def carried_bytes(self) -> dict[Way, int]:
