@@ -50,6 +50,9 @@ DROP_REASONS = (
     "no_destination",
     "waiting_queue_full",
     "session_exhausted",
+    "link_queue_full",
+    "standing_queue",
+    "stale",
 )
 
 

@@ -17,10 +17,18 @@ NODE = 3  # a message between the two nodes themselves
 ROUTING = 4  # a message of the routing algorithm
 COUNTED_ROUTING = 5  # the same, after this link's receive counts
 CARRIER = 6  # parcels
+RECEIPT = 7  # which protected packets came
+POLL = 8  # asks for a receipt
+PRESSURE = 9  # from a relay to a source: the queue for the next link
 
 NOTE = 0x01  # the first byte of an opened payload that is for the node itself, and no IP packet
 
-STAMPED = 0x01  # a flag of a dumb packet
+# The flags of a dumb packet.
+STAMPED = 0x01
+PROTECTED = 0x02  # the link layer's trailer follows the route
+RETURNED = 0x04  # it goes back to its source, which has another path
+MOVED = 0x08  # its flow has lately changed path, so it may have overtaken an earlier packet
+PROMPT = 0x10  # the last node has packets that wait for its receipt
 
 TAG_BYTES = 16
 MAX_INDEX = 0xFFFFFF
@@ -35,7 +43,7 @@ PAYLOAD_HEADER = struct.Struct("!II")  # type and receiver's index, counter
 DUMB_HEADER = struct.Struct("!BBHBBBH")  # kind, flags, class, tag, position, hops, source
 FRAGMENT_HEADER = struct.Struct("!BHBB")  # kind, id, index, count
 COUNTS = struct.Struct("!BII")  # kind, frames expected, frames received
-POSITION_OFFSET = 5
+TAG_OFFSET, POSITION_OFFSET, HOPS_OFFSET = 4, 5, 6
 HOP_BYTES = 3
 STAMP_BYTES = 4
 FRAME_OVERHEAD = FRAME_HEADER.size + TAG_BYTES

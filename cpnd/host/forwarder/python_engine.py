@@ -9,6 +9,7 @@ import time
 from collections import deque
 from collections.abc import Callable
 
+from cpnd.host.forwarder.alarm import Alarm
 from cpnd.host.forwarder.contract import (
     CAPTURE_RECORDS,
     CONTROL_LANE,
@@ -78,6 +79,8 @@ class PythonEngine(ReferenceEngine):
         self._is_ringing = False
         self._poller = select.epoll()
         self._poller.register(self._bell, select.EPOLLIN)
+        self._alarm = Alarm()
+        self._poller.register(self._alarm.fd, select.EPOLLIN)
         self._poller.register(tun.fd, select.EPOLLIN)
 
     def add_socket(self, sock: socket.socket) -> None:
@@ -107,6 +110,7 @@ class PythonEngine(ReferenceEngine):
                 self.remove_socket(port)
             self._poller.close()
             os.close(self._bell)
+            self._alarm.close()
 
     def poll(self) -> list[Event]:
         ready = dict(self._poller.poll(0))
@@ -115,6 +119,11 @@ class PythonEngine(ReferenceEngine):
                 self._read_port(port)
         if self._tun.fd in ready:
             self._read_tun()
+        if self._clock() >= self.deadline:
+            self._alarm.clear()
+            self.tick()
+        elif self._alarm.fd in ready:
+            self.wake_at(self.deadline)
         events = []
         for number, lane in enumerate(self._lanes):
             for _ in range(min(len(lane), EVENTS_PER_POLL)):
@@ -130,11 +139,11 @@ class PythonEngine(ReferenceEngine):
         queued, size = port.fullness()
         # Far behind, skip data, or the kernel would soon drop control packets along with it.
         is_behind = queued > min(SHED_ABOVE_BYTES, size * 3 // 4)
-        for data, remote, local in port.receive(READS_PER_POLL * (4 if is_behind else 1)):
+        for data, remote, local, tos in port.receive(READS_PER_POLL * (4 if is_behind else 1)):
             if is_behind and _carries_payload(data):
                 self._drops["overload"] += 1
             else:
-                self.receive_datagram(data, remote, local)
+                self.receive_datagram(data, remote, local, tos)
 
     def _read_tun(self) -> None:
         for _ in range(READS_PER_POLL):
@@ -168,9 +177,11 @@ class PythonEngine(ReferenceEngine):
 
     # The reference engine's `Output`
 
-    def datagram(self, data: bytes, remote: Address, local: Address, priority: Priority) -> None:
+    def datagram(
+        self, data: bytes, remote: Address, local: Address, priority: Priority, tos: int = 0
+    ) -> None:
         port = self._ports.get(local[1]) or next(iter(self._ports.values()), None)
-        if reason := port.send(data, remote, local[0], priority) if port else "send_failed":
+        if reason := port.send(data, remote, local[0], priority, tos) if port else "send_failed":
             self._drops[reason] += 1
 
     def packet(self, packet: bytes) -> None:
@@ -179,6 +190,9 @@ class PythonEngine(ReferenceEngine):
             os.write(self._tun.fd, self._tun_header + packet)
         except OSError:
             self._drops["tun_write_failed"] += 1
+
+    def wake_at(self, deadline: float) -> None:
+        self._alarm.set(deadline - self._clock())
 
     def event(self, event: Event) -> None:
         number = lane_of(event)
@@ -220,11 +234,17 @@ class PythonEngine(ReferenceEngine):
                 self._captured_bytes = total
 
     def _transmit(
-        self, link: LinkEntry, body: bytes, payload: bytes, priority: Priority, whole: bool = False
+        self,
+        link: LinkEntry,
+        body: bytes,
+        payload: bytes,
+        priority: Priority,
+        whole: bool = False,
+        tos: int = 0,
     ) -> None:
         if self._captured is not None and link.session and body[0] != wire.FRAGMENT:
             self._capture(link.hop, True, body, payload)
-        super()._transmit(link, body, payload, priority, whole)
+        super()._transmit(link, body, payload, priority, whole, tos)
 
     def _dispatch(self, link: LinkEntry, body: bytes, payload: bytes) -> None:
         self._capture(link.hop, False, body, payload)

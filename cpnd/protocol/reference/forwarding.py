@@ -26,7 +26,7 @@ from cpnd.protocol.engine import (
     WirePrefix,
 )
 from cpnd.protocol.groups import Choices, GroupTable
-from cpnd.protocol.reference.links import LinkLayer
+from cpnd.protocol.reference.layer.protection import Protection
 from cpnd.protocol.reference.state import LinkEntry, Output, PeerEntry, RouteEntry, Session
 from cpnd.protocol.wire import HOP_BYTES, PAYLOAD_HEADER, POSITION_OFFSET, STAMP_BYTES
 from cpnd.routing.base import FLOW_BUCKETS, HOLD, Route, Stamped, Usage
@@ -40,19 +40,18 @@ _BYTE = [bytes([value]) for value in range(256)]
 _prefix_table = lru_cache(1)(inner.PrefixTable)  # the nodes of a simulation share one
 
 
-class ReferenceEngine(LinkLayer):
+class ReferenceEngine(Protection):
     """An `Engine` that its driver feeds through `receive_packet` and `receive_datagram`."""
 
     def __init__(self, node: int, suite: Suite, output: Output, clock: Callable[[], float]) -> None:
-        super().__init__(suite, output, clock)
-        self._node = node
+        super().__init__(node, suite, output, clock)
         self._prefixes = inner.PrefixTable()
         self._groups = GroupTable(clock)
         self._rules: Sequence[ClassRule] = ()
-        self._peers: defaultdict[int, PeerEntry] = defaultdict(PeerEntry)
+        self._peers = defaultdict(PeerEntry)
         self._sessions: dict[int, Session] = {}
         self._waiting_bytes = 0
-        self._sent = self._relayed = self._delivered = 0
+        self._sent = self._delivered = 0
 
     # Tables
 
@@ -84,13 +83,17 @@ class ReferenceEngine(LinkLayer):
             self._links[session.peer].session = session
         elif session := self._sessions.get(index):
             peer = self._peers[session.peer]
+            # Counters go on across a change of keys, as the far end orders packets by them.
+            if peer.session and session.sent < peer.session.sent < wire.MAX_COUNTER // 2:
+                session.skipped += peer.session.sent - session.sent
+                session.sent = peer.session.sent
             peer.session = session
             for class_id in sorted(peer.waiting):
                 self._release(session.peer, class_id)
 
     def session_sent(self, index: int) -> int:
         session = self._link_sessions.get(index) or self._sessions.get(index)
-        return session.sent if session else 0
+        return session.sent - session.skipped if session else 0
 
     def remove_session(self, index: int) -> None:
         self.retire_session(index)
@@ -111,6 +114,7 @@ class ReferenceEngine(LinkLayer):
             wire.pack_dumb(path, class_id, tag, 0 if route.stamped else None)
             for path, tag in zip(route.paths, route.tags, strict=True)
         ]
+        self._set_ways(entry)
         self._release(destination, class_id)
 
     def remove_route(self, destination: int, class_id: int) -> None:
@@ -192,7 +196,7 @@ class ReferenceEngine(LinkLayer):
         if entry is None or peer.session is None:
             return False
         route, bucket = entry.route, flow % FLOW_BUCKETS
-        choice = route.buckets[bucket] if route.buckets else 0
+        choice = route.buckets[bucket] if route.buckets and not entry.ways else 0
         if choice == HOLD:
             return False
         payload = self.seal(destination, packet)
@@ -200,6 +204,8 @@ class ReferenceEngine(LinkLayer):
             return True
         if not route.paths:
             self._output.event(Sealed(destination, class_id, flow, payload))
+        elif entry.ways:
+            self._send_protected(destination, entry, packet, flow, payload)
         else:
             for index in range(len(route.paths)) if route.duplicate else (choice,):
                 header = entry.headers[index]
@@ -248,7 +254,10 @@ class ReferenceEngine(LinkLayer):
         if len(header) < _ROUTE_OFFSET:
             self._drops["malformed_frame"] += 1
             return
-        _, flags, _, tag, position, hops, source = wire.DUMB_HEADER.unpack_from(header)
+        _, flags, _, _, position, hops, source = wire.DUMB_HEADER.unpack_from(header)
+        if flags & wire.PROTECTED:
+            self._receive_protected(link, header, payload)
+            return
         stamp_bytes = STAMP_BYTES * (hops + 1) if flags & wire.STAMPED else 0
         needed = _ROUTE_OFFSET + HOP_BYTES * hops + stamp_bytes
         if not 0 < position <= hops <= MAX_HOPS or len(header) < needed:
@@ -271,8 +280,9 @@ class ReferenceEngine(LinkLayer):
             self.send_dumb(header, payload, _DATA if is_data else _CONTROL)
         else:
             if is_data:
-                self._peers[source].received_by_tag[tag] += 1
-            if payload:
+                if packet := self._open_data(link, source, payload, header):
+                    self._deliver(source, packet)
+            elif payload:
                 self.open(source, payload, header)
             if stamp_bytes:
                 self._output.event(Arrived(stamped_of(header, not payload)))
@@ -289,6 +299,26 @@ class ReferenceEngine(LinkLayer):
     # At the destination
 
     def open(self, source: int, payload: bytes, header: bytes = b"") -> None:
+        if packet := self._unseal(source, payload, header):
+            self._deliver(source, packet)
+
+    def _open_data(
+        self, link: LinkEntry, source: int, payload: bytes, header: bytes
+    ) -> bytes | None:
+        """Like `_unseal`. Damage counts as loss: of the path, and of a direct link."""
+        packet = self._unseal(source, payload, header)
+        if packet is not None:
+            self._peers[source].received_by_tag[header[wire.TAG_OFFSET]] += 1
+        elif header[wire.HOPS_OFFSET] == 1:
+            link.received -= 1
+        return packet
+
+    def _is_session_of(self, source: int, payload: bytes) -> bool:
+        session = self._sessions.get(int.from_bytes(payload[1:4]))
+        return session is not None and session.peer == source
+
+    def _unseal(self, source: int, payload: bytes, header: bytes) -> bytes | None:
+        """The inner packet, which is empty if there is none to deliver. None if it is damaged."""
         size = len(payload)
         if size < wire.PAYLOAD_OVERHEAD or payload[0] != wire.TRANSPORT:
             fits = wire.PAYLOAD_OVERHEAD <= size <= wire.MAX_HANDSHAKE_BYTES
@@ -296,7 +326,7 @@ class ReferenceEngine(LinkLayer):
                 self._output.event(Envelope(source, payload, path_of(header)))
             else:
                 self._drops["malformed_payload"] += 1
-            return
+            return b""
         first_word, counter = PAYLOAD_HEADER.unpack_from(payload)
         session = self._sessions.get(first_word & wire.MAX_INDEX)
         if session is None or session.peer != source:
@@ -305,20 +335,19 @@ class ReferenceEngine(LinkLayer):
             if now - peer.noticed_at >= NOTICE_INTERVAL_S:
                 peer.noticed_at = now
                 self._output.event(UnknownSession(source, path_of(header)))
-            return
+            return b""
         start = PAYLOAD_HEADER.size
         packet = session.receiver.open(counter, payload[start:], payload[:start])
         if packet is None:
             self._drops["payload_authentication"] += 1
-            return
+            return None
         is_first = not session.window.next
         if not session.window.accept(counter):
             self._drops["duplicate"] += 1
-            return
+            return b""
         if is_first:
             self._output.event(Confirmed(session.index))
-        if packet:
-            self._deliver(source, packet)
+        return packet
 
     def _deliver(self, source: int, packet: bytes) -> None:
         parsed = inner.parse(packet)

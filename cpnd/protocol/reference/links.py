@@ -1,6 +1,6 @@
 """The Python engine's lower half: sealed frames between neighbours, and their fragments."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable
 
 from cpnd.protocol import wire
 from cpnd.protocol.ciphers import Suite
@@ -15,9 +15,7 @@ from cpnd.protocol.engine import (
     Layer,
     LinkBusy,
     LinkCounts,
-    LinkModel,
     Priority,
-    Treatment,
 )
 from cpnd.protocol.reference.state import LinkEntry, Output, ReplayWindow, Session
 from cpnd.protocol.wire import FRAGMENT_HEADER, FRAME_HEADER, FRAME_OVERHEAD, TAG_BYTES
@@ -26,7 +24,7 @@ _HEADER_BYTES = FRAME_HEADER.size
 _DATA = Priority.DATA
 
 
-class LinkLayer:
+class Links:
     def __init__(self, suite: Suite, output: Output, clock: Callable[[], float]) -> None:
         self._suite = suite
         self._output = output
@@ -35,19 +33,12 @@ class LinkLayer:
         self._link_sessions: dict[int, Session] = {}
         self._drops = dict.fromkeys(DROP_REASONS, 0)
         self._data_bytes = self._control_bytes = 0
+        self._outer_dscps: dict[int, int] = {}  # by class
+        self._is_congested = False  # the outer header of the datagram in hand says so
 
     def set_link(self, hop: int, max_datagram: int, up: bool) -> None:
         link = self._links.setdefault(hop, LinkEntry(hop, max_datagram, up))
         link.max_datagram, link.up = max(max_datagram, wire.MIN_DATAGRAM_BYTES), up
-
-    def set_treatments(self, by_class: Mapping[int, Treatment]) -> None:
-        pass
-
-    def set_link_layer(self, hop: int, is_on: bool, ceiling_bps: float = 0.0) -> None:
-        pass
-
-    def link_model(self, hop: int) -> LinkModel:
-        return LinkModel()
 
     def set_link_addresses(self, hop: int, remote: Address, local: Address) -> None:
         if link := self._links.get(hop):
@@ -108,16 +99,24 @@ class LinkLayer:
             self._transmit(link, body, b"", priority, whole)
 
     def _transmit(
-        self, link: LinkEntry, body: bytes, payload: bytes, priority: Priority, whole: bool = False
+        self,
+        link: LinkEntry,
+        body: bytes,
+        payload: bytes,
+        priority: Priority,
+        whole: bool = False,
+        tos: int = 0,
     ) -> None:
         session = link.session
+        if self._outer_dscps and len(body) >= wire.DUMB_HEADER.size and body[0] == wire.DUMB:
+            tos |= self._outer_dscps.get(body[2] << 8 | body[3], 0) << 2
         size = len(body) + len(payload) + FRAME_OVERHEAD
         if session is None or link.remote is None:
             self._drops["no_link_session"] += 1
         elif size - FRAME_OVERHEAD > wire.MAX_FRAME_BYTES:
             self._drops["too_big"] += 1
         elif size > link.max_datagram and not whole:
-            self._fragment(link, len(body).to_bytes(2) + body + payload, priority)
+            self._fragment(link, len(body).to_bytes(2) + body + payload, priority, tos)
         elif (counter := session.sent) >= wire.MAX_COUNTER:
             self._drops["session_exhausted"] += 1
         else:
@@ -134,7 +133,7 @@ class LinkLayer:
                 link.control_packets += 1
                 link.control_bytes += size
                 self._control_bytes += size
-            self._seal_and_send(link, session, counter, body, payload, size, priority)
+            self._seal_and_send(link, session, counter, body, payload, size, priority, tos)
 
     def _seal_and_send(
         self,
@@ -145,22 +144,25 @@ class LinkLayer:
         payload: bytes,
         outer_size: int,
         priority: Priority,
+        tos: int,
     ) -> None:
         assert link.remote
         header = FRAME_HEADER.pack(session.first_word, counter, len(body) + TAG_BYTES)
         sealed = session.sender.seal(counter, body, header + payload[-TAG_BYTES:])
-        self._output.datagram(header + sealed + payload, link.remote, link.local, priority)
+        self._output.datagram(header + sealed + payload, link.remote, link.local, priority, tos)
 
-    def _fragment(self, link: LinkEntry, whole: bytes, priority: Priority) -> None:
+    def _fragment(self, link: LinkEntry, whole: bytes, priority: Priority, tos: int) -> None:
         room = link.max_datagram - FRAME_OVERHEAD - FRAGMENT_HEADER.size
         starts = range(0, len(whole), room)
         link.fragment_id = (link.fragment_id + 1) & 0xFFFF
         for index, start in enumerate(starts):
             header = FRAGMENT_HEADER.pack(wire.FRAGMENT, link.fragment_id, index, len(starts))
-            self._transmit(link, header + whole[start : start + room], b"", priority)
+            self._transmit(link, header + whole[start : start + room], b"", priority, False, tos)
 
-    def receive_datagram(self, datagram: bytes, remote: Address, local: Address) -> None:
-        size = len(datagram)
+    def receive_datagram(
+        self, datagram: bytes, remote: Address, local: Address, tos: int = 0
+    ) -> None:
+        size, self._is_congested = len(datagram), tos & 3 == 3
         if size <= FRAME_OVERHEAD or datagram[0] != wire.TRANSPORT:
             is_handshake = size > FRAME_OVERHEAD and datagram[0] in (wire.INITIATION, wire.RESPONSE)
             if is_handshake and size <= wire.MAX_HANDSHAKE_BYTES:
@@ -248,8 +250,13 @@ class LinkLayer:
             self._relay(onward, payload)
         elif body[0] == wire.DUMB:
             self._receive_dumb(link, body, payload)
+        elif wire.RECEIPT <= body[0] <= wire.PRESSURE:
+            self._receive_layer_frame(link, body)
         else:
             self._output.event(Frame(link.hop, body, self._clock()))
+
+    def _receive_layer_frame(self, link: LinkEntry, body: bytes) -> None:
+        raise NotImplementedError
 
     def _relay(self, onward: tuple[int, bytes], payload: bytes) -> None:
         raise NotImplementedError

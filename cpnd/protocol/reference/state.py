@@ -1,11 +1,16 @@
 """The entries of the Python engine's tables."""
 
+import math
 from collections import Counter
 from dataclasses import dataclass, field
 from typing import Protocol
 
 from cpnd.protocol.ciphers import Cipher
 from cpnd.protocol.engine import Address, Event, Layer, Priority
+from cpnd.protocol.reference.layer.order import Order
+from cpnd.protocol.reference.layer.receipts import Arrivals
+from cpnd.protocol.reference.layer.sender import Sender
+from cpnd.protocol.reference.layer.steering import Way
 from cpnd.routing.base import Route
 
 
@@ -13,12 +18,15 @@ class Output(Protocol):
     """Where the engine's work goes. These must not call back into the engine or its node."""
 
     def datagram(
-        self, data: bytes, remote: Address, local: Address, priority: Priority
+        self, data: bytes, remote: Address, local: Address, priority: Priority, tos: int = 0
     ) -> None: ...
 
     def packet(self, packet: bytes) -> None: ...
 
     def event(self, event: Event) -> None: ...
+
+    def wake_at(self, deadline: float) -> None:
+        """The engine wants its `tick` then, which is sooner than it did."""
 
 
 class ReplayWindow:
@@ -71,7 +79,8 @@ class Session:
     sender: Cipher
     receiver: Cipher
     window: ReplayWindow
-    sent: int = 0
+    sent: int = 0  # the next counter
+    skipped: int = 0  # counters that it never used, to follow on from the session before it
 
 
 @dataclass(slots=True, eq=False)
@@ -94,12 +103,17 @@ class LinkEntry:
     data_bytes: int = 0
     control_packets: int = 0
     control_bytes: int = 0
+    sender: Sender | None = None
+    arrivals: Arrivals = field(default_factory=Arrivals)
+    deadline: float = math.inf
+    pressed_at: float = -math.inf
 
 
 @dataclass(slots=True, eq=False)
 class RouteEntry:
     route: Route
     headers: list[bytes] = field(default_factory=list)
+    ways: list[Way] = field(default_factory=list)  # if it is protected
     packets: int = 0
     bytes: int = 0
     bucket_bytes: Counter[int] = field(default_factory=Counter)
@@ -114,4 +128,5 @@ class PeerEntry:
     waiting: dict[int, list[tuple[bytes, int]]] = field(default_factory=dict)  # packets and flows
     sent_by_tag: Counter[int] = field(default_factory=Counter)
     received_by_tag: Counter[int] = field(default_factory=Counter)
+    order: Order | None = None
     noticed_at: float = float("-inf")

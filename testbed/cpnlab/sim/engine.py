@@ -36,6 +36,7 @@ class UnsealedEngine(ReferenceEngine):
         payload: bytes,
         outer_size: int,
         priority: Priority,
+        tos: int,
     ) -> None:
         frame = (session.first_word, session.sender, counter, body, payload, outer_size)
         self._wires[link.hop].send(frame, outer_size, priority is _URGENT)

@@ -79,7 +79,9 @@ class Host:
         counters, (data, control) = self.engine.counters(), self._earlier_bytes
         return data + counters["data_bytes"], control + counters["control_bytes"]
 
-    def datagram(self, data: bytes, remote: Address, local: Address, priority: Priority) -> None:
+    def datagram(
+        self, data: bytes, remote: Address, local: Address, priority: Priority, tos: int = 0
+    ) -> None:
         self.wires[remote[1]].send(data, len(data) + OUTER_BYTES, priority is _URGENT)
 
     def packet(self, packet: bytes) -> None:
@@ -87,6 +89,17 @@ class Host:
 
     def event(self, event: Event) -> None:
         self._events.append(event)
+
+    def wake_at(self, deadline: float) -> None:
+        self._clock.call_at(deadline, self._tick, deadline)
+
+    def _tick(self, deadline: float) -> None:
+        if self._clock.now < self.stalled_until:
+            self._clock.call_at(self.stalled_until + 1e-6, self._tick, deadline)  # after its reads
+        elif deadline == self.engine.deadline and self.running:
+            self.engine.tick()
+            if self._events:
+                self.settle()
 
     def receiver(self, hop: int) -> Callable[[bytes | OpenFrame], None]:
         remote, clock, events = ("wire", hop), self._clock, self._events
