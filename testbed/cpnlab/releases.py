@@ -3,6 +3,8 @@
 import fcntl
 import shutil
 import sys
+from collections.abc import Iterator
+from contextlib import contextmanager
 from dataclasses import dataclass
 from pathlib import Path
 
@@ -10,8 +12,11 @@ from cpnlab.netns.namespace import run_command
 from cpnlab.netns.process import LabError, find_tool
 
 RELEASE_1 = "6ce41252c36c64a905579e798121a56ecde3c92a"
-BUILD_TIMEOUT_S = 600
+FETCH_TIMEOUT_S, BUILD_TIMEOUT_S = 60, 600
 _CHECKOUT = Path(__file__).resolve().parents[2]
+_RELEASES = _CHECKOUT / "build" / "releases"
+# Root may run a user's checkout, whose code it then trusts already.
+_GIT = "git", "-c", f"safe.directory={_CHECKOUT}", "-C", _CHECKOUT
 
 
 @dataclass(frozen=True)
@@ -37,30 +42,48 @@ class Release:
 
 def is_in_history(commit: str = RELEASE_1) -> bool:
     """False in a shallow clone, and where cpnlab was installed from a wheel."""
-    look_up = "git", "-C", _CHECKOUT, "cat-file", "-e", commit
+    look_up = *_GIT, "cat-file", "-e", commit
     return bool(find_tool("git")) and not run_command(*look_up, check=False).returncode
+
+
+def fetch_if_missing(commit: str = RELEASE_1) -> None:
+    """A shallow clone gets this one commit from its origin. Raises LabError if it cannot."""
+    if is_in_history(commit):
+        return
+    if run_command(*_GIT, "rev-parse", "--is-shallow-repository").stdout.strip() != "true":
+        raise LabError(f"commit {commit[:7]} is not in this repository's history")
+    with _turn(commit):
+        fetch = "fetch", "--quiet", "--depth=1", "origin", commit
+        run_command(*_GIT, *fetch, timeout_s=FETCH_TIMEOUT_S)
 
 
 def built_release(commit: str = RELEASE_1) -> Release:
     """The first call builds it, under build/ of the checkout."""
     if not is_in_history(commit):
         raise LabError(f"commit {commit[:7]} is needed: run this from a clone with its history")
-    release = Release(_CHECKOUT / "build" / "releases" / commit[:7])
-    release.folder.parent.mkdir(parents=True, exist_ok=True)
+    release = Release(_RELEASES / commit[:7])
     finished = release.folder / "finished"
-    with release.folder.with_suffix(".lock").open("w") as lock:
-        fcntl.flock(lock, fcntl.LOCK_EX)
+    with _turn(commit):
         if not finished.exists():
             _build(commit, release)
             finished.touch()
     return release
 
 
+@contextmanager
+def _turn(commit: str) -> Iterator[None]:
+    """Tests run side by side, and several may want the release at once."""
+    _RELEASES.mkdir(parents=True, exist_ok=True)
+    with (_RELEASES / f"{commit[:7]}.lock").open("w") as lock:
+        fcntl.flock(lock, fcntl.LOCK_EX)
+        yield
+
+
 def _build(commit: str, release: Release) -> None:
     shutil.rmtree(release.folder, ignore_errors=True)
     release.source.mkdir(parents=True)
     archive = release.folder / "source.tar"
-    run_command("git", "-C", _CHECKOUT, "archive", "--output", archive, commit)
+    run_command(*_GIT, "archive", "--output", archive, commit)
     run_command("tar", "-xf", archive, "-C", release.source)
     archive.unlink()
     install = "-m", "pip", "install", "--no-deps", "--target", release.packages, release.source

@@ -1,12 +1,13 @@
-import os
-
 import pytest
 
-from cpnlab.releases import built_release, is_in_history
+from cpnlab.netns import LabError
+from cpnlab.releases import built_release, fetch_if_missing
 
 
 @pytest.fixture(scope="session")
 def release():
-    if not is_in_history() and not os.environ.get("CI"):
-        pytest.skip("release 1 is built from the repository's history, which this copy lacks")
+    try:
+        fetch_if_missing()
+    except LabError as error:
+        pytest.skip(f"release 1 is built from the repository's history, which is missing: {error}")
     return built_release()
