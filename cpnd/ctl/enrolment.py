@@ -15,7 +15,7 @@ from cpnd.daemon.client import Client, DaemonError, Json
 from cpnd.daemon.identity import load_own_network, load_private_key
 from cpnd.daemon.invitations import Ledger
 from cpnd.daemon.options import DEFAULT_STATE
-from cpnd.daemon.state import State, read_copy, text_of
+from cpnd.daemon.state import State, leaves_out, read_copy, text_of
 from cpnd.files import InputError, read_text
 from cpnd.keys import KEY_BYTES, decode_key, encode_key, generate_key
 from cpnd.lint import file_warnings
@@ -157,12 +157,18 @@ def join(home: Home, token: Token, replace: bool, timeout_s: float) -> Json:
 
 
 def _refuse_losses(state: State, replace: bool) -> None:
-    if not replace:
+    if not replace and not _was_removed(state):
         _refuse_member(state, "to leave it for this token's, add --replace")
     if os.path.exists(state.admin_key_file) and state.is_member():
         raise InputError(f"{state.admin_key_file} is an administrator's key; move it away first")
     if not state.is_member():
         _refuse_other_files(state)
+
+
+def _was_removed(state: State) -> bool:
+    with contextlib.suppress(InputError):
+        return leaves_out(text_of(state.read().version), load_private_key(state.key_file))
+    return False
 
 
 def _has_comment(key_file: Path, comment: str) -> bool:

@@ -46,7 +46,9 @@ class Administrator:
         self._admitting: set[bytes] = set()
         membership.on_join = self._on_join
         try:
-            self._listen(Ledger.read(self._state))
+            self._listen(ledger := Ledger.read(self._state))
+            if ledger.note_joined(self._service.network):  # a crash came before that was written
+                ledger.write(self._state)
         except InputError as error:
             log.error("%s", error)
 
@@ -111,7 +113,8 @@ class Administrator:
         return {"token": token.text(), **details, "expires_in_s": lifetime_s}
 
     def _place(self, invitation: Invitation, ledger: Ledger) -> None:
-        network, reserved = self._service.network, [each.node() for each in ledger.open()]
+        network = self._service.network
+        reserved = [each.node() for each in ledger.open() if each is not invitation]
         invitation.id, invitation.addresses = choose_place(
             network, self._service.own, ledger.last_id, reserved
         )
@@ -158,6 +161,8 @@ class Administrator:
                 if invitation.used_by:
                     return  # the answer was lost
                 raise InputError("this host's key is in the network already")
+            if invitation.has_joined:
+                raise InputError("this token has been used, by a node that was removed since")
             if invitation.has_expired(Moment.now()):
                 raise InputError("this token has expired; ask for a new one")
             _refuse_taken_name(network, invitation.name)
@@ -167,7 +172,11 @@ class Administrator:
             node = invitation.node().model_copy(update={"area": own.area})
             draft = await in_thread(lambda: self._sign_edit(with_node(text, network, node, own)))
             await self._record(ledger)
-            await self._membership.issue(*draft)
+            try:
+                await self._membership.issue(*draft)
+            finally:
+                if self._membership.stored is draft.version and ledger.note_joined(draft.network):
+                    await self._record(ledger)
             self._service.events.add("joined", {"name": node.name, "id": node.id})
 
     # Removing and publishing
@@ -201,9 +210,12 @@ class Administrator:
             if text == text_of(stored) and not self._service.reload_error:
                 return {"version": stored.head.number, "is_new": False, "warnings": []}
             lost = await in_thread(partial(cut_off, network, draft.network, draft.own.public_key))
+            removed = set(ledger.removed)
+            back = [node.name for node in draft.network.nodes if node.public_key in removed]
             if replaces is not None:
                 await self._issue(draft, ledger)
-        return _outcome(draft, lost) | {"replaces": stored.head.number}
+        warnings = lost + [f"{name} was removed, and this lets it back in" for name in back]
+        return _outcome(draft, warnings) | {"replaces": stored.head.number}
 
     def _sign(self, text: str) -> _Draft:
         admin_key, stored = self._admin_key(), self._membership.stored
@@ -221,11 +233,8 @@ class Administrator:
         return self._sign(dump_network(edit.network))
 
     async def _issue(self, draft: _Draft, ledger: Ledger) -> None:
-        """A token must not bring back a node that has been removed."""
-        keys = {node.public_key for node in draft.network.nodes}
-        for each in ledger.invitations:
-            each.is_withdrawn |= each.used_by is not None and each.used_by not in keys
-        ledger.last_id = max(ledger.last_id, *(n.id or 0 for n in self._service.network.nodes))
+        ledger.note_joined(self._service.network)
+        ledger.note_removed(self._service.network, draft.network)
         await self._record(ledger)
         await self._membership.issue(*draft)
 

@@ -1,4 +1,4 @@
-"""The invitations that this host has issued. They outlast a restart."""
+"""The invitations that this host has issued, and whom it has removed. They outlast a restart."""
 
 import contextlib
 import time
@@ -6,12 +6,13 @@ from pathlib import Path
 
 import msgspec
 
-from cpnd.config import NodeConfig
+from cpnd.config import Network, NodeConfig
 from cpnd.daemon.state import State
 from cpnd.files import InputError, read_text
 
 MAX_OPEN = 1000
 MAX_KEPT = 2000  # a spent one is kept so that its holder is told why it is refused
+MAX_REMOVED = 2000
 
 
 class Moment(msgspec.Struct, frozen=True):
@@ -42,13 +43,14 @@ class Invitation(msgspec.Struct):
     made: Moment
     lifetime_s: float
     used_by: str | None = None  # a public key
+    has_joined: bool = False  # a stored version has had that key
     is_withdrawn: bool = False
 
     def has_expired(self, now: Moment) -> bool:
         return not 0 <= now.since(self.made) < self.lifetime_s
 
     def is_open(self, now: Moment) -> bool:
-        return not (self.used_by or self.is_withdrawn or self.has_expired(now))
+        return not (self.has_joined or self.is_withdrawn or self.has_expired(now))
 
     def node(self) -> NodeConfig:
         return NodeConfig(
@@ -63,6 +65,7 @@ class Invitation(msgspec.Struct):
 class Ledger(msgspec.Struct):
     last_id: int = 0
     invitations: list[Invitation] = []
+    removed: list[str] = []  # public keys, so that an old copy of the file brings none back unseen
 
     @classmethod
     def read(cls, state: State) -> "Ledger":
@@ -77,11 +80,26 @@ class Ledger(msgspec.Struct):
     def write(self, state: State) -> None:
         now = Moment.now()
         self.invitations = sorted(self.invitations, key=lambda each: each.is_open(now))[-MAX_KEPT:]
+        self.removed = self.removed[-MAX_REMOVED:]
         state.write(_path(state), msgspec.json.encode(self))
 
     @staticmethod
     def discard(state: State) -> None:
         _path(state).unlink(missing_ok=True)
+
+    def note_joined(self, network: Network) -> bool:
+        """Spend the tokens of the hosts that are in this network. Returns whether any was new."""
+        keys = {node.public_key for node in network.nodes}
+        joined = [i for i in self.invitations if i.used_by in keys and not i.has_joined]
+        for each in joined:
+            each.has_joined = True
+        return bool(joined)
+
+    def note_removed(self, old: Network, new: Network) -> None:
+        kept = {node.public_key for node in new.nodes}
+        keys = (*self.removed, *(node.public_key for node in old.nodes))
+        self.removed = [key for key in keys if key and key not in kept]
+        self.last_id = max(self.last_id, *(node.id or 0 for node in old.nodes))
 
     def open(self) -> list[Invitation]:
         now = Moment.now()

@@ -12,16 +12,17 @@ from cpnd.daemon.background import in_thread
 from cpnd.daemon.client import DaemonError, Json
 from cpnd.daemon.identity import load_own_network, load_private_key
 from cpnd.daemon.service import NeedsRestartError, Service
-from cpnd.daemon.state import Copy, State, read_copy, text_of
+from cpnd.daemon.state import Copy, State, leaves_out, read_copy, text_of
 from cpnd.files import InputError
-from cpnd.keys import encode_key, public_key
+from cpnd.keys import encode_key
 from cpnd.membership.letters import Correspondent, Letters
 from cpnd.membership.member import Member
 from cpnd.membership.rollcall import Row
 from cpnd.membership.versions import NO_VERSION, Version
 
 STORE_AGAIN_S = 5.0
-BEFORE_RESTART_S = 1.0  # for the neighbours to fetch the version first
+PARTING_S = 1.0  # for a neighbour to fetch the version that ends its link
+PARTING_STEP_S = 0.02
 ROLL_CALLS = 6
 ROLL_CALL_S = 0.35
 
@@ -66,14 +67,17 @@ class Membership:
         if version == NO_VERSION:
             return load_own_network(self.state.network_file, self.key)
         number, text = version.head.number, text_of(version)
-        if encode_key(public_key(self.key)) not in text and "\\" not in text:
-            raise InputError(f"version {number} has removed this host from the network")
-        is_checked = checked is not None and checked[0] is version
-        loaded = checked[1:] if checked and is_checked else self.state.check(text, number, self.key)
+        loaded = checked[1:] if checked and checked[0] is version else self._check(version)
         if not self._has_unpublished_edit():
             self.state.show(text, number)
         self._loaded = number
         return loaded
+
+    def _check(self, version: Version) -> tuple[Network, NodeConfig]:
+        number, text = version.head.number, text_of(version)
+        if leaves_out(text, self.key):
+            raise InputError(f"version {number} has removed this host from the network")
+        return self.state.check(text, number, self.key)
 
     def _copy(self) -> Copy:
         try:
@@ -124,6 +128,8 @@ class Membership:
                 async with self.lock:
                     if newest.head > self.stored.head:
                         await self._store(newest)
+                        with contextlib.suppress(InputError):  # the reload then reports it
+                            self._checked = newest, *await in_thread(partial(self._check, newest))
                         with contextlib.suppress(InputError, DaemonError):  # the status has it
                             await self._apply()
             except InputError as error:
@@ -151,10 +157,21 @@ class Membership:
         self.service.events.add("new_version", {"number": version.head.number})
 
     async def _apply(self) -> None:
+        if self._checked:
+            await self._part_from(self.service.network, self._checked[1])
         try:
             await self.service.reload()
         except NeedsRestartError:
-            asyncio.get_running_loop().call_later(BEFORE_RESTART_S, self.service.restart)
+            asyncio.get_running_loop().call_later(PARTING_S, self.service.restart)
+
+    async def _part_from(self, old: Network, new: Network) -> None:
+        """A node that learns of its removal can say so, and tell the nodes that lie beyond it."""
+        kept = {node.public_key for node in new.nodes}
+        gone = {node.id for node in old.nodes if node.public_key not in kept}
+        for _ in range(round(PARTING_S / PARTING_STEP_S)):
+            if gone.isdisjoint(self._member.peers_behind()):
+                return
+            await asyncio.sleep(PARTING_STEP_S)
 
     async def roll_call(self, until_version: int = 0) -> dict[int, Row]:
         """By id, the nodes that answer. It ends early once all run at least this version."""

@@ -17,7 +17,7 @@ from cpnd.config import Network, NodeConfig
 from cpnd.daemon.identity import load_own_network, load_private_key
 from cpnd.files import InputError, read_toml_text
 from cpnd.files.text import MAX_FILE_BYTES
-from cpnd.keys import KEY_BYTES, encode_key
+from cpnd.keys import KEY_BYTES, encode_key, public_key
 from cpnd.membership.versions import HEAD_BYTES, NO_VERSION, Head, Version, network_key_of
 
 _MAGIC = b"cpnd membership 1\n"
@@ -50,6 +50,12 @@ def text_of(version: Version) -> str:
         return version.text()
     except ValueError as error:
         raise InputError(f"version {version.head.number}: {error}") from None
+
+
+def leaves_out(text: str, private_key: bytes) -> bool:
+    """Whether a network file surely lacks this host. With an escape in it, only loading tells."""
+    certain = encode_key(public_key(private_key))[:-2]  # the last digit has several spellings
+    return certain not in text and "\\" not in text
 
 
 def _stamped(text: str, number: int) -> bytes:
@@ -142,6 +148,8 @@ class State:
 
     def show(self, text: str, number: int) -> None:
         """Make this the readable network file. Edits that were not published are kept beside it."""
+        if self.network_file.is_symlink():  # root must not copy what the daemon's user points at
+            self.write(self.network_file, _stamped(text, number))
         with contextlib.suppress(InputError):
             copy = read_copy(self.network_file)
             if copy == Copy(text, number):

@@ -48,6 +48,7 @@ class Member(Extension):
         self.roll = Roll(port, lambda: (port.id, self.running, self.version.head.number))
         self.fetcher: Fetcher[Peer] = Fetcher(version.head, self.send, port.after, self._on_fetched)
         self._untold: set[int] = set()  # hops that have not confirmed our `Have`
+        self._holding: set[int] = set()  # hops that have shown our version, or a newer one
         self._heard_at: dict[Correspondent, float] = {}
         self._timer: Timer | None = None
         self._repeat_s = FIRST_REPEAT_S
@@ -65,10 +66,15 @@ class Member(Extension):
         self._on_version(version)
 
     def _announce(self, version: Version) -> None:
-        self.version = version
+        self.version, self._holding = version, set()
         for link in self.port.links.values():
             self._tell(link)
         self._repeat_soon()
+
+    def peers_behind(self) -> set[int]:
+        """The neighbours that could fetch this node's version, and have yet to."""
+        links = (link for link in self.port.links.values() if link.hop not in self._holding)
+        return {link.peer for link in links if link.up and self.port.supports(link)}
 
     # Telling. An idle network sends nothing: a link is told once, and a dead one is knocked at.
 
@@ -77,6 +83,7 @@ class Member(Extension):
             self._tell(link)
         else:
             self._untold.discard(link.hop)
+            self._holding.discard(link.hop)
             self.fetcher.withdraw(link.hop)
         if link.hop in self._untold or not self._timer:
             self._repeat_soon()
@@ -133,6 +140,8 @@ class Member(Extension):
         match message:
             case Have():
                 self._on_offer(link.hop, head := Head.unpack(message.head))
+                if head >= self.version.head:
+                    self._holding.add(link.hop)
                 if message.answers is None:
                     self.send(link.hop, Have(self.version.head.pack(), _mark(head)))
                 elif message.answers == _mark(self.version.head):
