@@ -13,6 +13,7 @@ SYSTEM_PYTHON=${SYSTEM_PYTHON:-/usr/bin/python3}
 
 PROGRAMS="cpnd cpnd-ga cpnctl cpnlab cpnd-cre"
 PACKAGES="python3 python3-venv python3-dev gcc libc6-dev libssl-dev"
+[ "$(uname -m)" != x86_64 ] || FASTER=libipsec-mb-dev
 SOURCES="pyproject.toml setup.py MANIFEST.in README.md LICENSE cpnd testbed/cpnlab"
 
 # systemd reads /usr/lib and /usr/local/lib, and no other prefix.
@@ -141,13 +142,15 @@ install_configuration() {
     if systemd_runs && systemctl --quiet is-active cpnd; then
         echo "To run the new version: systemctl restart cpnd"
     else
-        echo "Next, write /etc/cpnd/network.toml, and run: systemctl enable --now cpnd"
+        echo "Next, run \`cpnctl create\` or \`cpnctl join\`. Or, to keep the file by hand,"
+        echo "write /etc/cpnd/network.toml, and run: systemctl enable --now cpnd"
     fi
 }
 
 install() {
     refuse_foreign_programs
     [ -n "$DESTDIR" ] || install_packages $PACKAGES
+    [ -n "$DESTDIR" ] || install_packages ${FASTER:-} || echo "Going on without $FASTER" >&2
     work=$(mktemp -d)
     trap 'rm -rf "$work"' EXIT
     trap 'exit 1' HUP INT TERM
@@ -173,8 +176,9 @@ uninstall() {
     done
     rm -rf "$home"
     if systemd_runs; then systemctl daemon-reload; fi
-    rmdir "$DESTDIR/etc/cpnd" 2>/dev/null || :
+    rmdir "$DESTDIR/etc/cpnd" "$DESTDIR/var/lib/cpnd" 2>/dev/null || :
     if exists "$DESTDIR/etc/cpnd/private.key"; then echo "Kept your /etc/cpnd/private.key"; fi
+    if exists "$DESTDIR/var/lib/cpnd/membership"; then echo "Kept your /var/lib/cpnd"; fi
     echo "Removed cpnd from $DESTDIR$PREFIX"
 }
 
