@@ -1,18 +1,25 @@
-# Real hosts: this one, and all those of a network file. See docs/operators/deployment.md.
+# The Debian package, and real hosts: this one, and all those of a network file.
+# See docs/operators/deployment.md.
 # make exports what its command line sets, so PREFIX, DESTDIR and EXTRAS reach the script.
 
 DEPLOY_VENV := build/deploy-venv
 SYSTEM_PYTHON ?= /usr/bin/python3
 
-.PHONY: install uninstall deploy deploy-tools test-deploy
+.PHONY: deb install uninstall deploy adopt deploy-tools test-deploy
+
+deb:
+	@$(call install_missing,$(BUILD_PACKAGES) dpkg-dev)
+	@sh deb/build.sh
 
 install uninstall:
 	@sh systemd/install.sh $@
 
-deploy: deploy-tools
-	@test -f "$$NETWORK" || { echo "error: name the file: make deploy NETWORK=network.toml" >&2; exit 2; }
+deploy: PLAYBOOK := site.yml
+adopt: PLAYBOOK := adopt.yml
+deploy adopt: deploy-tools
+	@test -f "$$NETWORK" || { echo "error: name the file: make $@ NETWORK=network.toml" >&2; exit 2; }
 	@ANSIBLE_CONFIG=testbed/ansible/ansible.cfg PYTHONWARNINGS="ignore:DSA is deprecated" \
-		$(DEPLOY_VENV)/bin/ansible-playbook --inventory "$$NETWORK" testbed/ansible/site.yml $(FLAGS)
+		$(DEPLOY_VENV)/bin/ansible-playbook --inventory "$$NETWORK" testbed/ansible/$(PLAYBOOK) $(FLAGS)
 
 deploy-tools: $(DEPLOY_VENV)/ready
 
@@ -26,7 +33,7 @@ $(DEPLOY_VENV)/ready: pyproject.toml testbed/ansible/requirements.txt
 	@touch $@
 
 test-deploy: $(VENV)
-	@$(call install_missing,debootstrap dpkg-dev iproute2 openssh-client python3-venv systemd-container)
+	@$(call install_missing,debootstrap dpkg-dev iproute2 nftables openssh-client python3-venv systemd-container)
 	$(PYTHON) -m pytest --import-mode=prepend --capture=no --verbose testbed/ansible/tests
 
 install_missing = sh systemd/install.sh packages $(1)

@@ -1,3 +1,17 @@
+# Such a host no longer reads the file, so an edit would seem to work and do nothing.
+- name: Compare the file, on a host that follows signed versions
+  ansible.builtin.copy:
+    src: "{{ cpnd_network }}"
+    dest: /etc/cpnd/network.toml
+  check_mode: true
+  register: cpnd_edit
+  when: cpnd_membership.stat.exists
+
+- name: Refuse an edit for such a host
+  ansible.builtin.fail:
+    msg: This network has been adopted. Change it with `cpnctl publish`, on the administrator's host.
+  when: cpnd_edit is changed
+
 - name: Copy the network file
   ansible.builtin.copy:
     src: "{{ cpnd_network }}"

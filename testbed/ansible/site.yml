@@ -6,12 +6,8 @@
   become: "{{ not cpnd_login_is_root }}"
   gather_facts: false
   tasks:
-    - name: Check that the host answers
-      ansible.builtin.command: id -u
-      become: false
-      register: cpnd_login
-      changed_when: false
-      check_mode: false
+    - name: Log in
+      ansible.builtin.import_tasks: login.yml
 
     - name: Pack the source
       cpnd_pack_source:
@@ -85,6 +81,12 @@
   become: "{{ not cpnd_login_is_root }}"
   gather_facts: false
   tasks:
+    - name: See whether the host follows signed versions
+      ansible.builtin.stat:
+        path: /var/lib/cpnd/membership
+        get_checksum: false
+      register: cpnd_membership
+
     - name: Configure
       ansible.builtin.import_tasks: configure.yml
       when: not (ansible_check_mode and cpnd_outdated)
