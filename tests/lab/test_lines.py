@@ -121,6 +121,16 @@ def test_directions_differ_and_a_trace_is_found_beside_its_network(tmp_path):
     assert back["delay_ms"]["p99"] == pytest.approx(22.5, abs=0.1)
 
 
+def test_utilisation_counts_others_traffic_and_follows_the_rate(tmp_path):
+    event = '[[event]]\nat = 1\nlink = ["a", "b"]\none_way = true\nrate_mbps = 30\n'
+    path = scenario_with(tmp_path, "rate_mbps = 10", f"{event}background_mbps = 6")
+    out, back = simulate(*load_scenario(path))["links"]
+    assert (out["background_mbps"], back["background_mbps"]) == (3, 0)
+    assert out["mbps"] == pytest.approx(0.92, rel=0.1)
+    assert out["utilisation_percent"] == pytest.approx(100 * (out["mbps"] + 3) / 20, abs=0.01)
+    assert back["utilisation_percent"] == pytest.approx(100 * back["mbps"] / 10, abs=0.01)
+
+
 @pytest.mark.parametrize(
     ("key", "text", "cause"),
     [

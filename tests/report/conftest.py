@@ -1,13 +1,15 @@
 import os
 import shutil
+from collections import Counter
 
 import pytest
 
 from cpnd.config import Network
 from cpnlab.report.document import Claim, Curve, Document, Table
-from cpnlab.results import FlowRecord, build_result
+from cpnlab.results import FlowRecord, TransferRecord, build_result
 from cpnlab.scenario import Scenario
 from cpnlab.sweep.statistics import Estimate
+from cpnlab.utilisation import link_use
 from tests.report.browser import Browser
 
 # Names that HTML, a spreadsheet, a template or mathtext would take for code.
@@ -31,9 +33,32 @@ def scripted_result(network, first_path, second_path):
         sequence = record.sent(now)
         if not 4 <= now < 5:
             record.received(sequence, now, now + (0.01 if now < 5 else 0.02))
-    return build_result(
-        scenario, network, [record], engine="simulator", data_bytes=1000, control_bytes=30
-    )
+    return result_of(scenario, network, [record], {(*first_path[:2], 0): 500_000})
+
+
+def result_of(scenario, network, records, carried_bytes):
+    links = link_use(scenario, network, Counter(carried_bytes))
+    totals = {"data_bytes": 1000, "control_bytes": 30}
+    return build_result(scenario, network, records, engine="simulator", links=links, **totals)
+
+
+@pytest.fixture(scope="session")
+def upload():
+    """A call from 1 to 4 s and an upload of 8 Mbit/s from 2 to 6 s, in a run of 10 s."""
+    link = {"between": ["a", "b"], "capacity_mbps": 10}
+    network = Network.model_validate({"node": [{"name": "a"}, {"name": "b"}], "link": [link]})
+    ends = {"from": "a", "to": "b"}
+    flows = [ends | {"start": 1, "stop": 4}, ends | {"start": 2, "stop": 6, "protocol": "tcp"}]
+    scenario = Scenario.model_validate({"seconds": 10, "flow": flows})
+    call, transfer = FlowRecord(scenario.flows[0]), TransferRecord(scenario.flows[1])
+    for now in (tick / 100 for tick in range(100, 400)):
+        call.path_seen(now, ["a", "b"])
+        call.received(call.sent(now), now, now + 0.01)
+    for now in (tick / 100 for tick in range(200, 600)):
+        transfer.path_seen(now, ["a", "b"])
+        transfer.delivered(10_000, now)
+        transfer.round_trip_seen(0.03, now)
+    return result_of(scenario, network, [call, transfer], {("a", "b", 0): 5_000_000})
 
 
 @pytest.fixture(scope="session")

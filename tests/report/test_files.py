@@ -36,6 +36,17 @@ def test_a_run_as_csv(result, tmp_path):
     assert timeline["1"]["throughput_mbps"] == "0.8"
 
 
+def test_tcp_delays_and_links_get_files_of_their_own(upload, tmp_path):
+    write_reports([tmp_path / "run.csv", tmp_path / "{}.svg"], upload)
+    assert [row["goodput_mbps"] for row in read_csv(tmp_path / "run-tcp-flows.csv")] == ["8"]
+    assert {row["delay_ms"] for row in read_csv(tmp_path / "run-delays.csv")} == {"10"}
+    links = read_csv(tmp_path / "run-links.csv")
+    assert [row["utilisation_percent"] for row in links] == ["40", "0"]
+    assert "TCP's round trip (ms)" in svg_texts(tmp_path / "cpn.svg")
+    assert "Packets within this delay (%)" in svg_texts(tmp_path / "cpn-delays.svg")
+    assert {"Utilisation (%)", "a → b"} <= svg_texts(tmp_path / "cpn-links.svg")
+
+
 def test_intervals_get_a_column_of_their_own(document, tmp_path):
     write_reports([tmp_path / "out.csv"], document)
     first = read_csv(tmp_path / "out.csv")[0]

@@ -50,6 +50,26 @@ def test_the_charts_mark_the_event_and_the_switch_at_their_times(show, result):
     assert page.texts("#tip")[0].endswith(": 100")
 
 
+def test_it_opens_where_the_most_flows_run_and_shows_tcp(show, upload):
+    page = show(upload)
+    assert page.texts("#clock") == ["3.95 s"]
+    assert page.texts("#flows time") == ["10 ms", "8 Mbit/s"]
+    assert page.texts("#charts .title")[-2:] == ["Throughput (Mbit/s)", "TCP's round trip (ms)"]
+    assert page.texts("#links div:first-child :is(b, data)") == ["a → b", "40.0%"]
+
+
+def test_it_shows_the_distribution_of_delays_and_the_load_of_links(show, result):
+    page = show(result)
+    page.click("#delays .chart")
+    assert page.texts("#tip")[0].endswith(": 20, 20, 20, 20")
+    ticks = [box["x"] for box in boxes(page, "#delays .rule") if not box["width"]]
+    (line,) = boxes(page, "#delays .line")  # from 10 ms to 20, on an axis from 0 to 20
+    middle, end = (ticks[0] + ticks[-1]) / 2, ticks[-1]
+    assert (line["left"], line["right"]) == pytest.approx((middle, end), abs=2)
+    assert page.texts("#links b")[0] == f"{SOURCE} → {FAST}"
+    assert page.texts("#links small")[:2] == ["0.40 Mbit/s", "0.00 Mbit/s"]
+
+
 def test_play_advances_the_clock(show, result):
     page = show(result)
     page.click("#play")

@@ -16,12 +16,12 @@ from typing import Any
 from cpnd import __version__
 from cpnd.dump import dump_toml
 from cpnlab.report.document import Cell, Claim, Document, Table, cell_text, heading, plain
-from cpnlab.report.replay import PALETTE, SERIES, Map, draw_map, replay
+from cpnlab.report.replay import PALETTE, Map, draw_map, replay
 from cpnlab.sweep.measures import measure
 from cpnlab.sweep.statistics import Estimate
 
 MAX_ROWS_SHOWN = 2000
-_SCRIPTS = ("dom.js", "chart.js", "curves.js", "map.js", "player.js", "main.js")
+_SCRIPTS = ("dom.js", "chart.js", "curves.js", "map.js", "totals.js", "player.js", "main.js")
 _TILES = {
     "delay_ms": ("mean delay", "ms"),
     "p99_ms": ("99th percentile, worst flow", "ms"),
@@ -81,7 +81,6 @@ def _data(document: Document) -> Any:
     ]
     return {
         "palette": PALETTE,
-        "series": SERIES,
         "maps": plain(maps),
         "runs": runs,
         "curves": curves,

@@ -21,6 +21,7 @@ from cpnlab.report.document import Curve, Document, cell_text
 from cpnlab.report.names import PLACEHOLDER, part_paths
 from cpnlab.report.replay import PALETTE
 from cpnlab.report.run_plot import DPI, draw_run, shorten
+from cpnlab.report.runs import run_curves
 from cpnlab.sweep.statistics import Estimate
 
 COLUMN_INCHES = 3.5
@@ -88,6 +89,8 @@ def _figures(document: Document, apart: bool) -> Iterator[tuple[str, Callable[[]
     if apart or not document.curves:
         for label, result in document.runs.items():
             yield label, partial(draw_run, result)
+            for curve in run_curves(result) if apart else ():
+                yield f"{label} {curve.title}", partial(_draw_curves, [curve])
 
 
 def _draw_curves(curves: list[Curve]) -> Figure:

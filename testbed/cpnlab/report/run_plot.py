@@ -10,7 +10,7 @@ from matplotlib.figure import Figure, SubFigure
 from matplotlib.lines import Line2D
 from matplotlib.transforms import Bbox
 
-from cpnlab.report.replay import PALETTE, SERIES, Change, Map, Replay, Track, draw_map, replay
+from cpnlab.report.replay import PALETTE, Change, Map, Replay, Track, draw_map, replay
 from cpnlab.results import Result
 
 SIZE_INCHES = (7.2, 3.2)
@@ -33,9 +33,10 @@ def draw_run(result: Result) -> Figure:
     figure = Figure(SIZE_INCHES, DPI, layout="constrained")
     halves = figure.add_gridspec(1, 2, width_ratios=(1.15, 1))
     left, right = (figure.add_subfigure(halves[side]) for side in range(2))
-    rows = right.add_gridspec(len(SERIES), 1, height_ratios=(1.8, 1, 1))
-    charts = [right.add_subplot(rows[row]) for row in range(len(SERIES))]
-    for axes, key in zip(charts, SERIES, strict=True):
+    heights = [1.8, *[1] * (len(run.charts) - 1)]
+    rows = right.add_gridspec(len(heights), 1, height_ratios=heights)
+    charts = [right.add_subplot(rows[row]) for row in range(len(heights))]
+    for axes, key in zip(charts, run.charts, strict=True):
         _draw_series(axes, run, key)
         axes.tick_params(labelbottom=axes is charts[-1])
     charts[-1].set_xlabel("Time (s)")
@@ -63,7 +64,7 @@ def _draw_series(axes: Axes, run: Replay, key: str) -> None:
     for change in run.changes:
         axes.axvline(change.at, color=EVENT, linestyle="--", linewidth=0.8, zorder=1)
     axes.set(xlim=(0, run.seconds), ylim=(0, 1.2 * highest or 1))
-    axes.set_title(SERIES[key], pad=3)
+    axes.set_title(run.charts[key], pad=3)
     axes.locator_params(axis="y", nbins=4 if key == "delay_ms" else 3)
     axes.grid(axis="y")
 

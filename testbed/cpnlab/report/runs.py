@@ -1,38 +1,82 @@
-"""Presents one run's result as a document."""
+"""Presents one run's result as tables and charts. Release 1's results lack some fields."""
 
 from pathlib import PurePath
 
-from cpnlab.report.document import Document, Table
-from cpnlab.results import Result
+from cpnlab.report.document import Curve, Document, Table
+from cpnlab.results import Result, flow_label, is_tcp
 
+MAX_FLOWS_CHARTED = 10
+MAX_LINKS_CHARTED = 24
+_NAMES = ("from", "to", "class")
 _COUNTS = ("sent", "received", "loss_percent", "reordered")
+_TCP_FIGURES = ("congestion_control", "goodput_mbps", "round_trip_ms", "bytes", "retransmitted")
 
 
 def run_document(result: Result) -> Document:
-    columns = ["from", "to", "class", *_COUNTS, "mean_ms", "p50_ms", "p99_ms", "jitter_ms"]
-    rows = [
-        [
-            *(flow[key] for key in ("from", "to", "class", *_COUNTS)),
-            *(flow["delay_ms"][key] for key in ("mean", "p50", "p99")),
-            flow["jitter_ms"],
-            flow["switches"],
-            " → ".join(flow["path"]),
-        ]
-        for flow in result["flows"]
-    ]
+    streams = [flow for flow in result["flows"] if not is_tcp(flow)]
+    transfers = [flow for flow in result["flows"] if is_tcp(flow)]
+    tables = [_stream_table(streams)] if streams or not transfers else []
+    tables += [_transfer_table(transfers)] if transfers else []
     return Document(
         title=f"{result['routing']} on {network_name(result)}",
-        tables=[Table("Flows", [*columns, "switches", "last_path"], rows)],
+        tables=tables,
         runs={result["routing"]: result},
         seeds=[result["seed"]],
         scenario=result["scenario"],
     )
 
 
+def _stream_table(flows: list[Result]) -> Table:
+    columns = [*_NAMES, *_COUNTS, "mean_ms", "p50_ms", "p99_ms", "jitter_ms"]
+    rows = [
+        [
+            *(flow[key] for key in (*_NAMES, *_COUNTS)),
+            *(flow["delay_ms"][key] for key in ("mean", "p50", "p99")),
+            flow["jitter_ms"],
+            flow["switches"],
+            " → ".join(flow["path"]),
+        ]
+        for flow in flows
+    ]
+    return Table("Flows", [*columns, "switches", "last_path"], rows)
+
+
+def _transfer_table(flows: list[Result]) -> Table:
+    keys = (*_NAMES, *_TCP_FIGURES, "switches")
+    rows = [[*(flow[key] for key in keys), " → ".join(flow["path"])] for flow in flows]
+    return Table("TCP flows", [*keys, "last_path"], rows)
+
+
 def network_name(result: Result) -> str:
     return PurePath(result["scenario"]["network"]).name or "a network"
 
 
-def flow_label(flow: Result) -> str:
-    marked = "" if flow["class"] == "default" else f" ({flow['class']})"
-    return f"{flow['from']} → {flow['to']}{marked}"
+def busiest_links(result: Result) -> list[Result]:
+    """Each direction of each link, with a label. The fullest come first."""
+    ways = result.get("links", [])
+    parallel = {(way["from"], way["to"]) for way in ways if way["number"]}
+    labelled = []
+    for way in ways:
+        number = f" #{way['number']}" if (way["from"], way["to"]) in parallel else ""
+        labelled.append(way | {"label": f"{way['from']} → {way['to']}{number}"})
+    return sorted(labelled, key=lambda way: (-(way["utilisation_percent"] or 0), -way["mbps"]))
+
+
+def run_curves(result: Result) -> list[Curve]:
+    """The distribution of the first flows' delays, and the use of the busiest links."""
+    curves = []
+    flows = [each for each in enumerate(result["flows"], 1) if each[1].get("delay_quantiles")]
+    if flows:
+        series = {
+            f"{number}. {flow_label(flow)}": [
+                (point["delay_ms"], point["percent"]) for point in flow["delay_quantiles"]
+            ]
+            for number, flow in flows[:MAX_FLOWS_CHARTED]
+        }
+        curves.append(Curve("Delays", "Delay (ms)", "Packets within this delay (%)", series))
+    if ways := busiest_links(result)[:MAX_LINKS_CHARTED]:
+        is_limited = all(way["utilisation_percent"] is not None for way in ways)
+        key = "utilisation_percent" if is_limited else "mbps"
+        title = "Utilisation (%)" if is_limited else "Load (Mbit/s)"
+        curves.append(Curve("Links", "Link", title, {"": [(w["label"], w[key]) for w in ways]}))
+    return curves

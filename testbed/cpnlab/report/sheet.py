@@ -11,7 +11,12 @@ from cpnlab.report.names import part_paths
 from cpnlab.sweep.statistics import Estimate
 
 _FLOW = ("from", "to", "class")
-_POINT = ("at", "sent", "received", "loss_percent", "delay_ms", "max_delay_ms", "throughput_mbps")
+_POINT = (
+    *("at", "sent", "received", "loss_percent", "delay_ms", "max_delay_ms"),
+    *("throughput_mbps", "round_trip_ms"),
+)
+_QUANTILE = ("percent", "delay_ms")
+_WAY = ("from", "to", "number", "mbps", "background_mbps", "utilisation_percent")
 _FORMULA = re.compile(r"\s*[=+\-@＝＋－＠]|[\t\r]")
 
 
@@ -41,14 +46,26 @@ def _tables(document: Document) -> Iterator[Table]:
     ]
     if points:
         yield Table("Curves", ["chart", "series", "x_label", "x", "y_label", "y"], points)
-    timeline: list[Sequence[Cell]] = [
-        (label, number, *(flow[key] for key in _FLOW), *(point[key] for key in _POINT))
+    yield from _per_flow(document, "Timeline", "timeline", _POINT)
+    yield from _per_flow(document, "Delays", "delay_quantiles", _QUANTILE)
+    links: list[Sequence[Cell]] = [
+        (label, *(way[key] for key in _WAY))
+        for label, result in document.runs.items()
+        for way in result.get("links", ())
+    ]
+    if links:
+        yield Table("Links", ["run", *_WAY], links)
+
+
+def _per_flow(document: Document, title: str, field: str, keys: Sequence[str]) -> Iterator[Table]:
+    rows: list[Sequence[Cell]] = [
+        (label, number, *(flow[key] for key in _FLOW), *map(point.get, keys))
         for label, result in document.runs.items()
         for number, flow in enumerate(result["flows"], 1)
-        for point in flow["timeline"]
+        for point in flow.get(field, ())
     ]
-    if timeline:
-        yield Table("Timeline", ["run", "flow", *_FLOW, *_POINT], timeline)
+    if rows:
+        yield Table(title, ["run", "flow", *_FLOW, *keys], rows)
 
 
 def _rows(table: Table) -> Iterator[list[str]]:

@@ -30,6 +30,8 @@ function valueAxis(values, count, log = false) {
   return log ? logAxis(values) : linearAxis(low, high, count, true);
 }
 
+const crowding = (lines) => (lines.length > 10 ? { opacity: 0.55, style: "stroke-width: 1" } : {});
+
 class Chart {
   constructor(parent, height, { left = 46, right = 12, top = 26, bottom = 22 } = {}) {
     this.element = parent.appendChild(svg("svg", { class: "chart", height, role: "img" }));

@@ -1,5 +1,7 @@
 // Small helpers. Names from users' files enter the page only as text nodes, never as markup.
 
+const MAX_TIP_FLOWS = 8;
+
 const byId = (id) => document.getElementById(id);
 const report = JSON.parse(byId("data").textContent);
 const colourOf = (index) => report.palette[index % report.palette.length];

@@ -1,6 +1,7 @@
 // The network at one moment: its links' states and the paths in use, with zoom and pan.
 
 const MARGIN_PX = 56;
+const BOW_PX = 36;
 const MAX_NODES_NAMED = 80;
 const MAX_LINKS_NAMED = 20;
 const LINK_FIGURES = {
@@ -8,7 +9,12 @@ const LINK_FIGURES = {
   jitter_ms: "ms of jitter",
   loss_percent: "% loss",
   rate_mbps: "Mbit/s",
+  capacity_mbps: "Mbit/s",
   background_mbps: "Mbit/s of other traffic",
+  loss_burst_ms: "ms bursts",
+  dropout_ms: "ms dropouts",
+  stall_ms: "ms stalls",
+  wander_ms: "ms of wander",
 };
 
 class NetworkMap {
@@ -76,13 +82,15 @@ class NetworkMap {
     ]);
     this.radius = Math.max(2.5, Math.min(9, (36 * Math.sqrt(this.view.zoom / points.length))));
     this.nodes.forEach((node, i) => setAttributes(node, { cx: this.at[i][0], cy: this.at[i][1] }));
-    this.links.forEach((link, i) => {
+    this.middles = this.links.map((link, i) => {
       // Parallel links bow out to alternate sides.
       const number = links[i].number ?? 0;
-      const bow = Math.min(24, 8 * Math.ceil(number / 2)) * (number % 2 ? 1 : -1);
       const [from, to] = extent(ends[i]).map((node) => this.at[node]);
-      const [x, y] = sideways(from, to, bow);
-      link.setAttribute("d", `M${from}Q${(from[0] + to[0]) / 2 + x} ${(from[1] + to[1]) / 2 + y} ${to}`);
+      const step = Math.min(BOW_PX, Math.hypot(to[0] - from[0], to[1] - from[1]) / 10);
+      const aside = sideways(from, to, step * Math.min(3, Math.ceil(number / 2)) * (number % 2 ? 1 : -1));
+      const middle = (times) => aside.map((shift, axis) => (from[axis] + to[axis]) / 2 + times * shift);
+      link.setAttribute("d", `M${from}Q${middle(2)} ${to}`);
+      return middle(1);
     });
     this.show(this.moment);
   }
@@ -178,7 +186,7 @@ class NetworkMap {
       const text = `${figure(delay_ms > 1 ? delay_ms.toFixed(1) : delay_ms)} ms${loss_percent ? `, ${figure(loss_percent)}% loss` : ""}`;
       const across = Math.atan2(y1 - y2, x2 - x1) + (x2 < x1 ? -1 : 1) * (Math.PI / 2);
       if (Math.hypot(x2 - x1, y2 - y1) < 70) continue;
-      label(down ? "down" : text, "figure", [(x1 + x2) / 2, (y1 + y2) / 2], 6, across);
+      label(down ? "down" : text, "figure", this.middles[link], 6, across);
     }
     this.labelLayer.replaceChildren(...labels);
   }

@@ -2,7 +2,6 @@
 
 const PLAY_SECONDS = 15; // at most, for a whole run
 const MAX_LOG_LINES = 500;
-const MAX_TIP_FLOWS = 8;
 
 const routeAt = (track, time) => track.routes.findLast(([at]) => at <= time)?.[1] ?? [];
 const isRunning = (track, time) => track.start <= time && time <= track.stop;
@@ -17,7 +16,7 @@ function valueAt(track, key, time) {
 class Player {
   constructor() {
     this.map = new NetworkMap(byId("map"));
-    this.time = Infinity;
+    this.chosen = null; // the time, once the reader has moved it
     this.alone = null;
     byId("time").oninput = (event) => this.seek(Number(event.target.value));
     byId("play").onclick = () => this.setPlaying(!this.playing);
@@ -39,31 +38,36 @@ class Player {
     byId("limits").textContent = run.notes.join(" ");
     byId("tiles").replaceChildren(...run.tiles.map(([value, name, unit]) =>
       html("div", {}, html("dt", {}, name), html("dd", {}, `${value} `, html("small", {}, unit)))));
+    listLinks(byId("links"), byId("links-scale"), run.links);
     this.listFlows();
     this.redraw();
+  }
+
+  get time() {
+    return Math.min(this.chosen ?? this.run.opening, this.run.seconds);
   }
 
   redraw() {
     this.tracks = this.alone == null ? this.run.tracks : [this.run.tracks[this.alone]];
     byId("charts").replaceChildren();
-    this.charts = Object.entries(report.series).map(([key, title]) => this.drawChart(key, title));
+    this.charts = Object.keys(this.run.charts).map((key, row) => this.drawChart(key, row === 0));
+    drawDelays(byId("delays"), this.tracks);
     this.map.load(report.maps[this.run.map]);
     this.map.place();
     this.listHappenings();
     this.shown = null;
-    this.seek(this.time);
+    this.show();
   }
 
-  drawChart(key, title) {
-    const chart = new Chart(byId("charts"), key === "delay_ms" ? 190 : 135, { top: 28, right: 18 });
+  drawChart(key, isTall) {
+    const chart = new Chart(byId("charts"), isTall ? 190 : 135, { top: 28, right: 18 });
     const values = this.tracks.flatMap((track) => track.series[key]).filter((v) => v != null);
-    chart.title(title);
-    chart.yAxis(valueAxis(values, key === "delay_ms" ? 5 : 3));
+    chart.title(this.run.charts[key]);
+    chart.yAxis(valueAxis(values, isTall ? 5 : 3));
     chart.xAxis(linearAxis(0, this.run.seconds, chart.width / 80, false), " s");
     for (const change of this.run.changes) chart.upright(chart.x(change.at), "event");
-    const crowded = this.tracks.length > 10 ? { opacity: 0.55, style: "stroke-width: 1" } : {};
     for (const track of this.tracks) {
-      chart.line(track.times, track.series[key], { stroke: track.colour, ...crowded });
+      chart.line(track.times, track.series[key], { stroke: track.colour, ...crowding(this.tracks) });
       const marks = track.switches.map((at) => `M${chart.x(at)} ${chart.top - 1}l-4 -7h8z`);
       chart.add("path", { class: "switches", d: marks.join(""), fill: track.colour });
     }
@@ -83,7 +87,7 @@ class Player {
       .sort(([a], [b]) => b - a)
       .map(([value, label]) => `${label}: ${figure(value)}`);
     const lines = [...near.map((change) => change.text), ...values].slice(0, MAX_TIP_FLOWS);
-    return [`${report.series[key]} at ${time.toFixed(2)} s`, ...lines].join("\n");
+    return [`${this.run.charts[key]} at ${time.toFixed(2)} s`, ...lines].join("\n");
   }
 
   listFlows() {
@@ -116,8 +120,13 @@ class Player {
     return `via ${path.slice(1, -1).map((node) => this.names[node]).join(" → ")}`;
   }
 
-  seek(wanted) {
-    const time = (this.time = Math.min(wanted, this.run.seconds));
+  seek(time) {
+    this.chosen = time;
+    this.show();
+  }
+
+  show() {
+    const { time } = this;
     byId("time").value = time;
     byId("clock").value = `${time.toFixed(2)} s`;
     for (const chart of this.charts) {
@@ -126,9 +135,10 @@ class Player {
     for (const row of this.logRows) row.classList.toggle("faded", row.dataset.at > time);
     this.run.tracks.forEach((track, index) => {
       const row = this.flowRows[index];
-      const [path, delay] = [...row.children].slice(2);
+      const [key, unit] = track.is_tcp ? ["throughput_mbps", "Mbit/s"] : ["delay_ms", "ms"];
+      const [path, value] = [...row.children].slice(2);
       path.textContent = isRunning(track, time) ? this.pathText(routeAt(track, time)) : "idle";
-      delay.textContent = `${figure(valueAt(track, "delay_ms", time))} ms`;
+      value.textContent = `${figure(valueAt(track, key, time))} ${unit}`;
       row.classList.toggle("faded", !this.tracks.includes(track));
       row.setAttribute("aria-pressed", this.alone === index);
     });
@@ -147,7 +157,7 @@ class Player {
     byId("player").classList.toggle("playing", playing);
     cancelAnimationFrame(this.frame);
     if (!playing) return;
-    if (this.time >= this.run.seconds) this.seek(0);
+    if (this.chosen == null || this.time >= this.run.seconds) this.seek(0);
     let last = null;
     const step = (now) => {
       const speed = Math.max(1, this.run.seconds / PLAY_SECONDS);
