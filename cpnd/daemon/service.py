@@ -243,9 +243,8 @@ def _open_tun(name: str, offloads: Offloads) -> Tun:
 
 
 def _parts(network: Network, own: NodeConfig) -> dict[str, object]:
-    parts: dict[str, object] = {
-        key: getattr(network, key) for key in ("routing", "mtu", "parameters")
-    }
+    settings = (key for key in Network.model_fields if key not in ("nodes", "links", "classes"))
+    parts: dict[str, object] = {key: getattr(network, key) for key in settings}
     parts |= {f"node {node.name}": node for node in network.nodes}
     parts |= {f"class {each.name}": (i, each) for i, each in enumerate(network.classes)}
     for link in network.links_of(own.name):
