@@ -33,7 +33,8 @@ def test_ants_time_the_way_there_and_data_follows_a_change():
 
 
 def test_it_carries_more_than_one_path_can():
-    sim = start("a-b:5 b-d:5 a-c:6 c-d:6", figures={"rate_mbps": 1})
+    tamed = {"unvisited_only": True, "max_reward": 0.9}
+    sim = start("a-b:5 b-d:5 a-c:6 c-d:6", figures={"rate_mbps": 1}, **tamed)
     record = sim.add_flow(Flow(source="a", destination="d", pps=170))  # one path takes 110
     sim.run(8)
     assert record.received_count > 8 * 125
@@ -80,3 +81,25 @@ def test_the_hop_limit_ends_data_for_a_dead_node():
     sim.run(4)
     assert record.received_count >= 9
     assert counted(sim, "hop_limit") >= 15
+
+
+def test_an_ant_draws_among_all_neighbours_unless_told_otherwise():
+    def destroyed(**parameters):
+        sim = start("a-b b-c c-d d-a", "antnet-1.0", ant_interval_s=0.05, **parameters)
+        sim.run(1)
+        before = counted(sim, "ants_destroyed")
+        sim.run(2)
+        return counted(sim, "ants_destroyed") - before
+
+    # On a ring, only an ant that draws the node that it came from can close a cycle.
+    assert destroyed() > 0 == destroyed(unvisited_only=True)
+
+
+def test_a_best_time_freezes_the_table_unless_rewards_are_capped():
+    def highest(**parameters):
+        sim = start("a-b a-c", "antnet-1.0", ant_interval_s=3600, **parameters)
+        table, link = sim.nodes["a"].algorithm.table, sim.nodes["a"].algorithm.up_links[0]
+        table.learn(link.peer, link.hop, 5.0, sub_path=False)
+        return max(table.row(link.peer).values())
+
+    assert (highest(), highest(max_reward=0.9)) == approx((1, 0.95))

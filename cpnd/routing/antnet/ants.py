@@ -83,7 +83,7 @@ class Colony:
         if self._must_die(ant, cycle):
             self._destroy(ant)
             return
-        link = self._choose(ant.destination, links, nodes[:first_visit], nodes[first_visit:])
+        link = self._choose(ant.destination, links, nodes)
         ant.path += (link.hop,)
         ant.jumps += 1
         ant.age_ms += round(link.quality.delay_ms)
@@ -106,21 +106,19 @@ class Colony:
             stamps = ant.arrivals[:-1], ant.departures[:-1]
             self._send_back(BackwardAnt(ant.number, ant.path, *stamps, 0, (), dead=True))
 
-    def _choose(
-        self, destination: int, links: list[Link], path: list[int], cycle: list[int]
-    ) -> Link:
+    def _choose(self, destination: int, links: list[Link], visited: list[int]) -> Link:
+        """Step 2: a draw by the table and, if that node was visited, an even one among all."""
         router, parameters = self._router, self._table.parameters
-        visited = {*path, *cycle}
-        places = [i for i, link in enumerate(links) if link.peer not in visited]
-        if len(places) == 1:
-            return links[places[0]]
-        choices = [links[i] for i in places] or links
-        if not places or router.random.random() < parameters.noise:
-            return router.random.choice(choices)
         row = self._table.row(destination)
         queued = [router.queued_bytes(link) for link in links]
         weights = ant_weights([row[link.hop] for link in links], queued, parameters.queue_weight)
-        return draw(router.random, choices, [weights[i] for i in places])
+        if router.random.random() < parameters.noise:
+            weights = [1.0] * len(links)
+        fresh = [i for i, link in enumerate(links) if link.peer not in visited]
+        if parameters.unvisited_only and fresh:
+            return draw(router.random, [links[i] for i in fresh], [weights[i] for i in fresh])
+        link = draw(router.random, links, weights)
+        return router.random.choice(links) if link.peer in visited else link
 
     def on_backward(self, ant: BackwardAnt, link: Link) -> None:
         router, place = self._router, len(ant.arrivals) - 1

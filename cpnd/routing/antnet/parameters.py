@@ -16,6 +16,10 @@ class AntNetParameters(Table):
     squash: Annotated[float, Field(ge=0, le=100)] = 5  # a
     data_exponent: Annotated[float, Field(ge=0.1, le=20)] = 1.2
 
+    # The defaults are the published rules.
+    unvisited_only: bool = False  # an ant enters a cycle only where it has no other way
+    max_reward: Annotated[float, Field(gt=0, le=1)] = 1  # at 1, a best time erases the other links
+
     # Sections III.A to III.F of Barán and Sosa. False or 0 switches one off.
     informed_start: bool = True
     proportional_failure: bool = True

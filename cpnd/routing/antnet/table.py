@@ -9,7 +9,6 @@ from cpnd.routing.base import Link
 from cpnd.routing.pheromones import Row, draw, reinforce, uniform_row
 from cpnd.routing.tables import LruTable
 
-MAX_REWARD = 0.9  # a new best time earns 1, which would erase all that is known of other links
 MAX_MEMORIES = 8  # failed links whose tables are kept
 
 
@@ -45,7 +44,7 @@ class RoutingTable:
         model.add(time)
         reward = equations.reinforcement(time, model.best, model.upper)
         reward = equations.squashed(reward, len(self._links), self.parameters.squash)
-        reinforce(self.row(destination), hop, min(MAX_REWARD, reward))
+        reinforce(self.row(destination), hop, min(self.parameters.max_reward, reward))
 
     def data_link(self, destination: int, links: list[Link], random: Random) -> Link:
         if len(links) == 1:
