@@ -114,7 +114,8 @@ def test_two_goals_take_two_paths(ga):
     classes = [
         ClassConfig(name=goal, goal=goal, dscp=i) for i, goal in enumerate(["delay", "loss"])
     ]
-    simulation, quick = start(network_of(DIAMOND, *classes), ga, **{"class": "delay"})
+    network = network_of(DIAMOND, *classes, loss_per_route=True)
+    simulation, quick = start(network, ga, **{"class": "delay"})
     clean = simulation.add_flow(quick.flow.model_copy(update={"class_name": "loss"}))
     simulation.set_link("b", "d", loss_percent=4)
     simulation.run(15)
@@ -223,3 +224,16 @@ def test_no_message_from_a_neighbour_raises():
     simulation.run(2.5)
     assert simulation.query("a", "counters")["drops"]["off_route"] > 0
     assert lost_since(record, 2) == 0
+
+
+@pytest.mark.parametrize("per_route", [False, True])
+def test_loss_is_counted_for_each_destination_unless_told_otherwise(per_route):
+    parameters = {"cpn-classic": {"loss_per_route": per_route}}
+    network = resolve_network("diamond").replace(routing="cpn-classic", parameters=parameters)
+    sim = Simulation(network, ga=False)
+    sim.add_flow(Flow(source="a", destination="d", pps=100))
+    sim.run(1)
+    sim.set_link(*sim.path("a", "d")[1:], state="down")
+    sim.run(2)
+    (connection,) = sim.nodes["a"].algorithm.connections.values()
+    assert connection.path and (connection.path_loss.loss < 0.01) == per_route

@@ -38,6 +38,7 @@ class ClassicParameters(Table):
     max_hops: Annotated[int, Field(ge=1, le=MAX_HOPS)] = MAX_HOPS
     retry_ms: Annotated[float, Field(ge=10, le=60_000)] = 500
     idle_s: Annotated[float, Field(ge=1, le=86_400)] = 30
+    loss_per_route: bool = False  # section 2.1 keeps N and A for each destination
 
 
 class SmartRouting(Algorithm, Generic[C]):
@@ -171,7 +172,8 @@ class SmartRouting(Algorithm, Generic[C]):
         destination, class_id, path = connection.destination, connection.class_id, ack.path
         if ack.sequence is not None:
             path_loss = connection.path_loss
-            self._earn_smart_packets(connection, path_loss.acknowledge(ack.sequence, path))
+            counted = path if self.parameters.loss_per_route else ()
+            self._earn_smart_packets(connection, path_loss.acknowledge(ack.sequence, counted))
             if path == connection.path:
                 quality = quality._replace(loss=max(quality.loss, path_loss.loss))
         elif not self.is_usable(connection, path):

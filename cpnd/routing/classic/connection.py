@@ -14,7 +14,7 @@ class PathLoss:
     """N and A of equation 8. Both fade, which keeps the estimate recent.
 
     N comes from the sequence numbers in ACKs, so that packets in flight do not count as lost.
-    Both start again with each route, or a clean one would be punished for the last one's losses.
+    Where ACKs are given with their path, both start again with each route.
     """
 
     def __init__(self) -> None:
