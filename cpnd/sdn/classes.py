@@ -21,6 +21,8 @@ from cpnd.sdn.topology import Link, LinkFilter
 
 ICMPV6 = 58
 NEIGHBOUR_MESSAGES = (135, 136)  # solicitation and advertisement
+IPV6_FRAGMENT = 44
+_IPV6_OPTIONS = (0, 43, 60)  # hop-by-hop, routing, destination
 _TRANSPORTS = {6: "tcp", 17: "udp", 132: "sctp"}  # those whose ports OpenFlow 1.3 can match
 
 Fields = dict[str, int | str]
@@ -149,7 +151,17 @@ def _ip_packet(frame: Frame) -> inner.InnerPacket | None:
     packet = inner.parse(body[:length])  # without Ethernet's padding
     if packet is None or (len(packet.source) == 4) != is_v4:
         return None
+    if not is_v4 and _is_later_fragment(body[: packet.header_bytes]):
+        packet = packet._replace(protocol=IPV6_FRAGMENT)  # a rule must match what the switch sees
     return packet if packet.protocol in _TRANSPORTS else packet._replace(ports=b"")
+
+
+def _is_later_fragment(headers: bytes) -> bool:
+    """Of an IPv6 packet's headers. Open vSwitch reads no further than such a fragment's own."""
+    kind, start = headers[6], 40
+    while kind in _IPV6_OPTIONS and start + 8 <= len(headers):
+        kind, start = headers[start], start + 8 + 8 * headers[start + 1]
+    return kind == IPV6_FRAGMENT and int.from_bytes(headers[start + 2 : start + 4]) >> 3 > 0
 
 
 def _fields_read(test: ClassRule, packet: inner.InnerPacket) -> Fields:

@@ -4,13 +4,14 @@ from collections.abc import Callable
 from random import Random
 
 from cpnd.routing.goals import Goal, Quality, in_series
-from cpnd.routing.rnn import MAX_NEURONS, RandomNeuralNetwork
+from cpnd.routing.rnn import MAX_NEURONS, THRESHOLD_MEMORY, RandomNeuralNetwork
 from cpnd.routing.tables import LruTable
 from cpnd.sdn.topology import Link, LinkFilter, Path, Topology
 
 MAX_NETWORKS = 64
 STEP = 0.2  # for a reward equal to the threshold. The reward itself would tie learning to its unit
 MAX_STEP = 0.8
+MS_PER_S = 1000  # the paper names no unit for its reward, and does better in seconds than in ms
 
 
 class Explorer:
@@ -20,6 +21,7 @@ class Explorer:
         self.networks: LruTable[int, tuple[list[Link], RandomNeuralNetwork]] = LruTable(
             MAX_NETWORKS
         )
+        self._threshold = 0.0  # γ of equation 3
 
     def walk(self, usable: LinkFilter, explore: float) -> Path | None:
         """Follow the most excited neurons, but choose at random with probability `explore`.
@@ -64,6 +66,17 @@ class Explorer:
             reward, threshold = 1 / goal(rest), network.threshold
             surprise = max(reward / threshold, threshold / reward) if threshold else 1
             network.learn(links.index(link), reward, min(MAX_STEP, STEP * surprise))
+
+    def learn_as_published(
+        self, path: Path, quality: Callable[[Link], Quality], goal: Goal
+    ) -> None:
+        """Equations 3 to 5: the whole path's reward moves every network's weights by itself."""
+        reward = MS_PER_S / goal(in_series(map(quality, path)))
+        self._threshold = THRESHOLD_MEMORY * self._threshold + (1 - THRESHOLD_MEMORY) * reward
+        for link in path:
+            links, network = self._network(link)
+            network.threshold = self._threshold
+            network.learn(links.index(link), reward)
 
     def _network(self, link: Link) -> tuple[list[Link], RandomNeuralNetwork]:
         here = link.source.switch

@@ -12,13 +12,12 @@ ASSUMED_CLEAN_PACKETS = 50  # so that one lost probe on an idle link is not 100%
 
 
 class Reading(NamedTuple):
-    """The sender's counters, and the receiver's as read `gap_s` later than those packets came."""
+    """The sender's counters, and the receiver's as read once those packets had come."""
 
     at: float
     offered: int
     sent_bytes: int
     received: int
-    gap_s: float
 
 
 class Gauge:
@@ -46,6 +45,10 @@ class Gauge:
         return self._has_baseline
 
     @property
+    def needs_baseline(self) -> bool:
+        return self._reading is None
+
+    @property
     def loss(self) -> float:
         return min(1.0, self._lost / (self._offered + ASSUMED_CLEAN_PACKETS))
 
@@ -68,23 +71,30 @@ class Gauge:
         """What is lost during an outage says nothing of the link afterwards."""
         self._reading = None
 
+    def start_counters(self, reading: Reading, offered_since: int) -> None:
+        """`offered_since` is the sender's count as read after the receiver's.
+
+        No more than its lead can be missing so far, however bursty the traffic between the reads.
+        """
+        self._reading, self.counted_at = reading, reading.at
+        self._missing, self._has_baseline = offered_since - reading.received, False
+
     def add_counters(self, reading: Reading, rate_bps: float) -> None:
         """Equation 6, and the packets lost in place of equation 7, which is their inverse.
 
-        The receiver has also counted what was sent during the gap, so each reading understates the
-        packets missing. Losses cannot be undone, so the greatest figure yet is the truest.
+        The receiver has also counted what was sent after the sender was read, so each reading
+        understates the packets missing. What exceeds the baseline is thus lost for certain, and
+        as losses cannot be undone, the greatest figure yet is the truest.
         """
         before, self._reading, self.counted_at = self._reading, reading, reading.at
-        missing = reading.offered - reading.received
-        if before is None or any(reading[i] < before[i] for i in range(4)):  # or counters reset
-            self._missing, self._has_baseline = missing, False
+        if before is None or any(now < then for now, then in zip(reading, before, strict=True)):
+            self.skip_counters()  # they were reset
             return
+        missing = reading.offered - reading.received
         elapsed_s, offered = reading.at - before.at, reading.offered - before.offered
         if not elapsed_s:
             return
-        if not self._has_baseline:
-            self._missing += 1 + offered * min(1, before.gap_s / elapsed_s)
-            self._has_baseline = True
+        self._has_baseline = True
         kept = math.exp(-elapsed_s / LOSS_MEMORY_S)
         # What happened is spread over the time since the last reading, and fades accordingly.
         weight = (1 - kept) * LOSS_MEMORY_S / elapsed_s

@@ -124,19 +124,13 @@ class Monitor:
         source, target = (self._topology.switches[end.switch] for end in link)
         for echo in [switch.time_echo(needs.max_age_s) for switch in (source, target)]:
             await echo
-        asked_at = context.now
         sent = await self._read_counters(source, link.source) if needs.loss else None
         # Links keep order, so once the probe has crossed, all that `sent` counts has arrived.
         first_ms = await self._cross(link, source, target)
         if first_ms is None:
             return
         if needs.loss:
-            received = await self._read_counters(target, link.target)
-            gauge.counted_at = context.now
-            if sent and received and (port := source.ports.get(link.source.number)):
-                gap_s = max(0.0, context.now - asked_at - first_ms / 1e3)
-                counts = sent.offered, sent.sent_bytes, received.received
-                gauge.add_counters(Reading(context.now, *counts, gap_s), port.rate_bps)
+            await self._count(link, source, target, sent)
         before_ms, samples_ms = gauge.delay_ms if gauge.is_known else first_ms, [first_ms]
         is_doubtful = first_ms > before_ms + max(DOUBTFUL_MS, DOUBTFUL_SHARE * before_ms)
         is_doubtful &= context.parameters.search == "guided"
@@ -147,6 +141,19 @@ class Monitor:
         gauge.add_delays(samples_ms, context.now, is_train=needs.jitter)
         if gauge.delay_ms > before_ms * (1 + SUDDEN_SHARE) + SUDDEN_MS:
             self._on_jump(link)
+
+    async def _count(
+        self, link: Link, source: Switch, target: Switch, sent: Counters | None
+    ) -> None:
+        gauge, received = self.gauge(link), await self._read_counters(target, link.target)
+        gauge.counted_at = now = self._context.now
+        if not (sent and received and (port := source.ports.get(link.source.number))):
+            return
+        reading = Reading(now, sent.offered, sent.sent_bytes, received.received)
+        if not gauge.needs_baseline:
+            gauge.add_counters(reading, port.rate_bps)
+        elif since := await self._read_counters(source, link.source):
+            gauge.start_counters(reading, since.offered)
 
     async def _read_counters(self, switch: Switch, port: Port) -> Counters | None:
         self._context.counters["counter_polls"] += 1

@@ -126,7 +126,10 @@ class Search:
     async def _try(self, path: Path) -> None:
         await self._monitor.measure(path, self._needs)
         if self._topology.is_intact(path):
-            self.explorer.learn(path, lambda link: self._monitor.gauge(link).quality, self._goal)
+            parameters, explorer = self._parameters, self.explorer
+            is_published = parameters.search == "published" and not parameters.relative_rewards
+            learn = explorer.learn_as_published if is_published else explorer.learn
+            learn(path, lambda link: self._monitor.gauge(link).quality, self._goal)
             self.recent[path] = None
 
     async def _choose(self) -> None:

@@ -7,8 +7,18 @@ from typing import Annotated, Any, Literal, Self
 
 from pydantic import BeforeValidator, Field, model_validator
 
-from cpnd.config import FORMAT, MAX_CLASSES, ClassConfig, Format, Name, NodeConfig, fold_case
+from cpnd.config import (
+    FORMAT,
+    MAX_CLASSES,
+    ClassConfig,
+    Format,
+    Name,
+    Network,
+    NodeConfig,
+    fold_case,
+)
 from cpnd.files import PlaceError, Table, load_toml, suggest
+from cpnd.files.tables import fold_key, keys_of
 
 MAX_SWITCHES = 1024
 
@@ -33,6 +43,7 @@ class Parameters(Table):
     """The [cre] table."""
 
     search: Annotated[Search, BeforeValidator(fold_case)] = "guided"
+    relative_rewards: bool = False  # under "published": learn as "guided" does
     interval_s: Annotated[float, Field(ge=0.05, le=3600)] = 0.4
     max_age_s: Annotated[float, Field(ge=0, le=3600)] | None = None  # t_e of section VI.C
     recent_paths: Annotated[int, Field(ge=1, le=64)] = 8  # Z of section V
@@ -53,12 +64,15 @@ class Settings(Table):
     switches: tuple[SwitchConfig, ...] = Field(alias="switch", default=(), max_length=MAX_SWITCHES)
     classes: tuple[ClassConfig, ...] = Field(alias="class", default=(), max_length=MAX_CLASSES)
     nodes: tuple[NodeConfig, ...] = Field(alias="node", default=(), max_length=65535)
-    # The rest of a network file is for the router.
-    link: Any = None
-    routing: Any = None
-    cipher: Any = None
-    mtu: Any = None
-    parameters: Any = None
+
+    @model_validator(mode="before")
+    @classmethod
+    def _without_router_keys(cls, file: Any) -> Any:
+        """The rest of a network file is for the router."""
+        if not isinstance(file, dict):
+            return file
+        routers = {*keys_of(Network), *Network.model_fields} - {*keys_of(cls), *cls.model_fields}
+        return {k: v for k, v in file.items() if fold_key(k) not in routers}
 
     @cached_property
     def switch_names(self) -> dict[int, str]:

@@ -68,11 +68,15 @@ def test_traffic_outlives_the_controller_and_the_next_one_takes_over(fabric):
     assert counter(fabric, "flows_taken_over") >= 2
 
 
-def test_classes_and_full_size_tcp_over_ipv6(fabric):
+def use_ipv6(fabric):
     for number, host in enumerate(fabric.hosts.values(), 1):
         host.namespace.sysctl({"net.ipv6.conf.eth0.disable_ipv6": 0})
-        host.namespace.ip(f"address add fd78::{number}/64 dev eth0")
+        host.namespace.ip(f"address replace fd78::{number}/64 dev eth0")
     wait_until(lambda: all(s["host_ports"] for s in fabric.query("topology")["switches"][::3]), "")
+
+
+def test_classes_and_full_size_tcp_over_ipv6(fabric):
+    use_ipv6(fabric)
     near, far = (
         h.namespace.socket(socket.AF_INET6, socket.SOCK_STREAM) for h in fabric.hosts.values()
     )
@@ -89,6 +93,19 @@ def test_classes_and_full_size_tcp_over_ipv6(fabric):
     assert path(fabric, **{"class": "voice"}) == DETOUR
     assert path(fabric, **{"class": "bulk"})[-1] == "d"
     assert any("tp_dst=5001" in rule for rule in fabric.rules("a"))
+
+
+def test_later_ipv6_fragments_get_a_rule_of_their_own(fabric):
+    def ping_in_fragments():
+        fabric.hosts["a"].namespace.run("ping", "-c3", "-i0.1", "-w15", "-s4000", "fd78::2")
+
+    use_ipv6(fabric)
+    ping_in_fragments()
+    before = counter(fabric, "packet_ins")
+    for _ in range(3):
+        ping_in_fragments()
+    assert any("nw_proto=44" in rule for rule in fabric.rules("a"))
+    assert counter(fabric, "packet_ins") - before < 12  # of 36 later fragments; hosts also chatter
 
 
 def test_cpnctl_shows_the_topology_the_paths_and_the_probes(fabric):

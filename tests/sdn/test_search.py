@@ -4,7 +4,7 @@ import pytest
 
 from cpnd.sdn import frames
 from cpnd.sdn.messages import PacketOut
-from cpnlab.experiments.cre import convergence, triangle
+from cpnlab.experiments.cre import convergence, steadiness, triangle
 from cpnlab.networks import resolve_network
 from cpnlab.sdn.fabric import settings_for
 from cpnlab.sdn.model import Model
@@ -128,6 +128,36 @@ def test_loss_and_utilisation_come_from_counters_and_packets_in_flight_are_not_l
     assert clean["loss_percent"] < 0.1
     assert lossy["loss_percent"] == pytest.approx(5, abs=1)
     assert clean["utilisation_percent"] == pytest.approx(100 * 200 * 59 * 8 / 1e6, rel=0.05)
+
+
+@pytest.mark.parametrize("after_ms", range(0, 60, 6))
+def test_a_burst_between_the_first_readings_is_not_taken_for_loss(after_ms):
+    model = model_of(steadiness.NETWORK)
+    model.control_delay_ms |= dict.fromkeys(model.switches, 3)
+    model.start_ping("n1", "n2", 0.05)
+    model.run(0.03 + after_ms / 1e3)
+    for _ in range(5):
+        model.start_ping("n1", "n2", 3600)
+    model.run(5)
+    assert link_row(model, "n1", "n2")["loss_percent"] == 0
+    assert counter(model, "path_changes") == 0
+
+
+def test_a_flow_leaves_five_percent_of_loss():
+    assert steadiness.seconds_to_leave_loss(model_of(steadiness.NETWORK)) < 5
+
+
+def test_the_published_search_gives_every_network_the_whole_paths_reward():
+    def thresholds(**parameters):
+        model = model_of(network("a-b:5 b-d:15"), search="published", **parameters)
+        model.start_ping("a", "d", 0.5)
+        model.run(20)
+        flows = model.engine._flows.searches
+        explorer = next(s.explorer for flow, s in flows.items() if flow.ends == (1, 3))
+        return [explorer.networks[switch][1].threshold for switch in (1, 2)]
+
+    assert thresholds() == pytest.approx([1 / 0.020] * 2, rel=0.01)
+    assert thresholds(relative_rewards=True) == pytest.approx([1 / 20, 1 / 15], rel=0.01)
 
 
 def test_classes_take_their_own_paths():

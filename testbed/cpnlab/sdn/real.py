@@ -41,7 +41,7 @@ class Tls(NamedTuple):
 
 
 class RealFabric:
-    """`hosts` names the switches that get a host. It is ready once discovery has ended."""
+    """`hosts` names the switches that get a host. With `wait`, discovery has then ended."""
 
     def __init__(
         self,
@@ -52,6 +52,7 @@ class RealFabric:
         seed: int = 1,
         access_ms: float = 0,
         tls: Tls | None = None,
+        wait: bool = True,
     ) -> None:
         self.bridges = {node.name: f"s{i}" for i, node in enumerate(network.nodes, 1)}
         self.hosts: dict[str, Host] = {}
@@ -67,7 +68,8 @@ class RealFabric:
             self.start_controller(settings)
             self._build(network, hosts, Shape(delay_ms=access_ms))
             _run_promptly(self.ovs.process)
-            await_discovery(self, network)
+            if wait:
+                await_discovery(self, network)
         except BaseException:
             self._rig.close()
             raise

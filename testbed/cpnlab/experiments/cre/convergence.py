@@ -41,6 +41,7 @@ class Trial(NamedTuple):
     network: Network
     case: Case
     search: Search
+    relative_rewards: bool = False
 
 
 class Outcome(NamedTuple):
@@ -96,7 +97,13 @@ def _settings(trial: Trial) -> Settings:
     eager = (
         {"margin_percent": 0, "noise_ms": 0, "hold_s": 0} if trial.search == "exhaustive" else {}
     )
-    return settings_for(network, search=trial.search, interval_s=INTERVAL_S, **eager)
+    return settings_for(
+        network,
+        search=trial.search,
+        interval_s=INTERVAL_S,
+        relative_rewards=trial.relative_rewards,
+        **eager,
+    )
 
 
 def _observe(fabric: Fabric, trial: Trial) -> Outcome:
