@@ -120,6 +120,25 @@ def test_compare_has_a_row_and_a_replay_for_every_algorithm(cpnlab):
     assert [run["label"] for run in json.loads(data)["runs"]] == algorithm_names()
 
 
+def test_compare_shows_a_rival_at_its_best_and_gives_nobody_the_link_layer(cpnlab, monkeypatch):
+    networks = []
+
+    def watched(scenario, network):
+        networks.append(network)
+        if network.parameters.get("link-state") != {"metric": "goal"}:
+            slow = [link.model_copy(update={"delay_ms": 50}) for link in network.all_links()]
+            network = network.replace(links=slow)
+        return simulate(scenario, network)
+
+    monkeypatch.setattr(study, "simulate", watched)
+    usual, best = cpnlab("compare", "--routing", "cpn,link-state")["tables"][:2]
+    (row,) = best["rows"]
+    assert (row["routing"], row["with"]) == ("link-state", 'metric = "goal"')
+    assert row["delay_ms"]["mean"] < usual["rows"][1]["delay_ms"]["mean"]
+    cpnlab("compare", "--routing", "cpn", "--link-layer")
+    assert [each.link_layer for each in networks] == [False, False, False, True]
+
+
 def test_a_failing_algorithm_costs_only_its_own_row(cpnlab, monkeypatch):
     def faulty(scenario, network):
         return 1 / 0 if network.routing == "antnet" else simulate(scenario, network)

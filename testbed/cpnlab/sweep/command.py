@@ -16,6 +16,16 @@ JournalOption = Annotated[
     Path | None,
     typer.Option("--journal", metavar="FILE", help="Keep finished runs here, and resume from it."),
 ]
+LinkLayerOption = Annotated[
+    bool,
+    typer.Option("--link-layer", help="Let cpn and cpn-areas use the link layer; no rival has it."),
+]
+
+
+def link_layer_note(is_on: bool) -> str:
+    if is_on:
+        return "cpn and cpn-areas have the link layer and the others do not, so not all are alike."
+    return "All run without the link layer, so that only routing is compared; see --link-layer."
 
 
 def wants_replays(reports: Sequence[Path] | None) -> bool:

@@ -21,8 +21,8 @@ from cpnlab.scenario import Scenario, bind, load_scenario
 MAX_POINTS = 10_000
 
 _SCENARIO_KEYS = ("routing", "network", "seconds", "ga", "background_mbps")
-_NETWORK_KEYS = ("mtu", "cipher")
 _TABLES = ("flow", "traffic", "event", "link", "node", "class")
+_NETWORK_KEYS = ("mtu", "cipher", "link_layer")
 _EXAMPLES = ("flow.pps", "event.1.delay_ms", "link.loss_percent", "class.default.goal")
 _NUMBER = r"(-?\d{1,12}(?:\.\d{1,12})?)"
 _RANGE = re.compile(rf"{_NUMBER}\.\.{_NUMBER}(?::{_NUMBER})?")
