@@ -31,7 +31,10 @@ def test_antnet_prints_the_papers_table_beside_all_12_scenarios(monkeypatch):
     row = next(r for r in rows if (r["situation"], r["routing"]) == ("transient", "antnet"))
     assert (row["paper_packets"], row["paper_ms"]) == (5079.46, 24.02)
     assert row["our_pps"]["mean"] > 0 and row["our_pps"]["margin"] is not None
-    assert len(document.claims) == 7
+    assert len(document.claims) == 12
+    assert (
+        len(tables["The published rules and ours at medium traffic, over the four situations"]) == 4
+    )
 
 
 def test_the_load_follows_the_loss_threshold():
@@ -50,7 +53,7 @@ def test_the_failures_do_not_cut_the_network():
 
 
 def test_gradient_runs_both_parts(monkeypatch):
-    effort = dataclasses.replace(gradient.QUICK, seeds=2, shrink=250, ants_per_s=1)
+    effort = dataclasses.replace(gradient.QUICK, seeds=2, shrink=250, ants_per_s=1, deposit=100)
     monkeypatch.setattr(gradient, "QUICK", effort)
     document = gradient.reproduce(Options(networks=["grid:3x3"]))
     tables = rows_by_title(document)
@@ -61,6 +64,8 @@ def test_gradient_runs_both_parts(monkeypatch):
     ratios = {row["routing"]: row["path_ratio"]["mean"] for row in heavy}
     assert ratios["gradient"] > ratios["shortest-path"] == 1
     assert len(tables["Part B: 300 requests/s"]) == 3
+    short, usual, long = tables["Our limit on a path's length, at 300 requests/s"]
+    assert short["path_ratio"]["mean"] < usual["path_ratio"]["mean"] <= long["path_ratio"]["mean"]
 
 
 def test_an_idle_network_carries_all_that_is_offered():

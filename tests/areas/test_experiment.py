@@ -36,14 +36,17 @@ def test_a_session_is_measured_as_it_happened():
     assert (outcome.delivered_percent, outcome.overhead_pps) == (100, 0)
 
 
-@pytest.mark.parametrize(("delays", "holds"), [((7, 7, 7.1), True), ((2, 8, 14), False)])
-def test_a_claim_needs_its_whole_interval(delays, holds):
+@pytest.mark.parametrize(
+    ("delays", "verdict"),
+    [((7, 7, 7.1), "holds"), ((2, 8, 14), "undecided"), ((11, 11, 11.1), "does not hold")],
+)
+def test_a_claim_needs_its_whole_interval(delays, verdict):
     def outcomes(values):
         return [Outcome(value, *[1] * (len(Outcome._fields) - 1)) for value in values]
 
     results = {(10, variant): outcomes((9, 9, 9)) for variant in areas.VARIANTS}
     results[10, findings.UNSHARED] = outcomes(delays)
-    assert findings.claims(results)[0].holds == holds
+    assert findings.claims(results)[0].verdict == verdict
 
 
 def test_the_benchmark_shows_areas_confining_state():

@@ -12,7 +12,7 @@ def test_the_reproduction_sets_the_papers_table_beside_ours(monkeypatch):
     document = json.loads(json.dumps(cre.reproduce(Options(networks=["diamond"])).to_json()))
     assert "every figure is from the model" in document["notes"][0]
     assert document["claims"][0]["holds"]
-    paper, ours, _ = document["tables"][1]["rows"]
+    paper, ours, *_ = document["tables"][1]["rows"]
     assert (paper["probes"], ours["pairs"]) == (37.4, 2)
     assert ours["above_optimum_percent"]["mean"] == pytest.approx(0)
     # Eight links leave too little to save.

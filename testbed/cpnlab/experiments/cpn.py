@@ -8,6 +8,7 @@ from cpnd.routing.goals import DEFAULT_GOAL
 from cpnlab.experiments import Claim, Curve, Estimate, Options, Reproduction, Table, estimate
 from cpnlab.experiments.cpn_testbed import (
     OURS,
+    PER_ROUTE,
     PUBLISHED,
     ROUTINGS,
     Testbed,
@@ -17,10 +18,15 @@ from cpnlab.experiments.cpn_testbed import (
     run_trial,
     side_by_side,
 )
+from cpnlab.experiments.verdicts import Test, above, all_of, any_of, below, judge, signed
 from cpnlab.report.document import Cell
+from cpnlab.sweep.command import link_layer_note
+from cpnlab.sweep.statistics import difference
 
 GOALS = ("delay", "loss", "delay+loss")
 METRICS = {"loss_percent": "Loss", "delay_ms": "Delay"}
+# The goal delay ignores loss, so it is the same however loss is counted.
+CASES = [*itertools.product(ROUTINGS, GOALS), *((PER_ROUTE, goal) for goal in GOALS[1:])]
 WARM_UP_S = 1.0
 PEAK_MBPS = (11, 12)
 SHARED_FLOWS, SHARED_MBPS, SHARED_MOST_LOSS_PERCENT = 8, 15, 1
@@ -33,19 +39,20 @@ class Effort(NamedTuple):
     shared_seconds: float
 
 
-QUICK = Effort(seeds=2, loads_mbps=(2, 6, 11.5, 14), seconds=3, shared_seconds=10)
+QUICK = Effort(seeds=3, loads_mbps=(2, 6, 11.5, 14), seconds=3, shared_seconds=10)
 FULL = Effort(10, loads_mbps=(2, 4, 6, 8, 10, 11, 12, 13, 14), seconds=10, shared_seconds=30)
 
 
 def reproduce(options: Options) -> Reproduction:
     effort = FULL if options.full else QUICK
-    seeds = range(options.seed, options.seed + effort.seeds)
+    seeds = options.seed_range(effort.seeds)
     document = Reproduction("Reproduction: Gelenbe et al., goals under load", seeds=seeds)
-    for testbed in load_testbeds(options.networks):
+    for testbed in load_testbeds(options):
         sweep = _Sweep(options, testbed, effort, seeds)
         document.tables += [sweep.table(metric) for metric in METRICS]
+        document.tables.append(sweep.means())
         document.curves += [sweep.curve(*each) for each in itertools.product(METRICS, ROUTINGS)]
-        document.claims += [sweep.least_loss(), sweep.least_delay(), sweep.delay_peak()]
+        document.claims += sweep.claims()
         table, claim = _share_load(options, testbed, effort, seeds)
         document.tables.append(table)
         document.claims.append(claim)
@@ -53,10 +60,14 @@ def reproduce(options: Options) -> Reproduction:
     document.notes += [
         f"The paper's claims are judged on {PUBLISHED}. As in its section 2, the GA is off. Each "
         f"run warms up for {WARM_UP_S:g} s and measures {effort.seconds:g} s. Intervals are 95%, "
-        f"over {effort.seeds} seeds. Load counts payload alone.",
-        f"{OURS} keeps each flow on one path, so that it stays in order: a single flow cannot "
-        f"exceed one link's rate. The {SHARED_FLOWS} flows run for {effort.shared_seconds:g} s "
+        f"over {len(seeds)} seeds. Load counts payload alone.",
+        f"{PER_ROUTE} has our rule, loss_per_route: a source's counts of packets and ACKs start "
+        "again with each route, where section 2.1 keeps them for each destination.",
+        f"Without the link layer, {OURS} keeps each flow on one path, so that it stays in order: "
+        "a single flow cannot exceed one link's rate. "
+        f"The {SHARED_FLOWS} flows run for {effort.shared_seconds:g} s "
         "with default settings, and are counted from their first packet.",
+        link_layer_note(options.link_layer),
     ]
     return document
 
@@ -64,19 +75,25 @@ def reproduce(options: Options) -> Reproduction:
 class _Sweep:
     def __init__(self, options: Options, testbed: Testbed, effort: Effort, seeds: range) -> None:
         self._name, self._loads, self._seeds = testbed.name, effort.loads_mbps, seeds
-        keys = list(itertools.product(ROUTINGS, GOALS, self._loads, seeds))
+        keys = [(*case, x, seed) for case in CASES for x in self._loads for seed in seeds]
         trials = [
             Trial(testbed, routing, goal, False, pps_of(load), effort.seconds, seed, WARM_UP_S)
             for routing, goal, load, seed in keys
         ]
         self._outcomes = dict(zip(keys, options.map(run_trial, trials, "one flow"), strict=True))
 
-    def _figure(self, metric: str, routing: str, goal: str, *loads: float) -> Estimate:
-        """The mean over these loads, with its interval over the seeds."""
-        return estimate(
-            estimate(getattr(self._outcomes[routing, goal, x, seed], metric) for x in loads).mean
+    def _samples(self, metric: str, routing: str, goal: str, *loads: float) -> list[float]:
+        """Each seed's mean over these loads; by default over all."""
+        return [
+            estimate(
+                getattr(self._outcomes[routing, goal, load, seed], metric)
+                for load in loads or self._loads
+            ).mean
             for seed in self._seeds
-        )
+        ]
+
+    def _figure(self, metric: str, routing: str, goal: str, *loads: float) -> Estimate:
+        return estimate(self._samples(metric, routing, goal, *loads))
 
     def table(self, metric: str) -> Table:
         rows: list[list[Cell]] = [
@@ -94,43 +111,59 @@ class _Sweep:
         title = f"{METRICS[metric]} under {routing} on {self._name}"
         return Curve(title, "load_mbps", metric, series)
 
-    def _means(self, metric: str, routing: str) -> dict[str, float]:
-        return {goal: self._figure(metric, routing, goal, *self._loads).mean for goal in GOALS}
+    def means(self) -> Table:
+        rows: list[list[Cell]] = [
+            [*case, *(self._figure(metric, *case) for metric in METRICS)] for case in CASES
+        ]
+        return Table(f"Means over the loads on {self._name}", ["routing", "goal", *METRICS], rows)
 
-    def _listed(self, metric: str, unit: str) -> str:
-        def words(routing: str) -> str:
-            means = self._means(metric, routing)
-            return ", ".join(f"{goal} {mean:.2f}{unit}" for goal, mean in means.items())
+    def claims(self) -> list[Claim]:
+        return [
+            self._least_loss(PUBLISHED, "The goal loss gives the least loss"),
+            self._least_loss(PER_ROUTE, "It does so with our rule, which counts for each route"),
+            self._least_delay(),
+            self._delay_peak(),
+        ]
 
-        return f"Mean over the loads, by goal. {side_by_side(words)}"
+    def _gap(self, metric: str, routing: str, goal: str, other: str) -> Estimate:
+        def samples(goal: str) -> list[float]:
+            return self._samples(metric, routing if (routing, goal) in CASES else PUBLISHED, goal)
 
-    def least_loss(self) -> Claim:
-        means = self._means("loss_percent", PUBLISHED)
-        holds = means["loss"] < min(means["delay"], means["delay+loss"])
-        return Claim("The goal loss gives the least loss", self._listed("loss_percent", "%"), holds)
+        return difference(samples(goal), samples(other))
 
-    def least_delay(self) -> Claim:
-        means = self._means("delay_ms", PUBLISHED)
-        text = "The goal delay, or delay+loss, gives the least delay"
-        holds = min(means["delay"], means["delay+loss"]) < means["loss"]
-        return Claim(text, self._listed("delay_ms", " ms"), holds)
+    def _least_loss(self, routing: str, text: str) -> Claim:
+        gaps = {g: self._gap("loss_percent", routing, "loss", g) for g in GOALS if g != "loss"}
+        words = (f"{signed(gap)} points against {goal}" for goal, gap in gaps.items())
+        return judge(text, ", ".join(words), all_of(map(below, gaps.values())))
 
-    def delay_peak(self) -> Claim:
-        def peaks(routing: str) -> dict[str, float]:
-            return {goal: self._slowest_load(routing, goal) for goal in ("delay", "loss")}
-
-        def words(routing: str) -> str:
-            return ", ".join(f"{goal} {load:g} Mbit/s" for goal, load in peaks(routing).items())
-
-        low, high = PEAK_MBPS
-        return Claim(
-            f"Under the goals delay and loss, delay peaks at {low} to {high} Mbit/s and then falls",
-            f"The load with the most delay, by goal. {side_by_side(words)}",
-            all(low <= load <= high for load in peaks(PUBLISHED).values()),
+    def _least_delay(self) -> Claim:
+        gaps = {g: self._gap("delay_ms", PUBLISHED, g, "loss") for g in GOALS if g != "loss"}
+        return judge(
+            "The goal delay, or delay+loss, gives the least delay",
+            "against loss: " + ", ".join(f"{goal} {signed(gap)} ms" for goal, gap in gaps.items()),
+            any_of(map(below, gaps.values())),
         )
 
-    def _slowest_load(self, routing: str, goal: str) -> float:
-        return max(self._loads, key=lambda x: self._figure("delay_ms", routing, goal, x).mean)
+    def _delay_peak(self) -> Claim:
+        low, high = PEAK_MBPS
+        inside = [load for load in self._loads if low <= load <= high]
+        outside = [load for load in self._loads if load not in inside]
+
+        def rise(goal: str, start: float, end: float) -> Estimate:
+            return difference(
+                *(self._samples("delay_ms", PUBLISHED, goal, x) for x in (end, start))
+            )
+
+        def peaks(goal: str) -> Test:
+            return any_of(all_of(above(rise(goal, x, peak)) for x in outside) for peak in inside)
+
+        goals, ends = ("delay", "loss"), (inside[-1], outside[-1])
+        rises = ", ".join(f"{goal} {signed(rise(goal, *ends))} ms" for goal in goals)
+        return judge(
+            f"Under the goals delay and loss, delay peaks at {low} to {high} Mbit/s and then falls",
+            f"from {ends[0]:g} to {ends[1]:g} Mbit/s: {rises}",
+            all_of(map(peaks, goals)),
+        )
 
 
 def _share_load(
@@ -151,9 +184,9 @@ def _share_load(
     metrics = (*METRICS, "reordered_percent")
     flows = f"{SHARED_FLOWS} flows totalling {SHARED_MBPS} Mbit/s"
     rows: list[list[Cell]] = [[r, *(figure(r, metric) for metric in metrics)] for r in ROUTINGS]
-    claim = Claim(
+    claim = judge(
         f"Ours, not the paper's: under {OURS}, {flows} lose under {SHARED_MOST_LOSS_PERCENT}%",
-        side_by_side(lambda routing: f"{figure(routing, 'loss_percent').mean:.2f}%"),
-        figure(OURS, "loss_percent").mean < SHARED_MOST_LOSS_PERCENT,
+        side_by_side(lambda routing: f"{figure(routing, 'loss_percent')}%"),
+        below(figure(OURS, "loss_percent"), SHARED_MOST_LOSS_PERCENT),
     )
     return Table(f"{flows} on {testbed.name}", ["routing", *metrics], rows), claim

@@ -7,12 +7,14 @@ from typing import NamedTuple
 import networkx as nx
 
 from cpnd.config import DEFAULT_CLASS, ClassConfig, Network
+from cpnlab.experiments import Options
 from cpnlab.experiments.graphs import connected_network, graph_of
 from cpnlab.scenario import Flow, Scenario, bind
 from cpnlab.sim import simulate
 
 TESTBED = "cpn-testbed"
 PUBLISHED, OURS = ROUTINGS = ("cpn-classic", "cpn")
+PER_ROUTE = "cpn-classic-per-route"  # with our rule: loss counts start again with each route
 LINK_MBPS = 10
 PACKET_BYTES = 1024
 LEAST_NODES = 3
@@ -55,17 +57,18 @@ class Outcome(NamedTuple):
     reordered_percent: float
 
 
-def load_testbeds(specs: list[str]) -> list[Testbed]:
+def load_testbeds(options: Options) -> list[Testbed]:
     """Each network with the paper's link rate, and two nodes that are the most hops apart."""
     testbeds = []
-    for spec in dict.fromkeys(specs or [TESTBED]):
+    for spec in dict.fromkeys(options.networks or [TESTBED]):
         network = connected_network(spec, LEAST_NODES)
         graph = graph_of(network)
         source = nx.periphery(graph)[0]
         hops = nx.single_source_shortest_path_length(graph, source)
         links = [each.model_copy(update={"rate_mbps": LINK_MBPS}) for each in network.all_links()]
         destination = max(hops, key=hops.__getitem__)
-        testbeds.append(Testbed(spec, network.replace(links=links), source, destination))
+        network = network.replace(links=links, link_layer=options.link_layer)
+        testbeds.append(Testbed(spec, network, source, destination))
     return testbeds
 
 
@@ -85,10 +88,12 @@ def run_trial(trial: Trial) -> Outcome:
         )
         for number in range(trial.flows)
     ]
+    is_per_route = trial.routing == PER_ROUTE
     scenario = Scenario(
         seconds=trial.warm_up_s + trial.seconds,
         seed=trial.seed,
-        routing=trial.routing,
+        routing=PUBLISHED if is_per_route else trial.routing,
+        parameters={PUBLISHED: {"loss_per_route": is_per_route}},
         ga=trial.ga,
         background_mbps=trial.background_mbps,
         flows=tuple(flows),

@@ -1,18 +1,26 @@
-"""What an experiment is given, and how it is found."""
+"""What an experiment is given, how it is found, and how it gets enough seeds."""
 
 import importlib
 import pkgutil
+import sys
+import time
 from collections.abc import Callable, Iterable
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import partial
 from pathlib import Path
+from typing import Any
 
 from cpnd.files import InputError, suggest
+from cpnlab.experiments.verdicts import is_settled
 from cpnlab.report.document import Document
 from cpnlab.sweep.journal import resumable_map, run_key
 from cpnlab.sweep.workers import ResultT, TaskT, Workers
 
 Reproduction = Document
+
+MAX_SEEDS = 1000
+FIRST_SEEDS = 3
+ROUND_GROWTH = 0.25  # of the seeds so far, which bounds how far a round overruns the budget
 
 
 @dataclass(frozen=True)
@@ -24,6 +32,19 @@ class Options:
     seed: int = 1
     workers: Workers = field(default_factory=lambda: Workers(jobs=1))
     journal: Path | None = None
+    seeds: int | None = None  # how many; None leaves it to the experiment
+    link_layer: bool = False  # for `cpn` and `cpn-areas`; no rival has it
+    finished: dict[str, Any] = field(default_factory=dict, repr=False)  # by earlier rounds
+
+    def seed_range(self, usual: int) -> range:
+        return range(self.seed, self.seed + (self.seeds or usual))
+
+    def once(self, name: str, function: Callable[[], ResultT]) -> ResultT:
+        """Run something on this machine in the first round alone, as seeds add nothing to it."""
+        if name not in self.finished:
+            self.finished[name] = function()
+        result: ResultT = self.finished[name]
+        return result
 
     def map(
         self, function: Callable[[TaskT], ResultT], tasks: Iterable[TaskT], label: str = "runs"
@@ -32,11 +53,36 @@ class Options:
 
         A journal knows a task by its repr, and keeps its result as JSON.
         """
-        if self.journal is None:
-            return self.workers.map(function, tasks, label)
-        listed = list(tasks)
-        keys = [run_key(_identity(function), task) for task in listed]
-        return resumable_map(self.workers, function, listed, keys, self.journal, label)
+        keyed = [(run_key(_identity(function), task), task) for task in tasks]
+        if new := {key: task for key, task in keyed if key not in self.finished}:
+            results = resumable_map(
+                self.workers, function, list(new.values()), list(new), self.journal, label
+            )
+            self.finished.update(zip(new, results, strict=True))
+        return [self.finished[key] for key, _ in keyed]
+
+
+def run_until_decided(
+    experiment: Callable[[Options], Reproduction], options: Options, budget_s: float
+) -> Reproduction:
+    """Add seeds in rounds, until every claim is settled, time is spent or `seeds` is reached."""
+    end, most = time.monotonic() + budget_s, options.seeds or MAX_SEEDS
+    count = min(FIRST_SEEDS, most)
+    while True:
+        document = experiment(replace(options, seeds=count))
+        unsettled = sum(not is_settled(claim) for claim in document.claims)
+        if not unsettled:
+            reason = "every claim was decided"
+        elif count >= most:
+            reason = "that is the limit"
+        elif time.monotonic() >= end:
+            reason = "the budget was spent"
+        else:
+            print(f"After {count} seeds, claims that need more: {unsettled}", file=sys.stderr)
+            count = min(most, count + max(1, int(ROUND_GROWTH * count)))
+            continue
+        document.notes.append(f"It stopped at {count} seeds, as {reason}.")
+        return document
 
 
 def _identity(function: Callable[..., object]) -> object:

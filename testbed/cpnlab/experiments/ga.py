@@ -1,7 +1,6 @@
 """The genetic algorithm, on and off, at four levels of background traffic."""
 
 import itertools
-import math
 from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
@@ -17,7 +16,10 @@ from cpnlab.experiments.cpn_testbed import (
     run_trial,
     side_by_side,
 )
+from cpnlab.experiments.verdicts import Test, above, all_of, below, between, judge, signed
 from cpnlab.report.document import Cell
+from cpnlab.sweep.command import link_layer_note
+from cpnlab.sweep.statistics import change_percent
 
 BACKGROUNDS_MBPS = (0, 2.4, 4, 8)
 LIGHT_PPS, LOW_PPS = 600, 300  # where the paper sees the GA's gain end: unloaded, and under load
@@ -41,9 +43,9 @@ FULL = Effort(seeds=10, rates_pps=range(100, 900, 100), packets=10_000)
 
 def reproduce(options: Options) -> Reproduction:
     effort = FULL if options.full else QUICK
-    seeds = range(options.seed, options.seed + effort.seeds)
+    seeds = options.seed_range(effort.seeds)
     document = Reproduction("Reproduction: Gelenbe et al., the genetic algorithm", seeds=seeds)
-    for testbed in load_testbeds(options.networks):
+    for testbed in load_testbeds(options):
         sweep = _Sweep(options, testbed, effort, seeds)
         document.tables += [sweep.table(routing) for routing in ROUTINGS]
         document.curves += [sweep.curve(background) for background in BACKGROUNDS_MBPS]
@@ -54,8 +56,9 @@ def reproduce(options: Options) -> Reproduction:
         f'more, and "little difference" as under {LITTLE_PERCENT}%. Its drawing of this '
         "experiment's network is not in its text, so the testbed of its section 2 stands in. The "
         f"goal is delay. Each run warms up for {WARM_UP_S:g} s and measures {effort.packets:,} "
-        f"packets. Intervals are 95%, over {effort.seeds} seeds."
+        f"packets. Intervals are 95%, over {len(seeds)} seeds."
     )
+    document.notes.append(link_layer_note(options.link_layer))
     return document
 
 
@@ -79,13 +82,21 @@ class _Sweep:
     def _loss(self, routing: str, ga: bool, point: Point) -> float:
         return estimate(run.loss_percent for run in self._runs(routing, ga, point)).mean
 
-    def _change_percent(self, routing: str, *points: Point) -> float:
-        """What the GA does to the delay, on average over these points."""
-        ratios = (
-            self._delay(routing, True, point).mean / self._delay(routing, False, point).mean
-            for point in points
-        )
-        return 100 * (estimate(ratios).mean - 1)
+    def _change_percent(self, routing: str, *points: Point) -> Estimate:
+        """What the GA does to the delay. Each point weighs the same, however slow it is."""
+
+        def relative_delays(ga: bool) -> list[float]:
+            usual_ms = [self._delay(routing, False, point).mean for point in points]
+            by_seed = zip(*(self._runs(routing, ga, point) for point in points), strict=True)
+            return [
+                estimate(
+                    run.delay_ms and run.delay_ms / ms
+                    for run, ms in zip(runs, usual_ms, strict=True)
+                ).mean
+                for runs in by_seed
+            ]
+
+        return change_percent(relative_delays(True), relative_delays(False))
 
     def table(self, routing: str) -> Table:
         columns = ["background_mbps", "pps", "delay_ms", "with_GA_ms", "change_percent"]
@@ -93,7 +104,7 @@ class _Sweep:
             [
                 *point,
                 *(self._delay(routing, ga, point) for ga in (False, True)),
-                round(self._change_percent(routing, point), 1),
+                self._change_percent(routing, point),
                 *(round(self._loss(routing, ga, point), 2) for ga in (False, True)),
             ]
             for point in self._points
@@ -116,40 +127,38 @@ class _Sweep:
             self._claim(
                 f"With no background, under {LIGHT_PPS} packets/s the GA cuts delay by about 20%",
                 [(0, pps) for pps in self._rates if pps < LIGHT_PPS],
-                lambda change: change <= -LEAST_GAIN_PERCENT,
+                lambda change: below(change, -LEAST_GAIN_PERCENT),
             ),
             self._claim(
                 f"With 2.4 or 4 Mbit/s of background, it cuts delay up to {LOW_PPS} packets/s",
                 [(load, pps) for load in (2.4, 4) for pps in self._rates if pps <= LOW_PPS],
-                lambda change: change < 0,
+                below,
             ),
             self._claim(
                 f"With 4 Mbit/s of background, it raises delay above {LOW_PPS} packets/s",
                 [(4, pps) for pps in self._rates if pps > LOW_PPS],
-                lambda change: change > 0,
+                above,
             ),
             self._claim(
                 "With 8 Mbit/s of background, it makes little difference",
                 [(8, pps) for pps in self._rates],
-                lambda change: abs(change) < LITTLE_PERCENT,
+                lambda change: between(change, -LITTLE_PERCENT, LITTLE_PERCENT),
             ),
         ]
 
-    def _claim(self, text: str, points: list[Point], holds: Callable[[float], bool]) -> Claim:
-        measured = side_by_side(lambda routing: f"{self._change_percent(routing, *points):+.1f}%")
-        return Claim(text, measured, holds(self._change_percent(PUBLISHED, *points)))
+    def _claim(self, text: str, points: list[Point], test: Callable[[Estimate], Test]) -> Claim:
+        changes = {routing: self._change_percent(routing, *points) for routing in ROUTINGS}
+        measured = side_by_side(lambda routing: f"{signed(changes[routing])}%")
+        return judge(text, measured, test(changes[PUBLISHED]))
 
     def never_worse(self) -> Claim:
-        def worst(routing: str) -> tuple[float, Point]:
-            changes = ((self._change_percent(routing, point), point) for point in self._points)
-            return max((math.inf if math.isnan(c) else c, point) for c, point in changes)
-
         def words(routing: str) -> str:
-            change, (background, pps) = worst(routing)
-            return f"at worst {change:+.1f}% ({background:g} Mbit/s, {pps:g} packets/s)"
+            changes = {point: self._change_percent(routing, point) for point in self._points}
+            (background, pps), change = max(changes.items(), key=lambda each: each[1].mean)
+            return f"at worst {signed(change)}% ({background:g} Mbit/s, {pps:g} packets/s)"
 
-        return Claim(
+        return judge(
             f"Ours, not the paper's: under {OURS}, it adds at most {MOST_HARM_PERCENT}% of delay",
             side_by_side(words),
-            worst(OURS)[0] <= MOST_HARM_PERCENT,
+            all_of(below(self._change_percent(OURS, p), MOST_HARM_PERCENT) for p in self._points),
         )

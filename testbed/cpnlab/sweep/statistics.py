@@ -25,6 +25,13 @@ class Estimate:
     def high(self) -> float:
         return self.mean + (self.margin or 0)
 
+    def at(self, confidence: float) -> "Estimate":
+        """The same mean, with the interval of another confidence."""
+        if self.margin is None:
+            return self
+        scale = _student_t(self.samples - 1, confidence) / _student_t(self.samples - 1)
+        return Estimate(self.mean, self.margin * scale, self.samples)
+
     def __float__(self) -> float:
         return float(self.mean)
 
@@ -48,6 +55,30 @@ def estimate(samples: Iterable[float | None]) -> Estimate:
     return Estimate(statistics.fmean(values), _student_t(len(values) - 1) * error, len(values))
 
 
+def difference(new: Iterable[float | None], old: Iterable[float | None]) -> Estimate:
+    """`new` less `old`, where the two samples at each place come from one seed."""
+    return estimate(a - b for a, b in _pairs(new, old))
+
+
+def change_percent(new: Iterable[float | None], old: Iterable[float | None]) -> Estimate:
+    """By how much the mean of `new` exceeds that of `old`, from samples paired by seed.
+
+    This is the ratio of the means, by the delta method. A mean of ratios would be ruled by the
+    seeds whose `old` is smallest.
+    """
+    pairs = _pairs(new, old)
+    base = statistics.fmean(b for _, b in pairs) if pairs else 0.0
+    if not base:
+        return estimate(())
+    ratio = statistics.fmean(a for a, _ in pairs) / base
+    return estimate(100 * (ratio - 1 + (a - ratio * b) / base) for a, b in pairs)
+
+
+def _pairs(new: Iterable[float | None], old: Iterable[float | None]) -> list[tuple[float, float]]:
+    both = zip(new, old, strict=True)
+    return [(a, b) for a, b in both if a is not None and b is not None and math.isfinite(a + b)]
+
+
 def format_number(value: float) -> str:
     """A measured figure for people: about four significant digits, and no exponent."""
     if not math.isfinite(value):
@@ -63,12 +94,12 @@ def decimal_places(value: float) -> int:
 
 
 @cache
-def _student_t(freedom: int) -> float:
+def _student_t(freedom: int, confidence: float = CONFIDENCE) -> float:
     """The two-sided critical value, by bisection. SciPy is too heavy to need for one number."""
     low, high = 0.0, math.pi / 2
     for _ in range(50):
         angle = (low + high) / 2
-        low, high = (angle, high) if _central_mass(angle, freedom) < CONFIDENCE else (low, angle)
+        low, high = (angle, high) if _central_mass(angle, freedom) < confidence else (low, angle)
     return math.sqrt(freedom) * math.tan(low)
 
 

@@ -1,50 +1,77 @@
 """AntNet 1.1 against 1.0, RIP, OSPF and LBR: throughput and delay in 12 scenarios."""
 
+from pathlib import Path
+
 from cpnd.config import Network
 from cpnlab.experiments import Options, Reproduction
 from cpnlab.experiments.antnet import paper
-from cpnlab.experiments.antnet.findings import OURS, Findings
+from cpnlab.experiments.antnet.findings import OURS, TAMED, Findings
 from cpnlab.experiments.antnet.trial import Effort, Trial, places_of, run_trial
 from cpnlab.experiments.graphs import connected_network, graph_of
+from cpnlab.sweep.command import link_layer_note
 
-QUICK = Effort(seeds=3, pairs=8, packet_bytes=1024, transient_s=3, situation_s=2)
+QUICK = Effort(seeds=3, pairs=24, packet_bytes=1024, transient_s=3, situation_s=2)
 FULL = Effort(seeds=10, pairs=30, packet_bytes=512, transient_s=10, situation_s=10)
-QUICK_RATE_MBPS = 1.5
-# SNDlib's nobel-us is NSFNET's graph. The grid is long and thin, as NTTnet is.
-QUICK_NETWORKS = ("nobel-us", "grid:3x10:delay_ms=5..30")
-FULL_NETWORKS = ("nobel-us", "grid:3x19:delay_ms=5..30")
+QUICK_RATE_MBPS = 1.0
+# The paper's networks are public data that cpnd does not ship. Without the files, SNDlib's
+# nobel-us has NSFNET's graph, and the grid is long and thin, as NTTnet is.
+BACKBONES = Path("../shared/data/backbones")
+STAND_INS = {"nsfnet-14.csv": "nobel-us", "nttnet-55.csv": "grid:3x19:delay_ms=5..30"}
+TAMING = {"unvisited_only": True, "max_reward": 0.9}
 QUEUE_MS = 20  # short, since the paper's OSPF has no more delay than its links'
 LEAST_NODES = 4
 
 
 def reproduce(options: Options) -> Reproduction:
     effort = FULL if options.full else QUICK
-    specs = options.networks or (FULL_NETWORKS if options.full else QUICK_NETWORKS)
-    networks = {s: _with_rates(connected_network(s, LEAST_NODES), options.full) for s in specs}
-    seeds = range(options.seed, options.seed + effort.seeds)
+    specs = options.networks or [
+        str(BACKBONES / file) if (BACKBONES / file).is_file() else stand_in
+        for file, stand_in in STAND_INS.items()
+    ]
+    networks = {s: _with_rates(connected_network(s, LEAST_NODES), options) for s in specs}
+    seeds = options.seed_range(effort.seeds)
     cases = [(level, routing) for level in paper.LOSS_THRESHOLDS for routing in paper.ROUTINGS]
-    cases.append((paper.PRINTED_TRAFFIC, OURS))
-    keys = [(spec, *case, seed) for spec in networks for case in cases for seed in seeds]
+    cases += [(paper.PRINTED_TRAFFIC, routing) for routing in (*TAMED, OURS)]
+    keys = [(spec, *case, seed) for seed in seeds for spec in networks for case in cases]
     trials = [
-        Trial(networks[spec].replace(routing=routing), paper.LOSS_THRESHOLDS[level], seed, effort)
+        Trial(_routed(networks[spec], routing), *_traffic(level, seed), effort)
         for spec, level, routing, seed in keys
     ]
     backbones = {spec: paper.backbone_like(len(each.nodes)) for spec, each in networks.items()}
     figures = dict(zip(keys, options.map(run_trial, trials), strict=True))
     document = Findings(figures, backbones, seeds).document()
-    document.notes = [*(_describe(*each) for each in networks.items()), *_method(effort)]
+    document.notes = [*(_describe(*each) for each in networks.items()), *_method(effort, seeds)]
+    document.notes.append(link_layer_note(options.link_layer))
+    if not options.networks and set(specs) & set(STAND_INS.values()):
+        document.notes.append(
+            f"Built-in networks stand in for {' and '.join(STAND_INS)}, which are not in "
+            f"{BACKBONES}. Name the paper's networks with --network."
+        )
     return document
 
 
-def _with_rates(network: Network, full: bool) -> Network:
+def _traffic(level: str, seed: int) -> tuple[float, int]:
+    """Each level draws its own pairs, so that the three are independent samples."""
+    levels = list(paper.LOSS_THRESHOLDS)
+    return paper.LOSS_THRESHOLDS[level], seed * len(levels) + levels.index(level)
+
+
+def _routed(network: Network, variant: str) -> Network:
+    if routing := TAMED.get(variant):
+        return network.replace(routing=routing, parameters={routing: TAMING})
+    return network.replace(routing=variant)
+
+
+def _with_rates(network: Network, options: Options) -> Network:
     """Links that have no rate get the paper's, or a lower one that takes fewer packets to fill."""
-    rate_mbps = paper.backbone_like(len(network.nodes)).rate_mbps if full else QUICK_RATE_MBPS
-    update = {"rate_mbps": rate_mbps, "queue_ms": QUEUE_MS}
+    printed_mbps = paper.backbone_like(len(network.nodes)).rate_mbps
+    update = {"rate_mbps": printed_mbps if options.full else QUICK_RATE_MBPS, "queue_ms": QUEUE_MS}
     return network.replace(
         links=[
             each if each.rate_mbps else each.model_copy(update=update)
             for each in network.all_links()
-        ]
+        ],
+        link_layer=options.link_layer,
     )
 
 
@@ -59,12 +86,15 @@ def _describe(spec: str, network: Network) -> str:
     )
 
 
-def _method(effort: Effort) -> list[str]:
+def _method(effort: Effort, seeds: range) -> list[str]:
     return [
         f"The traffic is reconstructed: {effort.pairs} random pairs send Poisson streams of "
         f"{effort.packet_bytes}-byte packets, and the load follows the loss threshold of table I. "
         "The paper gives no unit of time for its throughput, so compare ratios, not counts.",
         f"A run starts cold and has {effort.transient_s:g} s of transient, then "
         f"{effort.situation_s:g} s of each other situation. Intervals are 95%, over "
-        f"{effort.seeds} seeds; ratios are taken within each seed. Claims are judged by means.",
+        f"{len(seeds)} seeds. A seed draws pairs for each level of traffic, and gives every "
+        "routing the same. So an average over the 12 scenarios has three samples from each seed.",
+        "A tamed AntNet has two rules of ours: its ants draw only among unvisited neighbours, and "
+        f"a reward is at most {TAMING['max_reward']}.",
     ]

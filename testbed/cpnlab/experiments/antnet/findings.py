@@ -1,9 +1,9 @@
 """Sums up the runs as tables II and III and the 12 scenarios, and judges the paper's claims."""
 
 import itertools
-import math
 import statistics
-from collections.abc import Mapping, Sequence
+from collections import Counter
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 
 from cpnlab.experiments import Claim, Curve, Estimate, Reproduction, Table, estimate
@@ -19,9 +19,12 @@ from cpnlab.experiments.antnet.paper import (
     Backbone,
 )
 from cpnlab.experiments.antnet.trial import SITUATIONS, SLOT_S, Figures
+from cpnlab.experiments.verdicts import RISK, Test, above, all_of, below, between, judge, signed
 from cpnlab.report.document import Cell
+from cpnlab.sweep.statistics import change_percent
 
 OURS = "cpn"
+TAMED = {f"{routing}, tamed": routing for routing in (ORIGINAL, IMPROVED)}
 THROUGHPUT, DELAY, LOSS = "throughput_pps", "delay_ms", "loss_percent"
 
 Scenario = tuple[str, str, str]
@@ -46,13 +49,16 @@ class Findings:
     def gain(
         self, measure: str, scenarios: Sequence[Scenario], routing: str, base: str
     ) -> Estimate:
-        """In percent, over all these scenarios. One seed gives both routings the same pairs."""
+        """In percent, over all these scenarios. A run is one sample, paired by its traffic."""
 
-        def percents(scenario: Scenario) -> list[float]:
-            ours, theirs = (self._samples(measure, scenario, each) for each in (routing, base))
-            return [100 * (a / b - 1) if b else math.nan for a, b in zip(ours, theirs, strict=True)]
+        def means(name: str) -> list[float]:
+            return [
+                statistics.fmean(run)
+                for _, situations in itertools.groupby(scenarios, key=lambda each: each[:2])
+                for run in zip(*(self._samples(measure, s, name) for s in situations), strict=True)
+            ]
 
-        return estimate(map(statistics.fmean, zip(*map(percents, scenarios), strict=True)))
+        return change_percent(means(routing), means(base))
 
     def document(self) -> Reproduction:
         tables = [self._beside_the_paper(network) for network in self.backbones]
@@ -61,7 +67,7 @@ class Findings:
             tables.append(self._all_scenarios(network, DELAY, "mean delay in ms"))
         return Reproduction(
             title="A New Approach for AntNet Routing (Barán and Sosa)",
-            tables=[*tables, self._beside_cpn()],
+            tables=[*tables, self._tamed(), self._beside_cpn()],
             claims=self._claims(),
             curves=[self._curve(network) for network in self.backbones],
             seeds=self.seeds,
@@ -91,15 +97,23 @@ class Findings:
             f"The 12 scenarios on {network}: {unit}", ["traffic", "situation", *ROUTINGS], rows
         )
 
+    def _tamed(self) -> Table:
+        tamed_original, tamed_improved = TAMED
+        pairs = [(IMPROVED, ORIGINAL), (tamed_improved, tamed_original), *TAMED.items()]
+        return self._gains("The published rules and ours", pairs)
+
     def _beside_cpn(self) -> Table:
+        return self._gains(OURS, [(OURS, routing) for routing in ROUTINGS])
+
+    def _gains(self, subject: str, pairs: Sequence[tuple[str, str]]) -> Table:
         rows: list[list[Cell]] = []
-        for network, routing in itertools.product(self.backbones, ROUTINGS):
+        for network, pair in itertools.product(self.backbones, pairs):
             scenarios = [(network, PRINTED_TRAFFIC, situation) for situation in SITUATIONS]
-            gains = [self.gain(each, scenarios, OURS, routing) for each in (THROUGHPUT, DELAY)]
-            rows.append([network, routing, *gains])
-        columns = ["network", "against", "more_throughput_percent", "more_delay_percent"]
+            gains = [self.gain(each, scenarios, *pair) for each in (THROUGHPUT, DELAY)]
+            rows.append([network, *pair, *gains])
+        columns = ["network", "routing", "against", "more_throughput_percent", "more_delay_percent"]
         return Table(
-            f"{OURS} at {PRINTED_TRAFFIC} traffic, over the four situations", columns, rows
+            f"{subject} at {PRINTED_TRAFFIC} traffic, over the four situations", columns, rows
         )
 
     def _curve(self, network: str) -> Curve:
@@ -112,44 +126,55 @@ class Findings:
         return Curve(f"{network}: {', '.join(SITUATIONS)}", "seconds", "packets/s", series)
 
     def _claims(self) -> list[Claim]:
+        classics, others = [RIP, OSPF], [RIP, OSPF, ORIGINAL, IMPROVED]
         return [
-            self._always(
-                "AntNet 1.1 always carries more than 1.0", THROUGHPUT, IMPROVED, [ORIGINAL]
-            ),
-            self._always(
-                "AntNet 1.1 always has less delay than 1.0", DELAY, IMPROVED, [ORIGINAL], -1
-            ),
-            self._always(
-                "It always carries more than RIP and OSPF", THROUGHPUT, IMPROVED, [RIP, OSPF]
-            ),
-            self._always("It always has more delay than they do", DELAY, IMPROVED, [RIP, OSPF]),
+            *self._orders("AntNet 1.1 carries more than 1.0", THROUGHPUT, IMPROVED, [ORIGINAL]),
+            *self._orders("AntNet 1.1 has less delay than 1.0", DELAY, IMPROVED, [ORIGINAL], below),
+            *self._orders("It carries more than RIP and OSPF", THROUGHPUT, IMPROVED, classics),
+            *self._orders("It has more delay than they do", DELAY, IMPROVED, classics),
+            *self._orders("LBR carries the least", THROUGHPUT, LBR, others, below),
             self._within(
-                "In tables II and III it carries 16–33% more than OSPF", THROUGHPUT, 16, 33
+                "In tables II and III, 1.1 carries 16–33% more than OSPF", THROUGHPUT, 16, 33
             ),
-            self._within("In tables II and III it has 5–19% more delay than OSPF", DELAY, 5, 19),
-            self._always(
-                "LBR carries the least", THROUGHPUT, LBR, [RIP, OSPF, ORIGINAL, IMPROVED], -1
-            ),
+            self._within("In tables II and III, 1.1 has 5–19% more delay than OSPF", DELAY, 5, 19),
         ]
 
-    def _always(
-        self, text: str, measure: str, routing: str, others: Sequence[str], sign: int = 1
-    ) -> Claim:
-        """A claim that the routing's mean is above the others' in every scenario, or below."""
-        scenarios = list(itertools.product(self.backbones, LOSS_THRESHOLDS, SITUATIONS))
-        wins = sum(
-            all(
-                sign * (self.of(measure, each, routing).mean - self.of(measure, each, other).mean)
-                > 0
-                for other in others
-            )
-            for each in scenarios
-        )
-        gains = ", ".join(
-            f"{self.gain(measure, scenarios, routing, other)}% against {other}" for other in others
-        )
-        measured = f"in {wins} of {len(scenarios)} scenarios; on average {gains}"
-        return Claim(text, measured, wins == len(scenarios))
+    def _orders(
+        self,
+        text: str,
+        measure: str,
+        routing: str,
+        others: Sequence[str],
+        side: Callable[[Estimate], Test] = above,
+    ) -> list[Claim]:
+        """The paper claims each order for every scenario. It may hold only on average."""
+        scenarios = {
+            network: list(itertools.product([network], LOSS_THRESHOLDS, SITUATIONS))
+            for network in self.backbones
+        }
+        means = {
+            f"against {other} on {network}": self.gain(measure, own, routing, other)
+            for network, own in scenarios.items()
+            for other in others
+        }
+        tests = [
+            all_of(side(self.gain(measure, [each], routing, other)) for other in others)
+            for each in itertools.chain(*scenarios.values())
+        ]
+        counts = Counter(test(RISK) for test in tests)
+        return [
+            judge(
+                f"{text}, on average",
+                "; ".join(f"{signed(gain)}% {name}" for name, gain in means.items()),
+                all_of(map(side, means.values())),
+            ),
+            judge(
+                f"{text}, in every scenario",
+                f"taken singly, {counts[True]} hold, {counts[False]} do not, "
+                f"and {counts[None]} are undecided",
+                all_of(tests),
+            ),
+        ]
 
     def _within(self, text: str, measure: str, low: float, high: float) -> Claim:
         gains = {
@@ -160,5 +185,5 @@ class Findings:
             for situation, printed in backbone.printed.items()
             if OSPF in printed
         }
-        measured = "; ".join(f"{name}: {gain}%" for name, gain in gains.items())
-        return Claim(text, measured, all(low <= gain.mean <= high for gain in gains.values()))
+        measured = "; ".join(f"{name}: {signed(gain)}%" for name, gain in gains.items())
+        return judge(text, measured, all_of(between(gain, low, high) for gain in gains.values()))

@@ -12,6 +12,7 @@ from cpnlab.experiments.areas.sessions import Outcome, Run, run_sessions, with_r
 from cpnlab.experiments.framework import Options
 from cpnlab.networks import resolve_network
 from cpnlab.report.document import Document
+from cpnlab.sweep.command import link_layer_note
 
 DEFAULT_NETWORK = "gabriel/100/0"
 AREAS = 5
@@ -33,6 +34,7 @@ VARIANTS: dict[str, tuple[str, dict[str, Any]]] = {
     findings.ALONE: ("cpn-classic", {}),
     findings.UNSHARED: ("cpn-areas", _PAPER | {"sharing": "none"}),
     findings.REQUEST: ("cpn-areas", _PAPER | {"sharing": "request"}),
+    findings.PATIENT: ("cpn-areas", _PAPER | {"sharing": "request", "request_wait_ms": None}),
     findings.ADVERT: ("cpn-areas", _PAPER | {"sharing": "advert"}),
     findings.STEERED: ("cpn-areas", _PAPER | {"sharing": "advert", "steer": "destination"}),
     "cpn-areas, defaults": ("cpn-areas", {}),
@@ -44,9 +46,9 @@ def reproduce(options: Options) -> Document:
     if len(options.networks) > 1:
         raise InputError("--network: this experiment takes one network")
     name = options.networks[0] if options.networks else DEFAULT_NETWORK
-    network = _in_areas(name)
+    network = _in_areas(name).replace(link_layer=options.link_layer)
     sessions = FULL_SESSIONS if options.full else QUICK_SESSIONS
-    seeds = range(options.seed, options.seed + (FULL_SEEDS if options.full else QUICK_SEEDS))
+    seeds = options.seed_range(FULL_SEEDS if options.full else QUICK_SEEDS)
     drawn = {seed: _with_the_papers_links(network, seed) for seed in seeds}
     cases = list(product(sessions, VARIANTS, seeds))
     runs = []
@@ -60,9 +62,9 @@ def reproduce(options: Options) -> Document:
     return Document(
         "Areas, shared connections and carrier packets",
         findings.tables(results),
-        findings.claims(results),
+        findings.claims(results, lasts_an_hour=options.full),
         findings.curves(results),
-        _notes(name, network, sessions, results),
+        [*_notes(name, network, sessions, results), link_layer_note(options.link_layer)],
         seeds=seeds,
     )
 
@@ -101,7 +103,9 @@ def _notes(
         "areas, with 100 Mbit/s and 0.1 to 1 ms on each link. The paper's own graph of 98 nodes, "
         "cut from Deltacom and given more links, cannot be recovered.",
         f"Sessions from each source: {counts}. The gaps in a session are reconstructed as 1 to "
-        "1.5 s. Intervals are at 95%, over seeds; a claim's interval is over paired runs.",
+        "1.5 s. Intervals are 95%, over seeds, and a seed gives every routing the same sessions.",
+        "A request waits for the paper's 0.5 ms, which is less than most round trips here. The "
+        "derived wait follows the delays in the node's table.",
         "Delay includes the search, and the handshake that two nodes make before their first "
         "packet, which the paper has not. Overhead counts routing packets at each link, "
         "without link monitoring. Connections include repeated searches.",

@@ -1,12 +1,14 @@
 """The experiment's tables and charts, and the paper's claims beside them."""
 
 from cpnlab.experiments.areas.sessions import Outcome
+from cpnlab.experiments.verdicts import above, all_of, below, judge, signed
 from cpnlab.report.document import Claim, Curve, Table
-from cpnlab.sweep.statistics import Estimate, estimate, format_number
+from cpnlab.sweep.statistics import Estimate, change_percent, estimate, format_number
 
 ALONE = "CPN alone"
 UNSHARED = "areas, no sharing"
 REQUEST = "areas, requests"
+PATIENT = "areas, requests, derived wait"
 ADVERT = "areas, adverts"
 STEERED = "areas, adverts, steered"
 
@@ -54,62 +56,84 @@ def curves(results: Results) -> list[Curve]:
     return charts
 
 
-def _runs(results: Results, variant: str) -> list[Outcome]:
-    return [each for (_, name), outcomes in results.items() if name == variant for each in outcomes]
+def _samples(results: Results, measure: str, variant: str) -> list[float]:
+    """Each seed's mean over the numbers of sources."""
+    levels = (outcomes for (_, name), outcomes in results.items() if name == variant)
+    return [_estimate(list(runs), measure).mean for runs in zip(*levels, strict=True)]
 
 
 def _change(results: Results, measure: str, before: str, after: str) -> Estimate:
-    """In percent, over runs that had the same traffic."""
-    pairs = (
-        (getattr(old, measure), getattr(new, measure))
-        for old, new in zip(_runs(results, before), _runs(results, after), strict=True)
-    )
-    return estimate(100 * (new / old - 1) for old, new in pairs if old and new is not None)
+    return change_percent(_samples(results, measure, after), _samples(results, measure, before))
 
 
 def _falls(results: Results, text: str, measure: str, before: str, after: str) -> Claim:
-    """It holds only if the whole interval is below zero."""
-    old, new = (_estimate(_runs(results, name), measure).mean for name in (before, after))
+    old, new = (estimate(_samples(results, measure, name)).mean for name in (before, after))
     change = _change(results, measure, before, after)
-    measured = f"{format_number(old)} to {format_number(new)}, a change of {change}%"
-    return Claim(text, measured, change.high < 0)
+    measured = f"{format_number(old)} to {format_number(new)}, a change of {signed(change)}%"
+    return judge(text, measured, below(change))
 
 
-def claims(results: Results) -> list[Claim]:
-    delay, worst, overhead, connections = _MEASURES
-    request_cost = _change(results, overhead, UNSHARED, REQUEST)
+def _request_claims(results: Results, variant: str, wait: str) -> list[Claim]:
+    saving = _change(results, "connections_per_session", UNSHARED, variant)
+    cost = _change(results, "overhead_pps", UNSHARED, variant)
+    shared = estimate(_samples(results, "shared_percent", variant))
+    return [
+        judge(
+            f"Sharing by request saves connections, with {wait}",
+            f"a change of {signed(saving)}%; {shared.text(1)}% of sessions share",
+            below(saving),
+        ),
+        judge(
+            f"It saves no overhead (taken as under {SIMILAR_PERCENT}%), with {wait}",
+            f"a change of {signed(cost)}%",
+            above(cost, -SIMILAR_PERCENT),
+        ),
+        _falls(
+            results,
+            f"Adverts save more connections than requests with {wait}",
+            "connections_per_session",
+            variant,
+            ADVERT,
+        ),
+    ]
+
+
+def _worst_delay_claims(results: Results, lasts_an_hour: bool) -> list[Claim]:
+    unsteered, steered = (
+        estimate(_samples(results, "worst_delay_ms", name)) for name in (ADVERT, STEERED)
+    )
+    exceeds = above(unsteered, RETRY_MS)
+    return [
+        judge(
+            "Without steering, the worst delay of an hour is 0.6 to 1.5 s: above the 500 ms retry",
+            f"{unsteered} ms" + ("" if lasts_an_hour else ", in runs too short to refute it"),
+            exceeds if lasts_an_hour else lambda risk: exceeds(risk) or None,
+        ),
+        judge(
+            "With steering, the worst delay of a run is under the 500 ms retry",
+            f"{steered} ms",
+            below(steered, RETRY_MS),
+        ),
+    ]
+
+
+def claims(results: Results, lasts_an_hour: bool = False) -> list[Claim]:
+    delay, _, overhead, connections = _MEASURES
     advert_costs = {
         name: _change(results, overhead, name, ADVERT) for name in (ALONE, UNSHARED, REQUEST)
     }
-    unsteered, steered = (_estimate(_runs(results, name), worst) for name in (ADVERT, STEERED))
     return [
-        _falls(results, "Areas cut mean delay from almost 9 ms to under 7", delay, ALONE, UNSHARED),
+        _falls(results, "Areas cut mean delay (from almost 9 ms to 7)", delay, ALONE, UNSHARED),
         _falls(results, "Areas need fewer connections", connections, ALONE, UNSHARED),
         _falls(results, "Areas have less overhead", overhead, ALONE, UNSHARED),
-        _falls(results, "Sharing by request saves connections", connections, UNSHARED, REQUEST),
-        Claim(
-            f"Sharing by request saves no overhead (taken as under {SIMILAR_PERCENT}%)",
-            f"a change of {request_cost}%",
-            request_cost.mean > -SIMILAR_PERCENT,
-        ),
-        _falls(
-            results, "Adverts save more connections than requests", connections, REQUEST, ADVERT
-        ),
-        Claim(
+        *_request_claims(results, REQUEST, "the paper's wait"),
+        *_request_claims(results, PATIENT, "a derived wait"),
+        judge(
             "Sharing by advert has the least overhead",
-            "; ".join(f"{change}% against {name}" for name, change in advert_costs.items()),
-            all(change.high < 0 for change in advert_costs.values()),
+            "; ".join(f"{signed(cost)}% against {name}" for name, cost in advert_costs.items()),
+            all_of(map(below, advert_costs.values())),
         ),
         _falls(results, "Steering by the table lowers mean delay again", delay, ADVERT, STEERED),
         _falls(results, "Steering lowers overhead", overhead, ADVERT, STEERED),
-        Claim(
-            "Without steering, the worst delay of an hour is 0.6 to 1.5 s: above the 500 ms retry",
-            f"{unsteered} ms",
-            unsteered.mean > RETRY_MS,
-        ),
-        Claim(
-            "With steering, the worst delay is under the 500 ms retry",
-            f"{steered} ms",
-            steered.mean < RETRY_MS,
-        ),
+        *_worst_delay_claims(results, lasts_an_hour),
     ]

@@ -1,15 +1,25 @@
-"""Sums up the runs as parts A and B, and judges the paper's claims by their means."""
+"""Sums up the runs as parts A and B, and judges the paper's claims by paired seeds."""
 
+import math
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
+from itertools import combinations, pairwise
 
+from cpnd.routing.paths import MAX_HOPS
 from cpnlab.experiments import Claim, Curve, Estimate, Reproduction, Table, estimate
 from cpnlab.experiments.gradient import paper
 from cpnlab.experiments.gradient.paper import PART_A, TOP_LOAD, WEIGHTS
-from cpnlab.experiments.gradient.trial import Figures
+from cpnlab.experiments.gradient.trial import LIMIT_DIAMETERS, Figures
+from cpnlab.experiments.verdicts import Test, above, all_of, below, between, judge, signed
 from cpnlab.report.document import Cell
-from cpnlab.sweep.statistics import format_number
+from cpnlab.sweep.statistics import change_percent, difference
 
+LIMITS = {  # on a path's length, in diameters of the network
+    "gradient, limit 1 diameter": 1.0,
+    "gradient": LIMIT_DIAMETERS,
+    f"gradient, limit {MAX_HOPS} hops": float(MAX_HOPS),
+}
+MAIN_MEASURES = ("blocking", "throughput_mbps", "balance", "fairness", "path_ratio")
 NEAR_BLOCKING = 0.05  # how near ours must be, to count as the paper's figure
 SIMILAR_BLOCKING = 0.02
 
@@ -21,9 +31,21 @@ class Findings:
     loads: Sequence[int]
     seeds: Sequence[int]
 
+    def _samples(
+        self, measure: str, network: str, routing: str, load: int = TOP_LOAD
+    ) -> list[float]:
+        runs = (self.figures.get((network, routing, load, seed)) for seed in self.seeds)
+        return [getattr(run, measure) if run else math.nan for run in runs]
+
     def of(self, measure: str, network: str, routing: str, load: int = TOP_LOAD) -> Estimate:
-        runs = (self.figures[network, routing, load, seed] for seed in self.seeds)
-        return estimate(getattr(run, measure) for run in runs)
+        return estimate(self._samples(measure, network, routing, load))
+
+    def _excess(self, measure: str, network: str, routing: str, other: str) -> Estimate:
+        """By how much a routing exceeds another. For balance, in its distance from 1."""
+        samples = [self._samples(measure, network, each) for each in (routing, other)]
+        if measure == "balance":
+            samples = [[abs(value - 1) for value in each] for each in samples]
+        return difference(*samples)
 
     def document(self) -> Reproduction:
         return Reproduction(
@@ -32,28 +54,53 @@ class Findings:
                 *(self._table(f"Part A: {load} requests/s", PART_A, load) for load in self.loads),
                 self._table(f"Part B: {TOP_LOAD} requests/s", list(WEIGHTS), TOP_LOAD),
                 self._beside_the_paper(),
+                self._limits(),
             ],
             claims=[*self._part_a_claims(), *self._part_b_claims()],
-            curves=[self._curve(measure) for measure in Figures._fields],
+            curves=[self._curve(measure) for measure in MAIN_MEASURES],
             seeds=self.seeds,
         )
 
     def _table(self, title: str, routings: Sequence[str], load: int) -> Table:
         rows: list[list[Cell]] = [
-            [network, routing, *(self.of(each, network, routing, load) for each in Figures._fields)]
+            [network, routing, *(self.of(each, network, routing, load) for each in MAIN_MEASURES)]
             for network in self.sizes
             for routing in routings
         ]
-        return Table(title, ["network", "routing", *Figures._fields], rows)
+        return Table(title, ["network", "routing", *MAIN_MEASURES], rows)
 
     def _beside_the_paper(self) -> Table:
+        periods = ("blocking", "start_blocking", "steady_blocking")
         rows = [
-            [network, routing, printed.get(size), self.of("blocking", network, routing)]
+            [network, routing, printed.get(size), *(self.of(m, network, routing) for m in periods)]
             for network, size in self.sizes.items()
             for routing, printed in paper.BLOCKING.items()
         ]
         title = f"Blocking at {TOP_LOAD} requests/s, beside the paper's"
-        return Table(title, ["network", "routing", "paper", "ours"], rows)
+        return Table(
+            title, ["network", "routing", "paper", "ours", "at_start", "when_steady"], rows
+        )
+
+    def _limits(self) -> Table:
+        def gain(measure: str, network: str, routing: str) -> Estimate:
+            samples = (self._samples(measure, network, each) for each in (routing, "ant-colony"))
+            return change_percent(*samples)
+
+        rows: list[list[Cell]] = [
+            [
+                network,
+                routing,
+                self.of("blocking", network, routing),
+                self.of("path_ratio", network, routing),
+                gain("throughput_mbps", network, routing),
+                gain("steady_throughput_mbps", network, routing),
+            ]
+            for network in self.sizes
+            for routing in LIMITS
+        ]
+        columns = ["blocking", "path_ratio", "carried_over_ANTS_percent", "when_steady_percent"]
+        title = f"Our limit on a path's length, at {TOP_LOAD} requests/s"
+        return Table(title, ["network", "routing", *columns], rows)
 
     def _curve(self, measure: str) -> Curve:
         series = {
@@ -67,79 +114,80 @@ class Findings:
         self,
         text: str,
         measure: str,
-        routings: Sequence[str],
-        test: Callable[[list[float]], bool],
+        pairs: Sequence[tuple[str, str]],
+        test: Callable[[Estimate], Test],
         sizes: Callable[[int], bool] = lambda size: True,
     ) -> list[Claim]:
-        """A claim that the routings' means pass the test, on each network of these sizes."""
-        means = {
-            network: [self.of(measure, network, routing).mean for routing in routings]
-            for network, size in self.sizes.items()
-            if sizes(size)
-        }
-        measured = "; ".join(
-            f"{network}: {' / '.join(map(format_number, each))}" for network, each in means.items()
+        """A claim on each pair's difference, on every network of these sizes."""
+        networks = [network for network, size in self.sizes.items() if sizes(size)]
+        gaps = {pair: [self._excess(measure, each, *pair) for each in networks] for pair in pairs}
+        listed = "; ".join(
+            f"{a} less {b}: {', '.join(signed(gap, 0 if 'mbps' in measure else 3) for gap in row)}"
+            for (a, b), row in gaps.items()
         )
-        holds = all(map(test, means.values()))
-        return [Claim(text, f"{' / '.join(routings)}. {measured}", holds)] if means else []
+        whole = all_of(test(gap) for row in gaps.values() for gap in row)
+        return [judge(text, f"On {', '.join(networks)}. {listed}", whole)] if networks else []
 
-    def _part_a_claims(self) -> list[Claim]:
-        gradient, ants, _ = PART_A
-        printed = paper.BLOCKING[gradient]
+    def _near_the_paper(self) -> list[Claim]:
+        printed = paper.BLOCKING["gradient"]
         misses = [
-            self.of("blocking", network, gradient).mean - printed[size]
-            for network, size in self.sizes.items()
+            estimate(each - printed[size] for each in self._samples("blocking", name, "gradient"))
+            for name, size in self.sizes.items()
             if size in printed
         ]
-        near = Claim(
+        claim = judge(
             f"PGBR blocks 0.175, 0.13, 0.10 and 0.12 of requests (to within {NEAR_BLOCKING})",
-            "ours less the paper's: " + ", ".join(f"{miss:+.3f}" for miss in misses),
-            all(abs(miss) <= NEAR_BLOCKING for miss in misses),
+            "ours less the paper's: " + ", ".join(signed(miss, 3) for miss in misses),
+            all_of(between(miss, -NEAR_BLOCKING, NEAR_BLOCKING) for miss in misses),
         )
+        return [claim] if misses else []
+
+    def _part_a_claims(self) -> list[Claim]:
+        gradient, ants, shortest = PART_A
+        both = [(gradient, ants), (gradient, shortest)]
+        ratios = [self.of("path_ratio", network, gradient) for network in self.sizes]
         return [
-            *([near] if misses else []),
-            *self._claim("PGBR blocks less than ANTS", "blocking", [gradient, ants], _first_least),
-            *self._claim("Shortest path blocks most", "blocking", PART_A[::-1], _first_most),
-            *self._claim("PGBR carries more than ANTS", "throughput_mbps", PART_A[:2], _first_most),
-            *self._claim("PGBR balances load best", "balance", PART_A, _first_nearest_one),
-            *self._claim("PGBR's paths are the longest", "path_ratio", PART_A, _first_most),
+            *self._near_the_paper(),
+            *self._claim("PGBR blocks less than ANTS", "blocking", both[:1], below),
+            *self._claim("ANTS blocks more at the start", "start_blocking", both[:1], below),
             *self._claim(
+                "Shortest path blocks most",
+                "blocking",
+                [(shortest, gradient), (shortest, ants)],
+                above,
+            ),
+            *self._claim("PGBR carries more than ANTS", "throughput_mbps", both[:1], above),
+            *self._claim("PGBR's balance is nearest to 1", "balance", both, below),
+            *self._claim("PGBR's paths are the longest", "path_ratio", both, above),
+            judge(
                 "They are up to 1.5 times the shortest",
-                "path_ratio",
-                [gradient],
-                lambda means: means[0] <= 1.5,
+                ", ".join(map(str, ratios)),
+                all_of(below(ratio, 1.5) for ratio in ratios),
             ),
         ]
 
     def _part_b_claims(self) -> list[Claim]:
-        sets = list(WEIGHTS)
+        high, middle, low = WEIGHTS
         return [
             *self._claim(
                 f"Up to 100 nodes, the weights hardly change blocking (by {SIMILAR_BLOCKING})",
                 "blocking",
-                sets,
-                lambda means: max(means) - min(means) <= SIMILAR_BLOCKING,
+                list(combinations(WEIGHTS, 2)),
+                lambda gap: between(gap, -SIMILAR_BLOCKING, SIMILAR_BLOCKING),
                 lambda size: size <= 100,
             ),
             *self._claim(
                 "On larger networks, γ = 0.6 blocks least",
                 "blocking",
-                sets,
-                _first_least,
+                [(high, middle), (high, low)],
+                below,
                 lambda size: size > 100,
             ),
-            *self._claim("γ = 0.4 balances load best", "balance", sets[::-1], _first_nearest_one),
-            *self._claim("Paths grow as γ falls", "path_ratio", sets, lambda m: m[0] < m[1] < m[2]),
+            *self._claim(
+                "With γ = 0.4, balance is nearest to 1",
+                "balance",
+                [(low, high), (low, middle)],
+                below,
+            ),
+            *self._claim("Paths grow as γ falls", "path_ratio", list(pairwise(WEIGHTS)), below),
         ]
-
-
-def _first_least(means: list[float]) -> bool:
-    return means[0] < min(means[1:])
-
-
-def _first_most(means: list[float]) -> bool:
-    return means[0] > max(means[1:])
-
-
-def _first_nearest_one(means: list[float]) -> bool:
-    return _first_least([abs(mean - 1) for mean in means])
