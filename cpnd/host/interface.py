@@ -9,6 +9,7 @@ from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field
 from functools import partial
 from ipaddress import ip_network
+from pathlib import Path
 
 from cpnd.config import MAX_UPLINKS
 from cpnd.host.netlink import LOCAL_TABLE, MAIN_TABLE, Device, KernelRoute, Netlink, Rule
@@ -163,7 +164,7 @@ class Interface:
         ):
             if count > most:
                 outcome.problems.add(f"only {most} of the host's IPv{version} {what} are followed")
-        parts = own, routes, uplinks, endpoints
+        parts = own, routes, uplinks, endpoints, _first_ephemeral_port()
         return Policy(version, self.numbers, settings.tunnel, self.index, *parts)
 
     def _uplink(
@@ -247,6 +248,13 @@ class Interface:
                 yield f"uplink {name} is down, or has no address"
             elif by_name[name].number not in routed:
                 yield f"uplink {name} has no gateway; give it a default route, at any metric"
+
+
+def _first_ephemeral_port() -> int:
+    try:
+        return int(Path("/proc/sys/net/ipv4/ip_local_port_range").read_text().split()[0])
+    except OSError:
+        return 32768
 
 
 def _providers(

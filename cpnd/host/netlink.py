@@ -24,13 +24,14 @@ _RTA_MULTIPATH, _RTA_TABLE, _RTA_MARK, _RTA_VIA = 9, 15, 16, 18
 _SCOPE_LINK, _SCOPE_ANY, _RTNH_F_DEAD, _RTNH_F_ONLINK, _RTM_F_CLONED = 253, 255, 1, 4, 0x200
 _FRA_SRC, _FRA_PRIORITY, _FRA_FWMARK, _FRA_SUPPRESS_IFGROUP = 2, 6, 10, 13
 _FRA_SUPPRESS_PREFIXLEN, _FRA_TABLE, _FRA_FWMASK, _FRA_PROTOCOL = 14, 15, 16, 21
-_TO_TABLE = 1
+_FRA_IP_PROTO, _FRA_SPORT_RANGE, _TO_TABLE = 22, 23, 1
 
 _LINK = struct.Struct("4xiII")  # index, flags, mask of the flags to change
 _ADDRESS = struct.Struct("BBBxI")  # family, prefix length, flags, index
 _ROUTE = struct.Struct("BB2xBBBBI")  # family, prefix length, table, protocol, scope, type, flags
 _NEXT_HOP = struct.Struct("HBxi")  # length, flags, device
 _RULE = struct.Struct("BxB4xB4x")  # family, the source's prefix length, action
+_PORTS = struct.Struct("HH")  # first, last
 
 RULE_PRIORITY = 32765  # just before the main table's, so that the host's own rules come first
 
@@ -72,6 +73,8 @@ class Rule(NamedTuple):
     mask: int = 0  # of the mark; with 0, any packet matches
     suppress_length: int = -1  # ignore the table's answer if its prefix is no longer than this
     suppress_group: int = -1  # or if its device is in this group
+    ip_protocol: int = 0
+    last_port: int = 0  # if set, only source ports from 1 to this match
 
 
 class Netlink(rt.Connection):
@@ -170,7 +173,9 @@ class Netlink(rt.Connection):
                     number(more[key]) if key in more else -1
                     for key in (_FRA_SUPPRESS_PREFIXLEN, _FRA_SUPPRESS_IFGROUP)
                 )
-                found.append(Rule(version, number(more.get(_FRA_TABLE)), source, *marks, *limits))
+                ports = _PORTS.unpack(more.get(_FRA_SPORT_RANGE, bytes(_PORTS.size)))
+                parts = source, *marks, *limits, more.get(_FRA_IP_PROTO, b"\0")[0], ports[1]
+                found.append(Rule(version, number(more.get(_FRA_TABLE)), *parts))
         return found
 
     def add_rule(self, rule: Rule) -> None:
@@ -241,5 +246,7 @@ def _pack_rule(rule: Rule) -> bytes:
         )
         + (attribute(_FRA_SRC, source) if source else b"")
         + attribute(_FRA_PROTOCOL, bytes([ROUTE_PROTOCOL]))
+        + (attribute(_FRA_IP_PROTO, bytes([rule.ip_protocol])) if rule.ip_protocol else b"")
+        + (attribute(_FRA_SPORT_RANGE, _PORTS.pack(1, rule.last_port)) if rule.last_port else b"")
         + b"".join(attribute(key, value) for key, value in words.items() if value >= 0)
     )

@@ -4,6 +4,7 @@ docs/operators/gateways.md shows the result. The main table keeps the routes to 
 A plain mesh needs none of this.
 """
 
+import socket
 import zlib
 from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass
@@ -14,10 +15,11 @@ from cpnd.host.netlink import MAIN_TABLE, THROW, UNREACHABLE, Device, KernelRout
 from cpnd.host.routes import EVERYWHERE, METRIC, Host, Tunnel, covering
 from cpnd.host.rtnetlink import ROUTE_PROTOCOL
 
-MAX_ADDRESSES = 128  # of each family; each needs up to four rules
+MAX_ADDRESSES = 128  # of each family; each needs a few rules
 
 _FIRST_NUMBER = 0x74700000
 _WHOLE_MARK = 0xFFFFFFFF
+_LAST_PORT = 65534  # that a rule may name
 
 
 class Numbers(NamedTuple):
@@ -61,6 +63,7 @@ class Policy:
     routes: Sequence[KernelRoute]  # the main table's, but for the tunnel's
     uplinks: Sequence[Uplink]
     endpoints: Sequence[Host]  # of peers
+    first_ephemeral_port: int
 
     @property
     def _has_default(self) -> bool:
@@ -79,7 +82,22 @@ class Policy:
         return next(addresses, None) or next(filter(self._is_inside, self.hosts), None)
 
     def rules(self) -> list[Rule]:
-        return [*self._uplink_rules(), *self._outside_rules(), *self._exit_rules()]
+        ways_out = [*self._uplink_rules(), *self._outside_rules()]
+        if self.version == 6 and self.tunnel.is_sealed:
+            ways_out = [each for rule in ways_out for each in self._only_for_answers(rule)]
+        return [*ways_out, *self._exit_rules()]
+
+    def _only_for_answers(self, rule: Rule) -> Iterator[Rule]:
+        """At a dead end, IPv6 picks any source address and looks again, which would be a leak.
+
+        Such a look has no port yet if it is TCP's, and an ephemeral one if it is UDP's.
+        """
+        if rule.source is None or self._is_inside(rule.source):
+            yield rule
+            return
+        yield rule._replace(ip_protocol=socket.IPPROTO_TCP, last_port=_LAST_PORT)
+        yield rule._replace(ip_protocol=socket.IPPROTO_UDP, last_port=self.first_ephemeral_port - 1)
+        yield rule._replace(ip_protocol=socket.IPPROTO_ICMPV6)
 
     def _to_main(self, source: Host | None, tag: int, suppress_length: int = -1) -> Rule:
         """A mark with no mask selects nothing. It says whose rule this is, and tells it apart."""

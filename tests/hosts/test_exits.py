@@ -1,5 +1,6 @@
 """Exits and gateways on real daemons: what must enter the tunnel, and what must stay outside."""
 
+import errno
 import select
 import socket
 import struct
@@ -32,10 +33,16 @@ def make_exit(host):
     firewall(host.namespace, "postrouting", 'oifname "eth0" masquerade', "nat")
 
 
-def seen_as(host, web, timeout_s=0.3):
+def add_ipv6(site, host):
+    near, far = site.rig.connect(host.namespace, site.router, ipv6=True).ends
+    host.namespace.ip(f"route add ::/0 via {far.address}")
+    host.outside6 = near.address
+
+
+def seen_as(host, web, family=socket.AF_INET, timeout_s=0.3):
     """The address from which a datagram of the host's reaches `web`, or None."""
-    with host.namespace.socket() as near, web.namespace.socket() as far:
-        far.bind((web.end.address, 0))
+    with host.namespace.socket(family) as near, web.namespace.socket(family) as far:
+        far.bind((web.end.address if family == socket.AF_INET else web.outside6, 0))
         try:
             near.connect(far.getsockname())
             near.send(b"?")
@@ -48,8 +55,11 @@ def test_an_exit_takes_only_its_users_leaks_nothing_and_leaves_nothing(site):
     *hosts, web = server, office, laptop, _ = site.hosts(["server", "office", "laptop", "web"])
     laptop.namespace.sysctl({"net.ipv4.conf.all.rp_filter": 1})
     laptop.namespace.ip("rule add from 203.0.113.9 lookup 9")
+    for host in laptop, web:
+        add_ipv6(site, host)
     pristine = routing_state(laptop)
-    nodes = server.node(), office.node(exit=True), laptop.node(endpoint=None, use_exit="office")
+    user = laptop.node(endpoint=None, use_exit="office", addresses=f"{laptop.address}/24")
+    nodes = server.node(), office.node(exit=True), user
     for host in hosts:
         host.configure(*nodes)
         host.start(prefix=ONLY_NET_ADMIN)
@@ -64,6 +74,11 @@ def test_an_exit_takes_only_its_users_leaks_nothing_and_leaves_nothing(site):
     assert transfers_intact(laptop.namespace, web.namespace, web.end.address)
     assert transfers_intact(web.namespace, laptop.namespace, laptop.end.address)
     assert seen_as(server, web) == server.end.address
+    # With no IPv6 address in the overlay, the laptop may answer in IPv6 but begin nothing.
+    assert transfers_intact(web.namespace, laptop.namespace, laptop.outside6)
+    assert seen_as(laptop, web, socket.AF_INET6) is None
+    with laptop.namespace.socket(socket.AF_INET6, socket.SOCK_STREAM) as caller:
+        assert caller.connect_ex((web.outside6, 9)) == errno.EHOSTUNREACH
     assert laptop.drops("tunnel_loop") == laptop.drops("foreign_source") == 0
     assert "lookup 9" in routing_state(laptop)[1]  # the host's own rule still comes first
 
@@ -183,5 +198,4 @@ def test_a_flow_moves_to_the_other_gateway_when_its_own_is_killed(site):
         killed_at = time.monotonic()
         victim.process.kill()
         eventually(lambda: len(stream.sources) == 2 and stream.flows_after(killed_at))
-        print("gap", stream.longest_gap_s(killed_at))
     assert client.query("gateways")["gateways"][0]["silent"] == [victim.name]
