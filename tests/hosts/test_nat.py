@@ -1,6 +1,5 @@
 """Direct links between real daemons behind real NATs."""
 
-import time
 from contextlib import ExitStack
 
 import pytest
@@ -61,10 +60,8 @@ def test_pairs_find_a_direct_link_or_say_why_not_and_lose_nothing(site):
             stack.enter_context(Stream(a.namespace, b.namespace, b.address))
             for a, b in [*direct, (walled, six)]
         ]
-        started = time.monotonic()
         for a, b in direct:
             eventually(lambda a=a, b=b: path(a, b) == [a.name, b.name], f"{a.name} to {b.name}")
-            print(a.name, b.name, time.monotonic() - started)
         eventually(lambda: "random" in str(walled.query("links")["relayed"]), "a cause")
     assert [stream.lost for stream in streams] == [0] * len(streams)
 
@@ -78,3 +75,13 @@ def test_pairs_find_a_direct_link_or_say_why_not_and_lose_nothing(site):
         "changed port",
     ]
     assert "six's NAT seems to pick ports at random" in walled.diagnosis("direct link six")
+
+    # Were the old link to send from the new address, it would spoil the peer's NAT for 30 s.
+    def link_to_plain():
+        return next((row for row in walled.links() if row["peer"] == "plain"), None)
+
+    walled.namespace.ip(f"link del {walled.device}")
+    eventually(lambda: not link_to_plain())
+    Lan(site.rig, site.router, ["masquerade"] * 2).join(walled.namespace)
+    with Stream(walled.namespace, plain.namespace, plain.address):
+        eventually(lambda: (link_to_plain() or {}).get("up"), "a link from the new place")

@@ -36,7 +36,7 @@ class Machine(Host):
             self.node.set_link_addresses(plan.hop, plan.remote, ("", DEFAULT_PORT), self.world.now)
         self.settle()
 
-    def datagram(self, data, remote, local, priority):
+    def datagram(self, data, remote, *_):
         world = self.world
         far = world.by_ip.get(remote[0])
         if far is None:

@@ -63,6 +63,7 @@ class Attempt:
         self._socket = underlay.socket_of(plan.device)
         self._ours: Offer | None = None
         self._theirs: Offer | None = None
+        self._hosts: list[str] = []
         self._deadline, self._rounds = port.now + PATIENCE_S, 0
         self._is_over = False
         mirror.refresh(self._socket)
@@ -71,6 +72,10 @@ class Attempt:
     def cancel(self) -> None:
         self._is_over = True
         self._timer.cancel()
+
+    def is_outdated(self, hosts: Sequence[str]) -> bool:
+        """Whether none of the addresses that it has offered is the host's any more."""
+        return self._ours is not None and set(self._hosts).isdisjoint(hosts)
 
     def on_offer(self, offer: Offer) -> None:
         """The first offer's addresses stand, or a peer could have us call without end."""
@@ -86,7 +91,7 @@ class Attempt:
         if not mirror.is_fresh(socket) and port.now < until:
             self._timer = port.after(LOOK_S, lambda: self._look(until))
             return
-        hosts = self._underlay.hosts_of(self._plan.device)
+        hosts = self._hosts = self._underlay.hosts_of(self._plan.device)
         public = list(dict.fromkeys(mirror.public(socket, hosts)))
         self._ours = Offer(
             self._plan.hop >> 16,

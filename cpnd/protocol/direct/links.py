@@ -104,8 +104,19 @@ class DirectLinks(Extension):
         for pair in self._pairs.values():
             for slot in pair.slots.values():
                 slot.failures, slot.retry_at = 0, -math.inf
-                if (link := self.port.links.get(slot.plan.hop)) and link.up:
+                # From a new address, the old link's datagrams would spoil the peer's NAT.
+                if self._has_left(slot):
+                    self._drop(slot)
+                elif (link := self.port.links.get(slot.plan.hop)) and link.up:
                     self.port.rouse(link)
+
+    def _has_left(self, slot: _Slot) -> bool:
+        """Whether the host lacks the address that this link, or this try, began with."""
+        hosts = self._underlay.hosts_of(slot.plan.device)
+        if slot.attempt:
+            return slot.attempt.is_outdated(hosts)
+        ends = self.port.engine.link_addresses(slot.plan.hop)
+        return bool(ends and ends[1][0] and ends[1][0] not in hosts)
 
     def _pair(self, peer: int) -> _Pair:
         if peer not in self._pairs:
@@ -124,7 +135,7 @@ class DirectLinks(Extension):
 
     def _review(self, pair: _Pair) -> None:
         port, now = self.port, self.port.now
-        is_wanted = self._is_used(pair)
+        is_wanted = self._is_used(pair) and any(link.up for link in port.links.values())
         for hop, slot in pair.slots.items():
             link = port.links.get(hop)
             if slot.attempt:
@@ -180,6 +191,8 @@ class DirectLinks(Extension):
             port.count("direct_attempts")
             parts = port, self._notes, self._underlay, self._mirror
             slot.attempt = Attempt(*parts, slot.plan, lambda cause: self._fail(slot, cause))
+        elif not slot.cause:
+            slot.cause = "it waits its turn, after many tries"
 
     def _fail(self, slot: _Slot, cause: str) -> None:
         self._drop(slot)
@@ -214,9 +227,9 @@ class DirectLinks(Extension):
             if cause := pair.sought.obstacle:
                 rows.append(_row(pair.sought.peer_name, None, cause, None))
             for hop, slot in pair.slots.items():
-                if not (link := self.port.links.get(hop)) or not link.up:
-                    state = "its link has just failed" if link else "there is no traffic"
-                    cause = slot.cause or ("trying" if slot.attempt else state)
+                link = self.port.links.get(hop)
+                cause = slot.cause or ("trying" if slot.attempt else link and "it has just failed")
+                if cause and not (link and link.up):
                     wait_s = round(max(0.0, slot.retry_at - self.port.now))
                     rows.append(_row(pair.sought.peer_name, hop >> 16, cause, wait_s))
         return rows
