@@ -137,4 +137,6 @@ def _silence(row: Json, drops: set[str]) -> str:
         )
     if row["remote"] is None:
         return f"no address for {peer}, which has not called: {hint}"
+    if row["uplink"]:
+        return f"no reply from {row['remote']} by {row['uplink']}: that line is down, or {hint}"
     return f"no reply from {row['remote']}: {hint}"

@@ -13,7 +13,7 @@ from cpnd.host.rtnetlink import FAMILIES
 from cpnd.host.rules import RuleBook, running_daemons
 
 _NATS = {
-    "none": "none, so other nodes can link to this one directly",
+    "none": "none: the neighbours see this host's own address",
     "stable port": "it keeps one outside port, which suits direct links",
     "changed port": "it changes the port, maybe at random; a second public node would tell",
     "random ports": "it picks ports at random, so peers behind other NATs stay relayed",
