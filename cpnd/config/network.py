@@ -89,8 +89,16 @@ class Network(Table):
 
     def links_of(self, name: str) -> list[LinkConfig]:
         """One node's links, numbered and with exact names: those listed, then the mesh's."""
-        own = self.node(name)
-        return [*self._links_by_node[own.name], *self._mesh_links(own)]
+        own, last = self.node(name), self._last_mesh_links
+        if (mesh := last.get(own.name)) is None:
+            last.clear()
+            mesh = last[own.name] = self._mesh_links(own)
+        return [*self._links_by_node[own.name], *mesh]
+
+    @cached_property
+    def _last_mesh_links(self) -> dict[str, list[LinkConfig]]:
+        """A daemon asks for its own node's several times in a reload, and a hub has thousands."""
+        return {}
 
     def all_links(self) -> tuple[LinkConfig, ...]:
         """Every link once, as `links_of` gives them."""
