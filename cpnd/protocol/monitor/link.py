@@ -142,21 +142,21 @@ class LinkMonitor:
         if new.received > old.received:
             self.liveness.heard_at = now
         if new.data_packets > old.data_packets:
-            self.pace.on_data(was_busy, now)
+            self.pace.on_data(new.data_packets - old.data_packets, was_busy, now)
             busy.add(link.hop)
         else:
             busy.discard(link.hop)
             self._engine.watch_link(link.hop)
         self._model = self._engine.link_model(link.hop) if link.layered else _NO_MODEL
         if link.layered and self.is_alive:
-            self._read_model(self._model, new.data_packets, now)
+            self._read_model(self._model, new.data_packets + new.control_packets, now)
 
-    def _read_model(self, model: LinkModel, data_packets: int, now: float) -> None:
+    def _read_model(self, model: LinkModel, frames: int, now: float) -> None:
         link = self.link
         self.liveness.on_proof(model.answered_at)
         link.capacity_bps = model.rate_bps or None
         link.queue_ms, link.repeats = 1000 * model.waiting_s, model.repeats
-        self._on_loss(self.meter.add_receipts(model, data_packets, now), now)
+        self._on_loss(self.meter.add_receipts(model, frames, now), now)
         if self.meter.has_round_trip_moved(model):
             self.pace.be_curious(now)  # only pings tell in which direction
 

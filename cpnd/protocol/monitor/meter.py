@@ -70,11 +70,14 @@ class LinkMeter:
         """Take the peer's running totals of frames, and return how many were newly lost."""
         return self._frames.add(expected, lost, now)
 
-    def add_receipts(self, model: LinkModel, data_packets: int, now: float) -> int:
-        """The same for the link layer's totals, which also count packets that came damaged."""
+    def add_receipts(self, model: LinkModel, frames: int, now: float) -> int:
+        """The same for the link layer's losses, which include packets that came damaged.
+
+        They are a share of all `frames` sent, so that pings dilute them once data has left.
+        """
         if model.in_doubt:  # its losses are not yet known, and may be an outage's
             return 0
-        return self._packets.add(data_packets + model.repeats, model.lost, now)
+        return self._packets.add(frames, model.lost, now)
 
     def has_round_trip_moved(self, model: LinkModel) -> bool:
         """Since this last said so, by the receipts, which see it long before the next ping."""

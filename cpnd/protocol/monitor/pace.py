@@ -12,8 +12,6 @@ from cpnd.protocol.monitor.liveness import Liveness
 from cpnd.routing.base import Link
 from cpnd.routing.tables import TokenBucket
 
-_EXCHANGE_BITS = 8 * 140  # a ping and its pong
-
 
 class Policy(NamedTuple):
     """What the network file and the routing algorithm ask of all links."""
@@ -46,7 +44,7 @@ class Pace:
         self.peer_rests = False  # it is of a release after the first
         self.asked_at = self.wanted_at = self.data_at = self._stream_at = -math.inf
         self._our_turn_at: float | None = None  # if the peer has pinged since this end did
-        self._is_curious = False
+        self._is_curious, self._packets = False, 0  # of data, since the last ping
         self._extra = TokenBucket(*k.EXTRA_PINGS)
 
     @property
@@ -70,14 +68,14 @@ class Pace:
     def want(self, now: float) -> None:
         self.wanted_at = self._owner.wanted_at = now
 
-    def on_data(self, is_unbroken: bool, now: float) -> None:
+    def on_data(self, packets: int, is_unbroken: bool, now: float) -> None:
         if is_unbroken or now - self.data_at <= k.LONE_S:
             self._stream_at = now
-        self.data_at = now
+        self.data_at, self._packets = now, self._packets + packets
         self.want(now)
 
     def on_asked(self, now: float) -> None:
-        self.asked_at, self._is_curious, self._our_turn_at = now, False, None
+        self.asked_at, self._is_curious, self._our_turn_at, self._packets = now, False, None, 0
 
     def take_turn(self, chance: float, now: float) -> None:
         """A little early, so that the peer need not ask twice; at random, so that turns form."""
@@ -104,10 +102,8 @@ class Pace:
             return k.ALERT_S if is_shunned else math.inf
         if self.data_at - model.answered_at >= k.FRESH_S + self._liveness.round_trip_s:
             return self.busy_s if self._stream_at > self.asked_at else k.STEADY_S
-        if model.in_doubt:
-            return k.ALERT_S
-        share_s = _EXCHANGE_BITS / k.PING_SHARE / max(self._link.load_bps, 1.0)
-        return min(max(self.busy_s, share_s), k.FRESH_S)
+        is_earned = model.in_doubt or self._packets >= k.PACKETS_PER_PING
+        return max(k.ALERT_S, self.busy_s) if is_earned else k.FRESH_S
 
     def due_while_alive(self, interval_s: float, now: float) -> float:
         asked_at, keepalive_s = self.asked_at, self._owner.policy.keepalive_s
