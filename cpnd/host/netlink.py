@@ -173,9 +173,9 @@ class Netlink(rt.Connection):
                     number(more[key]) if key in more else -1
                     for key in (_FRA_SUPPRESS_PREFIXLEN, _FRA_SUPPRESS_IFGROUP)
                 )
-                ports = _PORTS.unpack(more.get(_FRA_SPORT_RANGE, bytes(_PORTS.size)))
-                parts = source, *marks, *limits, more.get(_FRA_IP_PROTO, b"\0")[0], ports[1]
-                found.append(Rule(version, number(more.get(_FRA_TABLE)), *parts))
+                _, last_port = _PORTS.unpack(more.get(_FRA_SPORT_RANGE, bytes(_PORTS.size)))
+                numbers = *marks, *limits, more.get(_FRA_IP_PROTO, b"\0")[0], int(last_port)
+                found.append(Rule(version, number(more.get(_FRA_TABLE)), source, *numbers))
         return found
 
     def add_rule(self, rule: Rule) -> None:

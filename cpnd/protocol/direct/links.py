@@ -228,7 +228,8 @@ class DirectLinks(Extension):
                 rows.append(_row(pair.sought.peer_name, None, cause, None))
             for hop, slot in pair.slots.items():
                 link = self.port.links.get(hop)
-                cause = slot.cause or ("trying" if slot.attempt else link and "it has just failed")
+                state = "trying" if slot.attempt else "it has just failed" if link else None
+                cause = slot.cause or state
                 if cause and not (link and link.up):
                     wait_s = round(max(0.0, slot.retry_at - self.port.now))
                     rows.append(_row(pair.sought.peer_name, hop >> 16, cause, wait_s))
