@@ -167,7 +167,8 @@ class Service:
         async with self._reloading:
             self._notifier.reloading()
             try:
-                changes = self._adopt(*await in_thread(self._read_network))
+                network, own, changes = await in_thread(self._read_and_compare)
+                self._adopt(network, own)
             except (InputError, DaemonError) as error:
                 self.failed_reloads, self.reload_error = self.failed_reloads + 1, str(error)
                 self.events.add("reload_failed", {"cause": str(error)}, logged=False)
@@ -185,7 +186,11 @@ class Service:
             finally:
                 self._notifier.ready(self._summary())
 
-    def _adopt(self, network: Network, own: NodeConfig) -> Json:
+    def _read_and_compare(self) -> tuple[Network, NodeConfig, Json]:
+        network, own = self._read_network()
+        return network, own, _differences(_parts(self.network, self.own), _parts(network, own))
+
+    def _adopt(self, network: Network, own: NodeConfig) -> None:
         for what, differs in (
             ("this node's id", own.id != self.own.id),
             ("the cipher", network.cipher != self.network.cipher),
@@ -197,10 +202,8 @@ class Service:
         self.endpoints.listen(network, own)
         with self.driver.entered() as (node, now):
             node.reload(network, now)
-        changes = _differences(_parts(self.network, self.own), _parts(network, own))
         self.network, self.own = network, own
         self.endpoints.adopt(network, own)
-        return changes
 
     def spawn(self, work: Coroutine[Any, Any, None]) -> None:
         def finished(task: asyncio.Task[None]) -> None:
