@@ -70,6 +70,8 @@ def invite(
         addresses = " and ".join(answer["addresses"]) or "no address"
         tell(f"\n{answer['name']} will have {addresses}. On it, run `cpnctl join TOKEN`.")
         tell(f"The token works once, within {duration(answer['expires_in_s'])}. Keep it secret.")
+        if not endpoint:
+            tell("Nobody can call that host first. If it is a server, invite it with --endpoint.")
 
 
 def _seconds(text: str) -> float:
