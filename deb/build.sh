@@ -85,7 +85,7 @@ stage_help() {
 dependencies() {
     mkdir "$work/debian"
     : >"$work/debian/control"
-    linked=$(cd "$work" && dpkg-shlibdeps -O --warnings=0 "$engine")
+    linked=$(cd "$work" && dpkg-shlibdeps -O "$engine" 2>log) || fail "$(cat "$work/log")"
     # The C++ runtime and zlib are for numpy.
     printf '%s' "${linked#*=}, ${python##*/}, libstdc++6, zlib1g, systemd | systemd-sysusers"
     # The engine loads this one by name, so nothing above finds it.
@@ -122,7 +122,8 @@ stage_programs
 stage_units
 stage_help
 # The time of the build makes each package an upgrade of the last.
-version=$("$root/usr/bin/cpnd" --version | cut -d ' ' -f 2)-$(date -ud "@$SOURCE_DATE_EPOCH" +%Y%m%d.%H%M%S)
+revision=$(date -ud "@$SOURCE_DATE_EPOCH" +%Y%m%d.%H%M%S)
+version=$("$root/usr/bin/cpnd" --version | cut -d ' ' -f 2)-$revision
 stage_control
 dpkg-deb --root-owner-group -Zxz -z2 --build "$root" "$work/cpnd.deb" >/dev/null
 mkdir -p dist
