@@ -2,22 +2,27 @@
 
 import json
 import os
+import re
 import shlex
 import shutil
 import signal
 import subprocess
-from contextlib import ExitStack, suppress
+import tempfile
+from collections.abc import Iterator
+from contextlib import ExitStack, contextmanager, suppress
 from pathlib import Path
 
-from image import ADMIN
+from image import ADMIN, CHECKOUT, server_image
 
 from cpnlab.netns import Process, Rig, wait_until
 from cpnlab.netns.namespace import NAMESPACES, run_command
+from cpnlab.netns.nat import Lan
 
 NETWORK = "198.51.100"
 BOOT_TIMEOUT_S = 120
 HALT_TIMEOUT_S = 30
 COMMAND_TIMEOUT_S = 1200
+PATIENCE_S = 90
 
 
 class Site:
@@ -32,6 +37,7 @@ class Site:
             f"address add {NETWORK}.254/24 dev switch",
             "link set switch up",
         )
+        self.desk.forward()
         self.login_key = directory / "login"
         run_command("ssh-keygen", "-q", "-t", "ed25519", "-N", "", "-f", self.login_key)
         host_key = (image / "etc/ssh/ssh_host_ed25519_key.pub").read_text()
@@ -44,8 +50,26 @@ class Site:
         )
 
 
+@contextmanager
+def open_site() -> Iterator[Site]:
+    assert os.geteuid() == 0, "containers need root"
+    with ExitStack() as cleanup:
+        directory = cleanup.enter_context(tempfile.TemporaryDirectory(dir="/var/tmp"))
+        yield Site(server_image(), Path(directory), cleanup)
+
+
+def copy_checkout(target: Path) -> None:
+    built = shutil.ignore_patterns(".*", "build", "dist", "*.so", "*.egg-info", "__pycache__")
+    shutil.copytree(CHECKOUT, target, ignore=built)
+
+
+def set_version(checkout: Path, version: str) -> None:
+    file = checkout / "cpnd/__init__.py"
+    file.write_text(re.sub(r'(__version__ = ").*"', rf'\g<1>{version}"', file.read_text()))
+
+
 class Server:
-    def __init__(self, site: Site, name: str, number: int) -> None:
+    def __init__(self, site: Site, name: str, number: int, behind_nat: bool = False) -> None:
         self.site, self.name, self.address = site, name, f"{NETWORK}.{number}"
         self.root = site.directory / name
         run_command("cp", "-a", "--reflink=auto", site.image, self.root, timeout_s=BOOT_TIMEOUT_S)
@@ -55,9 +79,17 @@ class Server:
             (self.root / home / ".ssh").mkdir(exist_ok=True)
             shutil.copy(f"{site.login_key}.pub", self.root / home / ".ssh/authorized_keys")
         self.namespace = site.rig.namespace(name)
-        port, own = site.rig.connect(site.desk, self.namespace, addressed=False).ends
-        site.desk.ip(f"link set {port.device} master switch")
-        self.namespace.ip(f"address add {self.address}/24 dev {own.device}")
+        self._login_from = site.desk
+        if behind_nat:
+            lan = Lan(site.rig, site.desk, ["firewall"])
+            self._login_from, self.address = lan.router, lan.join(self.namespace)[1]
+        else:
+            port, own = site.rig.connect(site.desk, self.namespace, addressed=False).ends
+            site.desk.ip(f"link set {port.device} master switch")
+            self.namespace.ip(
+                f"address add {self.address}/24 dev {own.device}",
+                f"route add default via {NETWORK}.254",
+            )
         self.boot()
         site.cleanup.callback(self.halt)
 
@@ -86,7 +118,7 @@ class Server:
         wait_until(answers, f"SSH on {self.name}", BOOT_TIMEOUT_S)
 
     def halt(self) -> None:
-        self.site.desk.run(*self.ssh("-O", "exit"), check=False)
+        self._login_from.run(*self.ssh("-O", "exit"), check=False)
         self._nspawn.send_signal(signal.SIGTERM)
         try:
             self._nspawn.wait(HALT_TIMEOUT_S)
@@ -102,7 +134,7 @@ class Server:
 
     def attempt(self, *words: str, stdin: str = "") -> subprocess.CompletedProcess[str]:
         """Run a command as root."""
-        return self.site.desk.run(
+        return self._login_from.run(
             *self.ssh(), shlex.join(words), check=False, stdin=stdin, timeout_s=COMMAND_TIMEOUT_S
         )
 
@@ -119,6 +151,18 @@ class Server:
 
     def unit(self, unit: str, name: str) -> str:
         return self.run("systemctl", "show", "--value", "--property", name, unit).strip()
+
+    def exposure(self, unit: str) -> float:
+        report = self.run("systemd-analyze", "security", unit)
+        score = float(re.search(r"Overall exposure level for \S+ ([\d.]+)", report)[1])
+        print(f"\nExposure of {unit}: {score}")
+        return score
+
+    def reaches(self, address: str) -> bool:
+        return self.succeeds("ping", "-c1", "-W1", address)
+
+    def wait_to_reach(self, address: str) -> None:
+        wait_until(lambda: self.reaches(address), f"{self.name} to reach {address}", PATIENCE_S)
 
 
 def _make_cgroups(name: str) -> list[Path]:

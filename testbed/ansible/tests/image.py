@@ -15,7 +15,11 @@ CHECKOUT = Path(__file__).resolve().parents[3]
 CACHE = Path("/var/cache/cpnd-test-deploy")
 SUITE, PYTHON = "bookworm", "3.11"
 INSTALLED = ("dbus", "iproute2", "iputils-ping", "openssh-server", "python3", "sudo", "systemd")
-MIRRORED = ("gcc", "git", "libc6-dev", "libssl-dev", "make", "python3-dev", "python3-venv")
+MIRRORED = (
+    *("bash-completion", "dpkg-dev", "gcc", "git", "libc6-dev", "libssl-dev", "make", "man-db"),
+    *("python3-dev", "python3-venv"),
+    *(["libipsec-mb-dev"] if platform.machine() == "x86_64" else []),
+)
 WHEEL_PLATFORMS = ("manylinux2014", "manylinux_2_28", "manylinux_2_34")
 ADMIN = "admin"
 

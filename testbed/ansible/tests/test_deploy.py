@@ -4,26 +4,27 @@
 """
 
 import json
-import os
 import re
-import shutil
 import subprocess
-import tempfile
 import time
 import tomllib
 from concurrent.futures import ThreadPoolExecutor
-from contextlib import ExitStack
-from pathlib import Path
 
 import pytest
-from containers import COMMAND_TIMEOUT_S, Server, Site
-from image import CHECKOUT, server_image
+from containers import (
+    COMMAND_TIMEOUT_S,
+    PATIENCE_S,
+    Server,
+    Site,
+    copy_checkout,
+    open_site,
+    set_version,
+)
 
 from cpnlab.netns import wait_until
 
 NAMES = ("london", "paris", "berlin")
 UNITS = ("cpnd", "cpnd-ga")
-PATIENCE_S = 90
 CAP_NET_ADMIN = 1 << 12
 VOICE = '\n[[class]]\nname = "voice"\ngoal = "jitter"\ndscp = [46]\n'
 
@@ -36,8 +37,7 @@ class Operator:
         self.servers = [Server(site, name, number) for number, name in enumerate(NAMES, 1)]
         self.london, self.paris, self.berlin = self.servers
         self.checkout = site.directory / "checkout"
-        built = shutil.ignore_patterns(".*", "build", "dist", "*.so", "*.egg-info", "__pycache__")
-        shutil.copytree(CHECKOUT, self.checkout, ignore=built)
+        copy_checkout(self.checkout)
         subprocess.run(["make", "-C", self.checkout, "deploy-tools"], check=True)
         self.network = site.directory / "network.toml"
         nodes = (
@@ -54,10 +54,10 @@ class Operator:
         for server in self.servers:
             server.wait_for_login()
 
-    def attempt(self, flags: str = "") -> subprocess.CompletedProcess[str]:
+    def attempt(self, flags: str = "", goal=("deploy",)) -> subprocess.CompletedProcess[str]:
         return self.site.desk.run(
             *("env", f"ANSIBLE_SSH_ARGS=-F {self.site.ssh_config}"),
-            *("make", "-C", self.checkout, "deploy", f"NETWORK={self.network}", f"FLAGS={flags}"),
+            *("make", "-C", self.checkout, *goal, f"NETWORK={self.network}", f"FLAGS={flags}"),
             check=False,
             timeout_s=COMMAND_TIMEOUT_S,
         )
@@ -73,16 +73,13 @@ class Operator:
         return [server.unit("cpnd", "MainPID") for server in self.servers]
 
     def wait_for_traffic(self) -> None:
-        ping = ("ping", "-c1", "-W1", "10.77.0.3")
-        wait_until(lambda: self.london.succeeds(*ping), "a ping to cross", PATIENCE_S)
+        self.london.wait_to_reach("10.77.0.3")
 
 
 @pytest.fixture(scope="module")
 def operator():
-    assert os.geteuid() == 0, "containers need root"
-    with ExitStack() as cleanup:
-        directory = cleanup.enter_context(tempfile.TemporaryDirectory(dir="/var/tmp"))
-        operator = Operator(Site(server_image(), Path(directory), cleanup))
+    with open_site() as site:
+        operator = Operator(site)
         started = time.monotonic()
         operator.deploy("-vvv")
         print(f"\nFrom bare servers to a running overlay: {time.monotonic() - started:.0f} s")
@@ -126,10 +123,7 @@ def test_the_units_are_sound_and_confined(operator, unit, capabilities):
     london = operator.london
     verified = london.attempt("systemd-analyze", "verify", f"{unit}.service")
     assert (verified.returncode, verified.stdout + verified.stderr) == (0, "")
-    report = london.run("systemd-analyze", "security", unit)
-    score = float(re.search(r"Overall exposure level for \S+ ([\d.]+)", report)[1])
-    print(f"\nExposure of {unit}: {score}")
-    assert score <= 2.5
+    assert london.exposure(unit) <= 2
     lines = london.run("cat", f"/proc/{london.unit(unit, 'MainPID')}/status").splitlines()
     status = {name: value.split() for name, _, value in (line.partition(":") for line in lines)}
     assert "0" not in status["Uid"] + status["Gid"]
@@ -221,8 +215,7 @@ def test_a_mistake_in_the_file_stops_the_playbook_with_its_cause(operator):
 def test_an_upgrade_keeps_keys_and_the_users_edits(operator):
     unit, text = "/usr/local/lib/systemd/system/cpnd-ga.service", operator.network.read_text()
     operator.paris.run("tee", "-a", unit, stdin="# mine\n")
-    version = operator.checkout / "cpnd/__init__.py"
-    version.write_text(re.sub(r'(__version__ = ").*"', r'\g<1>99.0"', version.read_text()))
+    set_version(operator.checkout, "99.0")
     operator.deploy()
     assert [server.query("status")["version"] for server in operator.servers] == ["99.0"] * 3
     assert operator.network.read_text() == text
@@ -235,6 +228,19 @@ def test_the_overlay_returns_after_a_reboot(operator):
     operator.paris.boot()
     operator.paris.wait_for_login()
     operator.wait_for_traffic()
+
+
+def test_one_command_adopts_the_network(operator):
+    london, text = operator.london, operator.network.read_text()
+    assert "ADMIN=" in operator.attempt(goal=("adopt", "ADMIN=rome")).stdout
+    done = operator.attempt(goal=("adopt", "ADMIN=london"))
+    assert done.returncode == 0, done.stdout + done.stderr
+    operator.wait_for_traffic()
+    london.run("cpnctl", "publish", "/dev/stdin", stdin=text.replace("jitter", "loss"))
+    wait_until(lambda: operator.berlin.query("status")["network_version"] == 2, "it", PATIENCE_S)
+    assert set(operator.deploy().values()) == {0}
+    operator.network.write_text(text.replace("jitter", "delay"))
+    assert "cpnctl publish" in (done := operator.attempt()).stdout and done.returncode
 
 
 def test_uninstalling_leaves_only_the_users_files(operator):
