@@ -161,8 +161,8 @@ def _document(findings: Findings, as_json: bool) -> Document:
 
 def _claims(findings: Findings) -> Iterable[Claim]:
     if "copies" in findings:
-        lost = sum(each.lost_packets for each in findings["copies"][0])
-        yield Claim("With two copies, a cut loses nothing", f"{lost} lost in all", lost == 0)
+        total = sum(each.lost_packets for each in findings["copies"][0])
+        yield Claim("With two copies, a cut loses nothing", f"{total} lost in all", total == 0)
     outcomes, overhead = findings.get("cpnd", ([], None))
     if overhead is None or overhead.control_percent is None:
         return
