@@ -108,4 +108,5 @@ def test_without_privileges_the_demo_simulates_and_says_so():
     assert "london → paris → frankfurt → vienna" in done.stderr
     assert result["engine"] == "simulator"
     assert result["flows"][0]["path"] == ["london", "amsterdam", "berlin", "vienna"]
-    assert result["flows"][0]["loss_percent"] < 3
+    assert "the cut lost nothing" in done.stderr
+    assert result["flows"][0]["loss_percent"] == 0

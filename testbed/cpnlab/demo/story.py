@@ -21,9 +21,10 @@ NETWORK = Network.model_validate(
 )
 
 _SLOWED, _CUT = ("amsterdam", "berlin"), ("amsterdam", "frankfurt")
+CUT = Event(at=8, link=_CUT, state="down")
 CAPTIONS = {
     Event(at=4, link=_SLOWED, delay_ms=64): "amsterdam – berlin becomes 60 ms slower",
-    Event(at=8, link=_CUT, state="down"): "amsterdam – frankfurt is cut, and nobody is told",
+    CUT: "amsterdam – frankfurt is cut, and nobody is told",
     Event(at=11, link=_SLOWED, delay_ms=4): "amsterdam – berlin is fast again",
 }
 FLOW = Flow(source="london", destination="vienna", pps=200)

@@ -8,7 +8,7 @@ from rich.console import Console, Group
 from rich.live import Live
 from rich.text import Text
 
-from cpnlab.demo.story import CAPTIONS, DELAYS_MS, FLOW, ROWS, SCENARIO
+from cpnlab.demo.story import CAPTIONS, CUT, DELAYS_MS, FLOW, ROWS, SCENARIO
 from cpnlab.results import Result
 
 CHART_COLUMNS = 60
@@ -16,7 +16,8 @@ CHART_ROWS = 6
 CHART_TOP_MS = 36
 IN_FLIGHT_S = 0.25  # a packet this young may still arrive, so it is not drawn as lost
 ROUTE_SETTLE_S = 0.6  # a route's delay is the median over this time
-LOG_LINES = 7
+AFTERMATH_S = 1.2  # of the cut, over which its cost is counted
+LOG_LINES = 8
 NAME_COLUMNS = 11
 LINK_COLUMNS = 15
 ROUTE, FAULT = "bold green", "bold red"
@@ -134,8 +135,19 @@ def _log(now: float, flow: Result, settled: bool = False) -> list[Text]:
         if delays and change["path"] and change["at"] <= final_until:
             line.append(f", {delays[len(delays) // 2]:.0f} ms")
         entries.append((change["at"], line))
+    if now >= (counted_at := CUT.at + AFTERMATH_S + IN_FLIGHT_S):
+        entries.append((counted_at, _cost_of_cut(flow)))
     return [
         Text.assemble((f"{at:6.1f} s  ", "dim"), line)
         for at, line in sorted(entries, key=lambda entry: entry[0])
         if at <= (final_until if settled else now)
     ]
+
+
+def _cost_of_cut(flow: Result) -> Text:
+    points = [point for point in flow["timeline"] if -0.15 < point["at"] - CUT.at < AFTERMATH_S]
+    lost = sum(point["sent"] - point["received"] for point in points)
+    slowest_ms = max((point["max_delay_ms"] or 0 for point in points), default=0)
+    count = f"{lost} packet{'s' * (lost > 1)}" if lost else "nothing"
+    text = f"the cut lost {count}; the slowest packet took {slowest_ms:.0f} ms"
+    return Text(text, FAULT if lost else ROUTE)
