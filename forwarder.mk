@@ -7,6 +7,7 @@ FUZZ_SEED ?= $(shell date +%s)
 NATIVE := cpnd/host/forwarder/native
 NATIVE_SOURCES := $(wildcard $(NATIVE)/*.c $(NATIVE)/*/*.c)
 SANITIZED := build/sanitized/_native.abi3.so
+ENGINE_FUZZERS := tests/fuzz/test_engines.py tests/fuzz/test_layer.py tests/fuzz/test_offloads.py
 
 # tests/fuzz/sanitized.py loads this build in place of the installed one. CPython leaks by design.
 SANITIZED_PYTEST = LD_PRELOAD=$$(gcc -print-file-name=libasan.so) ASAN_OPTIONS=detect_leaks=0 \
@@ -16,7 +17,7 @@ SANITIZED_PYTEST = LD_PRELOAD=$$(gcc -print-file-name=libasan.so) ASAN_OPTIONS=d
 $(SANITIZED): $(NATIVE_SOURCES) $(wildcard $(NATIVE)/*.h $(NATIVE)/*/*.h)
 	mkdir -p $(@D)
 	gcc -shared -fPIC -pthread -g -O1 -Wall -Wextra -Werror -fno-omit-frame-pointer \
-		-fsanitize=address,undefined -fno-sanitize-recover=all \
+		-ffp-contract=off -fsanitize=address,undefined -fno-sanitize-recover=all \
 		-D_GNU_SOURCE -DPy_LIMITED_API=0x030B0000 \
 		-I"$$($(PYTHON) -c 'import sysconfig; print(sysconfig.get_path("include"))')" \
 		$(NATIVE_SOURCES) -lcrypto -ldl -lm -o $@
@@ -24,12 +25,12 @@ $(SANITIZED): $(NATIVE_SOURCES) $(wildcard $(NATIVE)/*.h $(NATIVE)/*/*.h)
 .PHONY: test-sanitized fuzz
 
 test-sanitized: $(SANITIZED)
-	$(SANITIZED_PYTEST) tests/forwarder tests/fuzz/test_engines.py tests/fuzz/test_offloads.py
+	$(SANITIZED_PYTEST) tests/forwarder $(ENGINE_FUZZERS)
 
 # The two halves run side by side. A failure shows the FUZZ_SEED that repeats it.
 fuzz: export FUZZ_MINUTES := $(FUZZ_MINUTES)
 fuzz: export FUZZ_SEED := $(FUZZ_SEED)
 fuzz: $(SANITIZED)
-	$(SANITIZED_PYTEST) tests/fuzz/test_engines.py tests/fuzz/test_offloads.py & \
+	$(SANITIZED_PYTEST) $(ENGINE_FUZZERS) & \
 	$(PYTHON) -m pytest -q tests/fuzz/test_nodes.py tests/fuzz/test_files.py \
-		tests/fuzz/test_messages.py; python=$$?; wait $$! && exit $$python
+		tests/fuzz/test_messages.py tests/fuzz/test_membership.py; python=$$?; wait $$! && exit $$python

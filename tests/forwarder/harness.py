@@ -93,6 +93,14 @@ class Others:
         header[wire.POSITION_OFFSET] = position
         return self.frame(path[position - 1], bytes(header), self.payload(path[0], packet))
 
+    def parts(self, hop, datagram):
+        """The body and payload of a datagram that the engine has sent."""
+        start = wire.FRAME_HEADER.size
+        _, counter, size = wire.FRAME_HEADER.unpack_from(datagram)
+        sealed, payload = datagram[start : start + size], datagram[start + size :]
+        associated = datagram[:start] + payload[-16:]
+        return self._cipher(hop, False).open(counter, sealed, associated), payload
+
     def opened(self, destination, datagram):
         """The inner packet of a datagram that the engine has sent."""
         payload = datagram[wire.FRAME_HEADER.size + int.from_bytes(datagram[8:10]) :]
@@ -124,6 +132,7 @@ class Host:
         tun = WillingTun(self.device.fileno(), "test", offloads is not None)
         if kind == "python":
             self.engine = PythonEngine(HERE, others.cipher, tun, lambda: self.now)
+            self.engine.wake_at = lambda deadline: None  # its alarm follows the real clock
         else:
             offloads = offloads or Offloads()
             self.engine = CompiledEngine(HERE, others.cipher, tun, offloads, threaded=False)
@@ -164,8 +173,12 @@ class Host:
 
     def step(self):
         """One round. Returns its events, or None if there was nothing to do."""
-        busy = self.engine.name == "compiled" and self.engine.step(self.now)
+        is_compiled = self.engine.name == "compiled"
+        busy = self.engine.step(self.now) if is_compiled else self.engine.deadline <= self.now
         return self.engine.poll() if busy or select.select([self.engine], [], [], 0)[0] else None
+
+    def wait(self, seconds):
+        self.now += seconds
 
     def settle(self):
         """Run until there is nothing to do, and collect all that came out."""
@@ -206,7 +219,11 @@ class Twins:
         for host in self.hosts:
             result, output = action(host), host.settle()
             links = [
-                (host.engine.link_counts(hop), (host.engine.link_addresses(hop) or [None])[0])
+                (
+                    host.engine.link_counts(hop),
+                    host.engine.link_model(hop),
+                    (host.engine.link_addresses(hop) or [None])[0],
+                )
                 for hop in (LEFT, RIGHT)
             ]
             kinds = [type(event) for event in output.events]  # as tuples, some are equal
@@ -226,9 +243,7 @@ class Twins:
         return self.do(lambda host: host.put_packets(packets))[1]
 
     def wait(self, seconds):
-        for host in self.hosts:
-            host.now += seconds
-            host.step()
+        return self.do(lambda host: host.wait(seconds))[1]
 
     def close(self):
         for host in self.hosts:

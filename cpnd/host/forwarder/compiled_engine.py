@@ -18,6 +18,7 @@ from cpnd.protocol.engine import (
     ClassRule,
     Confirmed,
     Demand,
+    Doubt,
     Envelope,
     Event,
     Frame,
@@ -43,6 +44,7 @@ log = logging.getLogger(__name__)
 
 _ENDS = struct.Struct("=16sII16sII")  # host, scope and port; remote, then local
 _PREFIX = struct.Struct("!16sBBI")  # address, its bytes, its length in bits, owner
+_TREATMENT = struct.Struct("!HB")
 _OFFLOAD_BITS = {field.name: 1 << at for at, field in enumerate(dataclasses.fields(Offloads))}
 _NEGOTIATED = ("checksum", "tso", "uso")
 
@@ -60,6 +62,7 @@ _DECODERS: tuple[Callable[[int, int, int, float, bytes, bytes], Event], ...] = (
     lambda a, b, c, at, data, extra: Stranded(stamped_of(extra, bool(a))),
     lambda a, b, c, at, data, extra: Unroutable(data),
     lambda a, b, c, at, data, extra: Note(a, data),
+    lambda a, b, c, at, data, extra: Doubt(a, bool(b)),
 )
 _FALLBACK = len(_DECODERS)
 
@@ -99,13 +102,15 @@ class CompiledEngine:
         self._native.set_link(hop, max_datagram, up)
 
     def set_treatments(self, by_class: Mapping[int, Treatment]) -> None:
-        pass
+        classes = range(max(by_class, default=0) + 1)
+        packed = b"".join(_TREATMENT.pack(*by_class.get(each, Treatment())) for each in classes)
+        self._native.set_treatments(packed)
 
     def set_link_layer(self, hop: int, is_on: bool, ceiling_bps: float = 0.0) -> None:
-        pass
+        self._native.set_link_layer(hop, is_on, ceiling_bps)
 
     def link_model(self, hop: int) -> LinkModel:
-        return LinkModel()
+        return LinkModel(*self._native.link_model(hop))
 
     def set_link_addresses(self, hop: int, remote: Address, local: Address) -> None:
         self._native.set_link_addresses(hop, _pack_ends(remote, local))
@@ -145,7 +150,12 @@ class CompiledEngine:
             wire.pack_dumb(path, class_id, tag, 0 if route.stamped else None)
             for path, tag in zip(route.paths, route.tags or (0,) * len(route.paths), strict=True)
         ]
-        self._native.set_route(destination, class_id, headers, route.buckets, route.duplicate)
+        delays = b""
+        if route.protected and not route.stamped:
+            delays_ms = route.delays_ms or (0.0,) * len(headers)
+            delays = struct.pack(f"={len(headers)}d", *[each / 1000 for each in delays_ms])
+        buckets, duplicate = route.buckets, route.duplicate
+        self._native.set_route(destination, class_id, headers, buckets, duplicate, delays)
 
     def remove_route(self, destination: int, class_id: int) -> None:
         self._native.remove_route(destination, class_id)
@@ -209,13 +219,14 @@ class CompiledEngine:
         for kind, a, b, c, at, data, extra in self._native.poll():
             if kind == _FALLBACK:
                 name = next(name for name, bit in _OFFLOAD_BITS.items() if bit == a)
-                log.warning("going on without the offload %s: %s", name, os.strerror(b))
+                cause = os.strerror(b) if b else "single datagrams arrive, and batches never do"
+                log.warning("going on without the offload %s: %s", name, cause)
             else:
                 events.append(_DECODERS[kind](a, b, c, at, data, extra))
         return events
 
     def step(self, now: float) -> bool:
-        """Run one round, in place of the thread. False if there was nothing to read."""
+        """Run one round, in place of the thread. False if there was nothing to do."""
         return self._native.step(now)
 
     def offloads(self) -> dict[str, bool]:

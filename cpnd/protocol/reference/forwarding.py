@@ -199,6 +199,9 @@ class ReferenceEngine(Protection):
         choice = route.buckets[bucket] if route.buckets and not entry.ways else 0
         if choice == HOLD:
             return False
+        if entry.ways and len(packet) > wire.MAX_FRAME_BYTES:
+            self._drops["too_big"] += 1
+            return True
         payload = self.seal(destination, packet)
         if payload is None:
             return True

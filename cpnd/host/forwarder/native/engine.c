@@ -6,11 +6,13 @@
 #include <sys/epoll.h>
 #include <sys/eventfd.h>
 #include <sys/mman.h>
+#include <sys/timerfd.h>
 #include <time.h>
 #include <unistd.h>
 
 /* What the poller reports, apart from port numbers. */
-enum { READY_TUN = 0x10000, READY_STOP, MAX_READY = 16 };
+enum { READY_TUN = 0x10000, READY_STOP, READY_ALARM, MAX_READY = 16 };
+enum { ALARM_MARGIN_NS = 1000 }; /* so that rounding never makes it ring before the deadline */
 
 double engine_now(const struct engine *e)
 {
@@ -34,12 +36,27 @@ void engine_enter(struct engine *e)
     pthread_mutex_lock(&e->turnstile);
     pthread_mutex_lock(&e->lock);
     pthread_mutex_unlock(&e->turnstile);
+    e->now = engine_now(e);
+}
+
+/* It is only ever brought forward. To ring early now and then costs less than to set it often. */
+static void set_alarm(struct engine *e)
+{
+    double at = e->layer.deadline;
+    if (at >= e->alarm_at || !e->has_thread)
+        return;
+    e->alarm_at = at;
+    int64_t at_ns = (int64_t)(most(at, e->now) * 1e9) + ALARM_MARGIN_NS;
+    struct itimerspec when = {.it_value = {at_ns / 1000000000, at_ns % 1000000000}};
+    timerfd_settime(e->alarm, TFD_TIMER_ABSTIME, &when, NULL);
 }
 
 void engine_leave(struct engine *e)
 {
     tun_flush(e);
     outbox_flush(e);
+    order_free_spent(e);
+    set_alarm(e);
     events_ring(&e->events);
     e->is_bulk = false;
     pthread_mutex_unlock(&e->lock);
@@ -50,9 +67,8 @@ static bool run_round(struct engine *e, const struct epoll_event *ready, int cou
 {
     bool is_tun_ready = false, goes_on = true;
     engine_enter(e);
-    double now = engine_now(e);
-    shares_age(&e->tun_shares, now);
-    shares_age(&e->socket_shares, now);
+    shares_age(&e->tun_shares, e->now);
+    shares_age(&e->socket_shares, e->now);
     e->tun.was_written = false;
     for (int at = 0; at < count; at++) {
         struct port *port;
@@ -60,6 +76,8 @@ static bool run_round(struct engine *e, const struct epoll_event *ready, int cou
             goes_on = false;
         else if (ready[at].data.u32 == READY_TUN)
             is_tun_ready = true;
+        else if (ready[at].data.u32 == READY_ALARM)
+            e->alarm_at = INFINITY;
         else if ((port = port_find(e, ready[at].data.u32)))
             port_read(e, port);
     }
@@ -68,6 +86,11 @@ static bool run_round(struct engine *e, const struct epoll_event *ready, int cou
     /* The kernel often answers during a write, with an ACK or an echo. */
     if ((is_tun_ready || e->tun.was_written) && !e->tun.is_gone)
         tun_read(e);
+    if (e->layer.deadline <= e->now && (e->has_thread || !count)) {
+        layer_tick(e);
+        if (e->layer.deadline == INFINITY)
+            pool_empty(&e->layer.pool);
+    }
     engine_leave(e);
     return goes_on;
 }
@@ -76,9 +99,10 @@ bool engine_step(struct engine *e, double now)
 {
     struct epoll_event ready[MAX_READY];
     int count = epoll_wait(e->poller, ready, MAX_READY, 0);
+    bool is_due = e->layer.deadline <= now;
     e->stepped_time = now;
     run_round(e, ready, count);
-    return count > 0;
+    return count > 0 || is_due;
 }
 
 static void *run(void *engine)
@@ -87,7 +111,7 @@ static void *run(void *engine)
     struct epoll_event ready[MAX_READY];
     pthread_setname_np(pthread_self(), "cpnd-forwarder");
     while (run_round(e, ready, epoll_wait(e->poller, ready, MAX_READY, -1)))
-        ;
+        tun_moderate(e);
     return NULL;
 }
 
@@ -109,7 +133,9 @@ static bool start_thread(struct engine *e)
 
 static bool watch(struct engine *e, int fd, uint32_t label)
 {
-    return !epoll_ctl(e->poller, EPOLL_CTL_ADD, fd, &(struct epoll_event){EPOLLIN, {.u32 = label}});
+    /* Each ring of the alarm is an edge, so it need never be read. */
+    uint32_t events = label == READY_ALARM ? EPOLLIN | EPOLLET : EPOLLIN;
+    return !epoll_ctl(e->poller, EPOLL_CTL_ADD, fd, &(struct epoll_event){events, {.u32 = label}});
 }
 
 static bool start(struct engine *e, const char *cipher, bool threaded)
@@ -121,8 +147,9 @@ static bool start(struct engine *e, const char *cipher, bool threaded)
     return (e->poller = epoll_create1(EPOLL_CLOEXEC)) >= 0 &&
            (e->stop_bell = eventfd(0, EFD_CLOEXEC)) >= 0 &&
            (e->events.bell = eventfd(0, EFD_CLOEXEC | EFD_NONBLOCK)) >= 0 &&
-           watch(e, e->stop_bell, READY_STOP) && watch(e, e->tun.fd, READY_TUN) &&
-           (!threaded || start_thread(e));
+           (e->alarm = timerfd_create(CLOCK_MONOTONIC, TFD_CLOEXEC | TFD_NONBLOCK)) >= 0 &&
+           watch(e, e->stop_bell, READY_STOP) && watch(e, e->alarm, READY_ALARM) &&
+           watch(e, e->tun.fd, READY_TUN) && (!threaded || start_thread(e));
 }
 
 struct engine *engine_new(uint32_t node, const char *cipher, int tun_fd, bool has_header,
@@ -136,7 +163,8 @@ struct engine *engine_new(uint32_t node, const char *cipher, int tun_fd, bool ha
     pthread_mutex_init(&e->turnstile, NULL);
     pthread_mutex_init(&e->lock, NULL);
     pthread_mutex_init(&e->events.lock, NULL);
-    e->poller = e->stop_bell = e->events.bell = -1;
+    e->poller = e->stop_bell = e->alarm = e->events.bell = -1;
+    e->alarm_at = e->layer.deadline = INFINITY;
     e->node = node;
     e->offloads = offloads;
     e->tun.fd = tun_fd;
@@ -151,7 +179,7 @@ struct engine *engine_new(uint32_t node, const char *cipher, int tun_fd, bool ha
 
 void engine_free(struct engine *e)
 {
-    int descriptors[] = {e->poller, e->stop_bell, e->events.bell};
+    int descriptors[] = {e->poller, e->stop_bell, e->alarm, e->events.bell};
     if (e->has_thread) {
         eventfd_write(e->stop_bell, 1);
         pthread_join(e->thread, NULL);

@@ -21,6 +21,7 @@ enum event_kind {
     EVENT_STRANDED,
     EVENT_UNROUTABLE,
     EVENT_NOTE,
+    EVENT_DOUBT,
     EVENT_FALLBACK,
     EVENT_CAPTURED,
 };

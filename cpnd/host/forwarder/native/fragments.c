@@ -34,7 +34,7 @@ static bool join(struct engine *e, const struct reassembly *done, struct frame *
         e->drops.malformed_frame++;
         return false;
     }
-    *frame = (struct frame){whole + 2, whole + end, body_size, size - end};
+    *frame = (struct frame){whole + 2, whole + end, body_size, size - end, 0, false};
     return true;
 }
 

@@ -30,7 +30,7 @@ static void count_sent(struct engine *e, struct link *link, size_t size, enum pr
 }
 
 static void seal_and_send(struct engine *e, struct link *link, struct frame frame,
-                          enum priority priority)
+                          struct manner manner)
 {
     struct session *session = link->session;
     if (session->sent >= MAX_COUNTER) {
@@ -38,7 +38,10 @@ static void seal_and_send(struct engine *e, struct link *link, struct frame fram
         return;
     }
     size_t size = FRAME_OVERHEAD + frame.body_size + frame.payload_size;
-    uint8_t *datagram = outbox_reserve(e, size), *payload = datagram + size - frame.payload_size;
+    uint8_t *datagram = outbox_reserve(e, size);
+    if (frame.has_room)
+        datagram = frame.payload + frame.payload_size - size;
+    uint8_t *payload = datagram + size - frame.payload_size;
     uint8_t associated[FRAME_OVERHEAD];
     uint32_t counter = session->sent++;
     store32(datagram, session->first_word);
@@ -51,12 +54,12 @@ static void seal_and_send(struct engine *e, struct link *link, struct frame fram
     }
     if (frame.payload_size && frame.payload != payload)
         memcpy(payload, frame.payload, frame.payload_size);
-    count_sent(e, link, size, priority);
-    outbox_commit(e, &link->ends, size, priority);
+    count_sent(e, link, size, manner.priority);
+    outbox_commit(e, &link->ends, datagram, size, manner);
 }
 
 static void send_fragments(struct engine *e, struct link *link, struct frame frame,
-                           enum priority priority)
+                           struct manner manner)
 {
     uint8_t *whole = e->unfragmented + FRAGMENT_HEADER_BYTES;
     size_t size = 2 + frame.body_size + frame.payload_size;
@@ -75,7 +78,7 @@ static void send_fragments(struct engine *e, struct link *link, struct frame fra
         store16(body + 1, link->fragment_id);
         body[3] = (uint8_t)index;
         body[4] = (uint8_t)count;
-        seal_and_send(e, link, (struct frame){.body = body, .body_size = body_size}, priority);
+        seal_and_send(e, link, (struct frame){.body = body, .body_size = body_size}, manner);
     }
 }
 
@@ -92,6 +95,9 @@ void link_send(struct engine *e, struct link *link, struct frame frame, enum pri
                bool whole)
 {
     size_t size = frame.body_size + frame.payload_size;
+    struct manner manner = {priority, frame.ecn, priority == PRIORITY_DATA || frame.has_room};
+    if (frame.body_size >= DUMB_ROUTE && frame.body[0] == KIND_DUMB)
+        manner.tos |= (uint8_t)(treatment_of(e, frame.body).outer_dscp << 2);
     if (link->session)
         events_capture(e, link->hop, true, frame.body, frame.body_size, frame.payload,
                        frame.payload_size);
@@ -100,9 +106,14 @@ void link_send(struct engine *e, struct link *link, struct frame frame, enum pri
     else if (size > MAX_FRAME_BYTES)
         e->drops.too_big++;
     else if (size + FRAME_OVERHEAD > link->max_datagram && !whole)
-        send_fragments(e, link, frame, priority);
+        send_fragments(e, link, frame, manner);
     else
-        seal_and_send(e, link, frame, priority);
+        seal_and_send(e, link, frame, manner);
+}
+
+void link_send_control(struct engine *e, struct link *link, uint8_t *body, size_t size)
+{
+    link_send(e, link, (struct frame){.body = body, .body_size = size}, PRIORITY_CONTROL, false);
 }
 
 static void dispatch(struct engine *e, struct link *link, struct frame frame)
@@ -113,6 +124,8 @@ static void dispatch(struct engine *e, struct link *link, struct frame frame)
                    frame.payload_size);
     if (frame.body[0] == KIND_DUMB)
         dumb_receive(e, link, frame);
+    else if (frame.body[0] >= KIND_RECEIPT && frame.body[0] <= KIND_PRESSURE)
+        protection_receive_control(e, link, frame.body, frame.body_size);
     else
         events_emit(e, (struct event){EVENT_FRAME, {link->hop}, engine_now(e), frame.body,
                                       .data_size = frame.body_size});
@@ -158,7 +171,7 @@ void link_receive(struct engine *e, uint8_t *datagram, size_t size, const struct
     }
     struct session *session = map_get(&e->sessions, load24(datagram + 1));
     struct frame frame = {datagram + FRAME_HEADER_BYTES, datagram + end, sealed_size - TAG_BYTES,
-                          size - end};
+                          size - end, 0, false};
     uint8_t associated[FRAME_OVERHEAD];
     uint32_t counter = load32(datagram + 4);
     if (!session || !session->link)

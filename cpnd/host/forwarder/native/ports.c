@@ -26,6 +26,9 @@ bool port_add(struct engine *e, int fd, uint32_t number, bool is_dual)
         epoll_ctl(e->poller, EPOLL_CTL_ADD, fd, &interest))
         return false;
     port_use_reserve(&port, false);
+    setsockopt(fd, IPPROTO_IP, IP_RECVTOS, &on, sizeof on);
+    if (is_dual)
+        setsockopt(fd, IPPROTO_IPV6, IPV6_RECVTCLASS, &on, sizeof on);
     /* A kernel without UDP_SEGMENT would ignore it in a send, and make one huge datagram. */
     if (e->offloads & OFFLOAD_UDP_GSO && setsockopt(fd, SOL_UDP, UDP_SEGMENT, &off, sizeof off))
         engine_fall_back(e, OFFLOAD_UDP_GSO, errno);

@@ -33,18 +33,16 @@ static void send_on_path(struct engine *e, struct peer *peer, const struct strea
         store32(header + DUMB_ROUTE + HOP_BYTES * header[DUMB_HOPS],
                 (uint32_t)stream->usage.packets);
     peer->sent_by_tag[header[DUMB_TAG]]++;
-    dumb_send(e, (struct frame){header, payload, path->size, size}, PRIORITY_DATA);
+    dumb_send(e, (struct frame){header, payload, path->size, size, 0, false}, PRIORITY_DATA);
 }
 
-/* False if the packet must wait. */
-static bool send_packet(struct engine *e, struct peer *peer, struct stream *stream,
-                        const uint8_t *packet, size_t size, uint32_t flow)
+/* False if the packet could not be sealed. */
+static bool send_unprotected(struct engine *e, struct peer *peer, struct stream *stream,
+                             const uint8_t *packet, size_t size, uint32_t flow)
 {
     const struct route *route = stream->route;
-    size_t bucket = flow % FLOW_BUCKETS, sealed_size = size + PAYLOAD_OVERHEAD;
-    if (!route || !peer->session || route->buckets[bucket] == HOLD)
-        return false;
-    size_t first = route->duplicates ? 0 : route->buckets[bucket];
+    size_t sealed_size = size + PAYLOAD_OVERHEAD;
+    size_t first = route->duplicates ? 0 : route->buckets[flow % FLOW_BUCKETS];
     size_t count = route->duplicates ? route->path_count : smaller(route->path_count, 1);
     uint8_t *payload = NULL;
     if (count == 1) {
@@ -54,12 +52,30 @@ static bool send_packet(struct engine *e, struct peer *peer, struct stream *stre
     if (!payload)
         payload = e->payload;
     if (!source_seal(e, peer->session, packet, size, payload))
-        return true;
+        return false;
     if (!count)
         events_emit(e, (struct event){EVENT_SEALED, {peer->node, stream->class_id, flow},
                                       .data = payload, .data_size = sealed_size});
     for (size_t at = first; at < first + count; at++)
         send_on_path(e, peer, stream, &route->paths[at], payload, sealed_size);
+    return true;
+}
+
+/* False if the packet must wait. */
+static bool send_packet(struct engine *e, struct peer *peer, struct stream *stream,
+                        const uint8_t *packet, size_t size, uint32_t flow)
+{
+    struct route *route = stream->route;
+    size_t bucket = flow % FLOW_BUCKETS;
+    if (!route || !peer->session || (!route->is_protected && route->buckets[bucket] == HOLD))
+        return false;
+    if (route->is_protected && size > MAX_FRAME_BYTES) {
+        e->drops.too_big++;
+        return true;
+    }
+    if (!(route->is_protected ? protection_send(e, peer, route, packet, size, flow)
+                              : send_unprotected(e, peer, stream, packet, size, flow)))
+        return true;
     e->counters.sent_packets++;
     stream->usage.packets++;
     stream->usage.bytes += size;

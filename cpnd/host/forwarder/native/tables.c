@@ -13,13 +13,18 @@ struct link *link_ensure(struct engine *e, uint32_t hop)
         return NULL;
     }
     link->hop = hop;
+    link->deadline = link->arrivals.due_at = INFINITY;
+    link->pressed_at = link->arrivals.sent_at = -INFINITY;
+    sender_init(&link->sender);
     return link;
 }
 
-static void link_free(struct link *link)
+static void link_free(struct engine *e, struct link *link)
 {
-    if (link)
+    if (link) {
+        layer_forget_link(e, link);
         free(link->reassemblies);
+    }
     free(link);
 }
 
@@ -33,7 +38,7 @@ void link_remove(struct engine *e, uint32_t hop)
         else
             at++;
     }
-    link_free(link);
+    link_free(e, link);
 }
 
 static void session_free(struct session *session)
@@ -81,6 +86,13 @@ void session_use(struct engine *e, uint32_t index)
     struct session *session = map_get(&e->sessions, index);
     if (!session)
         return;
+    const struct session *before = *sending_slot(e, session);
+    /* Counters go on across a change of keys, as the far end orders packets by them. */
+    if (!session->link && before && session->sent < before->sent &&
+        before->sent < MAX_COUNTER / 2) {
+        session->skipped += before->sent - session->sent;
+        session->sent = before->sent;
+    }
     *sending_slot(e, session) = session;
     if (!session->link) {
         struct peer *peer = e->peers[session->peer];
@@ -156,6 +168,8 @@ static void peer_free(struct engine *e, struct peer *peer)
         free(stream->route);
         free(stream);
     }
+    if (peer)
+        order_free(peer->order);
     free(peer);
 }
 
@@ -164,7 +178,7 @@ void tables_free(struct engine *e)
     for (size_t at = 0; at < e->sessions.capacity; at++)
         session_free(e->sessions.slots[at].value);
     for (size_t at = 0; at < e->links.capacity; at++)
-        link_free(e->links.slots[at].value);
+        link_free(e, e->links.slots[at].value);
     for (size_t node = 0; node < NODE_IDS; node++)
         peer_free(e, e->peers[node]);
     free(e->sessions.slots);
@@ -172,4 +186,6 @@ void tables_free(struct engine *e)
     prefixes_free(&e->prefixes);
     gateways_free(&e->gateways);
     rules_free(e->rules);
+    pool_empty(&e->layer.pool);
+    free(e->layer.treatments);
 }

@@ -2,11 +2,13 @@
 #pragma once
 
 #include "aead.h"
+#include "layer/layer.h"
 #include "replay.h"
 #include "udp.h"
 
 struct session {
     uint32_t index, peer, first_word, sent;
+    uint32_t skipped; /* counters that it never used, to follow on from the session before it */
     struct link *link; /* NULL in an end-to-end session */
     struct aead sender, receiver;
     struct replay_window window;
@@ -34,14 +36,26 @@ struct link {
     struct reassembly *reassemblies; /* MAX_REASSEMBLIES, from the first fragment on */
     uint64_t expected, received, received_bytes;
     uint64_t data_packets, data_bytes, control_packets, control_bytes;
+    struct sender sender;
+    struct arrivals arrivals;
+    double deadline, pressed_at;
+    struct link *next_timed;
+    bool is_timed;
 };
+
+static inline size_t link_outer_bytes(const struct link *link)
+{
+    return link->has_remote ? outer_bytes(&link->ends.remote) : 28;
+}
 
 struct route {
     size_t path_count;
-    bool duplicates;
+    bool duplicates, is_protected;
     uint8_t buckets[FLOW_BUCKETS];
     struct path {
         size_t size;
+        double delay_s;
+        struct way way;
         uint8_t header[MAX_DUMB_HEADER_BYTES];
     } paths[];
 };
@@ -72,6 +86,7 @@ struct peer {
     uint32_t node;
     struct session *session;
     struct stream *streams;
+    struct order *order;
     size_t waiting_count;
     double noticed_at;
     uint32_t sent_by_tag[TAGS], received_by_tag[TAGS];

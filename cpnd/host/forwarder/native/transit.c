@@ -49,7 +49,7 @@ static bool came_by(const struct engine *e, const struct link *link, const uint8
 }
 
 /* Shedding here, after the link has counted the frame, keeps overload from looking like a fault. */
-static bool admit(struct engine *e, struct frame frame)
+bool dumb_admit(struct engine *e, struct frame frame)
 {
     uint32_t class_id = load16(frame.body + DUMB_CLASS);
     e->is_bulk = shares_is_bulk(&e->socket_shares, class_id);
@@ -61,37 +61,39 @@ static bool admit(struct engine *e, struct frame frame)
     return true;
 }
 
-static void arrive(struct engine *e, struct frame frame, bool is_data)
+static void arrive(struct engine *e, struct link *link, struct frame frame, bool is_data)
 {
     uint16_t source = (uint16_t)load16(frame.body + DUMB_SOURCE);
-    struct peer *peer = is_data ? peer_ensure(e, source) : NULL;
-    if (peer)
-        peer->received_by_tag[frame.body[DUMB_TAG]]++;
-    if (frame.payload_size)
+    ssize_t size;
+    if (is_data && (size = payload_unseal_data(e, link, frame)) > 0)
+        payload_deliver(e, source, frame.payload + PAYLOAD_HEADER_BYTES, (size_t)size);
+    else if (!is_data && frame.payload_size)
         payload_open(e, source, frame);
     if (frame.body[DUMB_FLAGS] & FLAG_STAMPED)
         report_stamped(e, EVENT_ARRIVED, frame);
 }
 
-void dumb_receive(struct engine *e, const struct link *link, struct frame frame)
+void dumb_receive(struct engine *e, struct link *link, struct frame frame)
 {
     const uint8_t *header = frame.body;
     bool is_data = frame.payload_size > PAYLOAD_OVERHEAD && frame.payload[0] == TRANSPORT;
-    if (!dumb_is_whole(header, frame.body_size) || !header[DUMB_POSITION]) {
+    if (frame.body_size >= DUMB_ROUTE && header[DUMB_FLAGS] & FLAG_PROTECTED) {
+        protection_receive(e, link, frame);
+    } else if (!dumb_is_whole(header, frame.body_size) || !header[DUMB_POSITION]) {
         e->drops.malformed_frame++;
     } else if (!came_by(e, link, header)) {
         e->drops.off_route++;
-    } else if (is_data && !admit(e, frame)) {
+    } else if (is_data && !dumb_admit(e, frame)) {
         return;
     } else if (header[DUMB_POSITION] < header[DUMB_HOPS]) {
         e->counters.relayed_packets += is_data;
         dumb_send(e, frame, is_data ? PRIORITY_DATA : PRIORITY_CONTROL);
     } else {
-        arrive(e, frame, is_data);
+        arrive(e, link, frame, is_data);
     }
 }
 
-static void deliver(struct engine *e, uint32_t source, const uint8_t *packet, size_t size)
+void payload_deliver(struct engine *e, uint32_t source, const uint8_t *packet, size_t size)
 {
     struct inner parsed;
     if (packet[0] == NOTE) {
@@ -121,7 +123,13 @@ static void notice_unknown_session(struct engine *e, uint16_t source, struct fra
     }
 }
 
-void payload_open(struct engine *e, uint16_t source, struct frame frame)
+struct session *payload_session(struct engine *e, uint16_t source, const uint8_t *payload)
+{
+    struct session *session = map_get(&e->sessions, load24(payload + 1));
+    return session && !session->link && session->peer == source ? session : NULL;
+}
+
+static ssize_t unseal(struct engine *e, uint16_t source, struct frame frame)
 {
     uint8_t *payload = frame.payload;
     size_t size = frame.payload_size;
@@ -132,12 +140,12 @@ void payload_open(struct engine *e, uint16_t source, struct frame frame)
                                           frame.body_size});
         else
             e->drops.malformed_payload++;
-        return;
+        return 0;
     }
-    struct session *session = map_get(&e->sessions, load24(payload + 1));
-    if (!session || session->link || session->peer != source) {
+    struct session *session = payload_session(e, source, payload);
+    if (!session) {
         notice_unknown_session(e, source, frame);
-        return;
+        return 0;
     }
     uint8_t *packet = payload + PAYLOAD_HEADER_BYTES;
     uint32_t counter = load32(payload + 4);
@@ -145,12 +153,32 @@ void payload_open(struct engine *e, uint16_t source, struct frame frame)
     size -= PAYLOAD_OVERHEAD;
     if (!aead_open(&session->receiver, counter, payload, PAYLOAD_HEADER_BYTES, packet, size)) {
         e->drops.payload_authentication++;
-    } else if (!replay_accept(&session->window, counter)) {
-        e->drops.duplicate++;
-    } else {
-        if (is_first)
-            events_emit(e, (struct event){EVENT_CONFIRMED, .numbers = {session->index}});
-        if (size)
-            deliver(e, source, packet, size);
+        return -1;
     }
+    if (!replay_accept(&session->window, counter)) {
+        e->drops.duplicate++;
+        return 0;
+    }
+    if (is_first)
+        events_emit(e, (struct event){EVENT_CONFIRMED, .numbers = {session->index}});
+    return (ssize_t)size;
+}
+
+void payload_open(struct engine *e, uint16_t source, struct frame frame)
+{
+    ssize_t size = unseal(e, source, frame);
+    if (size > 0)
+        payload_deliver(e, source, frame.payload + PAYLOAD_HEADER_BYTES, (size_t)size);
+}
+
+/* Damage counts as loss: of the path, and of a direct link. */
+ssize_t payload_unseal_data(struct engine *e, struct link *link, struct frame frame)
+{
+    uint16_t source = (uint16_t)load16(frame.body + DUMB_SOURCE);
+    ssize_t size = unseal(e, source, frame);
+    if (size >= 0 && e->peers[source])
+        e->peers[source]->received_by_tag[frame.body[DUMB_TAG]]++;
+    else if (size < 0 && frame.body[DUMB_HOPS] == 1)
+        link->received--;
+    return size;
 }

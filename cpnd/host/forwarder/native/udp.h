@@ -62,7 +62,7 @@ union socket_address {
 
 struct ancillary {
     _Alignas(struct cmsghdr) uint8_t
-        bytes[CMSG_SPACE(sizeof(struct in6_pktinfo)) + CMSG_SPACE(sizeof(int))];
+        bytes[CMSG_SPACE(sizeof(struct in6_pktinfo)) + 2 * CMSG_SPACE(sizeof(int))];
 };
 
 struct port {
@@ -74,11 +74,17 @@ struct port {
     size_t unchecked_bytes; /* read since the queue was last seen to be short */
 };
 
+struct manner {
+    enum priority priority;
+    uint8_t tos; /* the outer DSCP and ECN */
+    bool may_batch;
+};
+
 /* Datagrams for one link, all of one size but the last. */
 struct send {
     struct ends ends;
     struct port *port;
-    enum priority priority;
+    struct manner manner;
     bool is_bulk;
     size_t segment_bytes, segments, bytes, piece_count;
     struct iovec pieces[MAX_SEGMENTS];
@@ -86,6 +92,8 @@ struct send {
 
 struct outbox {
     size_t count, used;
+    uint64_t flushes;
+    bool has_joined; /* set when a datagram joins a batch */
     struct send sends[OUTBOX_SENDS];
     uint8_t bytes[OUTBOX_BYTES];
 };
@@ -105,7 +113,9 @@ void port_use_reserve(struct port *port, bool use);
 /* udp_send.c */
 /* Room for a datagram. It stays the same place until `outbox_commit`. */
 uint8_t *outbox_reserve(struct engine *e, size_t size);
-void outbox_commit(struct engine *e, const struct ends *ends, size_t size, enum priority priority);
+/* The datagram is in that room, or else stays where it is until `outbox_flush`. */
+void outbox_commit(struct engine *e, const struct ends *ends, uint8_t *datagram, size_t size,
+                   struct manner manner);
 void outbox_flush(struct engine *e);
 
 /* udp_receive.c */

@@ -43,7 +43,8 @@ static size_t receive(struct engine *e, int fd, struct mmsghdr *messages, unsign
 }
 
 /* Returns the size of each datagram if several were merged, or else 0. */
-static size_t read_envelope(const struct port *port, struct msghdr *message, struct ends *ends)
+static size_t read_envelope(const struct port *port, struct msghdr *message, struct ends *ends,
+                            int *tos)
 {
     const union socket_address *name = message->msg_name;
     int segment_bytes = 0;
@@ -62,6 +63,10 @@ static size_t read_envelope(const struct port *port, struct msghdr *message, str
             set_host(&ends->local, data + offsetof(struct in6_pktinfo, ipi6_addr), 16);
         else if (item->cmsg_level == IPPROTO_IP && item->cmsg_type == IP_PKTINFO)
             set_host(&ends->local, data + offsetof(struct in_pktinfo, ipi_addr), 4);
+        else if (item->cmsg_level == IPPROTO_IP && item->cmsg_type == IP_TOS)
+            *tos = *data;
+        else if (item->cmsg_level == IPPROTO_IPV6 && item->cmsg_type == IPV6_TCLASS)
+            memcpy(tos, data, sizeof *tos);
         else if (item->cmsg_level == SOL_UDP && item->cmsg_type == UDP_GRO)
             memcpy(&segment_bytes, data, sizeof segment_bytes);
     }
@@ -73,7 +78,9 @@ static void take_message(struct engine *e, const struct port *port, struct mmsgh
     struct ends ends;
     uint8_t *data = message->msg_hdr.msg_iov->iov_base;
     size_t size = message->msg_len, at = 0;
-    size_t segment_bytes = read_envelope(port, &message->msg_hdr, &ends);
+    int tos = 0;
+    size_t segment_bytes = read_envelope(port, &message->msg_hdr, &ends, &tos);
+    e->is_congested = (tos & ECN_CE) == ECN_CE;
     do {
         size_t length = segment_bytes ? smaller(segment_bytes, size - at) : size;
         fence(data, at + length, INBOX_SLOT_BYTES);

@@ -19,7 +19,8 @@ uint8_t *outbox_reserve(struct engine *e, size_t size)
 }
 
 /* Only a link's latest send may grow: an earlier one would let this datagram overtake. */
-static struct send *growable_send(struct engine *e, const struct ends *ends, size_t size)
+static struct send *growable_send(struct engine *e, const struct ends *ends, size_t size,
+                                  struct manner manner, bool is_bulk)
 {
     for (struct send *send = e->outbox.sends + e->outbox.count; send > e->outbox.sends;) {
         if (memcmp(&(--send)->ends, ends, sizeof *ends))
@@ -27,19 +28,24 @@ static struct send *growable_send(struct engine *e, const struct ends *ends, siz
         bool fits = send->segments < MAX_SEGMENTS && send->bytes + size <= MAX_SEND_BYTES &&
                     size <= send->segment_bytes &&
                     send->bytes == send->segments * send->segment_bytes;
-        return fits && send->priority == PRIORITY_DATA && send->is_bulk == e->is_bulk ? send : NULL;
+        bool is_alike = send->manner.may_batch && send->manner.priority == manner.priority &&
+                        send->manner.tos == manner.tos && send->is_bulk == is_bulk;
+        return fits && is_alike ? send : NULL;
     }
     return NULL;
 }
 
-void outbox_commit(struct engine *e, const struct ends *ends, size_t size, enum priority priority)
+void outbox_commit(struct engine *e, const struct ends *ends, uint8_t *datagram, size_t size,
+                   struct manner manner)
 {
     struct outbox *outbox = &e->outbox;
-    uint8_t *datagram = outbox->bytes + outbox->used;
-    bool is_data = priority == PRIORITY_DATA;
-    struct send *send =
-        is_data && e->offloads & OFFLOAD_UDP_GSO ? growable_send(e, ends, size) : NULL;
-    if (!send) {
+    bool is_bulk = manner.priority == PRIORITY_DATA && e->is_bulk;
+    struct send *send = manner.may_batch && e->offloads & OFFLOAD_UDP_GSO
+                            ? growable_send(e, ends, size, manner, is_bulk)
+                            : NULL;
+    if (send) {
+        outbox->has_joined = true;
+    } else {
         struct port *port = port_find(e, ends->local.port);
         if (!port && e->port_count)
             port = &e->ports[0];
@@ -50,8 +56,8 @@ void outbox_commit(struct engine *e, const struct ends *ends, size_t size, enum 
         send = &outbox->sends[outbox->count++];
         send->ends = *ends;
         send->port = port;
-        send->priority = priority;
-        send->is_bulk = is_data && e->is_bulk;
+        send->manner = manner;
+        send->is_bulk = is_bulk;
         send->segment_bytes = size;
         send->segments = send->bytes = send->piece_count = 0;
     }
@@ -112,6 +118,11 @@ static struct msghdr message_for(struct send *send, struct envelope *envelope)
         if (has_source(&send->ends))
             add_ancillary(&message, IPPROTO_IPV6, IPV6_PKTINFO, &source, sizeof source);
     }
+    int tos = send->manner.tos;
+    if (tos && is_ipv4(remote))
+        add_ancillary(&message, IPPROTO_IP, IP_TOS, &tos, sizeof tos);
+    else if (tos)
+        add_ancillary(&message, IPPROTO_IPV6, IPV6_TCLASS, &tos, sizeof tos);
     if (send->segments > 1) {
         uint16_t segment_bytes = (uint16_t)send->segment_bytes;
         add_ancillary(&message, SOL_UDP, UDP_SEGMENT, &segment_bytes, sizeof segment_bytes);
@@ -183,10 +194,10 @@ static void set_priority(const struct port *port, int priority)
 
 static void send_alone(struct engine *e, struct send *send)
 {
-    if (send->priority == PRIORITY_URGENT)
+    if (send->manner.priority == PRIORITY_URGENT)
         set_priority(send->port, URGENT_SOCKET_PRIORITY);
     recover(e, send, try_send(send));
-    if (send->priority == PRIORITY_URGENT)
+    if (send->manner.priority == PRIORITY_URGENT)
         set_priority(send->port, 0);
 }
 
@@ -216,7 +227,7 @@ void outbox_flush(struct engine *e)
     while (send < end) {
         size_t count = 0;
         while (e->offloads & OFFLOAD_MMSG && send + count < end && send[count].port == send->port &&
-               send[count].priority != PRIORITY_URGENT)
+               send[count].manner.priority != PRIORITY_URGENT)
             count++;
         if (count > 1) {
             send_together(e, send, count);
@@ -226,4 +237,5 @@ void outbox_flush(struct engine *e)
         }
     }
     e->outbox.count = e->outbox.used = 0;
+    e->outbox.flushes++;
 }

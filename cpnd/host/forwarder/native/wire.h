@@ -5,8 +5,8 @@
 
 enum { NOTE = 0x01 }; /* the first byte of an opened payload that is no IP packet */
 enum { INITIATION = 0x11, RESPONSE = 0x12, TRANSPORT = 0x13 };
-enum { KIND_DUMB = 1, KIND_FRAGMENT = 2, KIND_CARRIER = 6 };
-enum { FLAG_STAMPED = 0x01 };
+enum { KIND_DUMB = 1, KIND_FRAGMENT = 2, KIND_CARRIER = 6, KIND_RECEIPT, KIND_POLL, KIND_PRESSURE };
+enum { FLAG_STAMPED = 1, FLAG_PROTECTED = 2, FLAG_RETURNED = 4, FLAG_MOVED = 8, FLAG_PROMPT = 16 };
 
 /* Offsets in a dumb packet's header. */
 enum {
@@ -61,6 +61,7 @@ enum priority { PRIORITY_DATA, PRIORITY_CONTROL, PRIORITY_URGENT };
     X(fragment_lost) X(malformed_payload) X(unknown_session) X(payload_authentication)          \
     X(duplicate) X(spoofed_source) X(wrong_destination) X(malformed_packet) X(multicast)        \
     X(foreign_source) X(no_destination) X(waiting_queue_full) X(session_exhausted)              \
+    X(link_queue_full) X(standing_queue) X(stale)                                               \
     X(send_failed) X(send_buffer_full) X(over_interface_mtu) X(tun_write_failed) X(tunnel_loop) \
     X(overload) X(control_queue_full) X(parcel_queue_full) X(stranger_queue_full)               \
     X(out_of_memory)

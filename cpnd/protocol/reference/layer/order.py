@@ -42,10 +42,10 @@ class Order:
         if counter >= self._next or self._next - counter > WINDOW:
             self._move_to(counter)
         if held := self._by_counter.get(counter):
-            if packet and not held.packet:  # a copy of one that was given up
-                held.packet = packet
-                self._budget.held_bytes += len(packet)
-            return
+            if held.packet or not packet:
+                return
+            self._take(held)  # this is a copy of one that was given up
+            distance, expires_at = counter - held.follows, held.expires_at
         follows, size = counter - distance, len(packet) + BOOKKEEPING_BYTES
         is_awaited = 0 < distance <= counter and self._next - follows <= WINDOW
         if not is_awaited or self._released[follows % WINDOW]:

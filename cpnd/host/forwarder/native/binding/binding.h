@@ -6,6 +6,8 @@
 
 #include "../engine.h"
 
+typedef unsigned long long wide; /* for the format "K" */
+
 /* Methods run with the engine's lock held. Its thread never wants the GIL, so both may be held. */
 #define METHOD(name) PyObject *py_##name(struct engine *e, PyObject *args __attribute__((unused)))
 
@@ -16,6 +18,8 @@
     X(retire_session) X(add_socket) X(remove_socket) X(set_capturing)                           \
     /* groups.c */                                                                              \
     X(set_gateways)                                                                             \
+    /* layer.c */                                                                               \
+    X(set_treatments) X(set_link_layer) X(link_model)                                           \
     /* inspect.c */                                                                             \
     X(link_addresses) X(link_counts) X(session_sent) X(usage) X(sent_on) X(received_on)         \
     X(waiting) X(counters) X(drops) X(offloads)                                                 \

@@ -163,11 +163,11 @@ METHOD(set_route)
 {
     unsigned short destination, class_id;
     PyObject *headers;
-    const uint8_t *buckets;
-    Py_ssize_t buckets_size;
+    const uint8_t *buckets, *delays;
+    Py_ssize_t buckets_size, delays_size;
     int duplicates;
-    if (!PyArg_ParseTuple(args, "HHO!y#p", &destination, &class_id, &PyList_Type, &headers,
-                          &buckets, &buckets_size, &duplicates))
+    if (!PyArg_ParseTuple(args, "HHO!y#py#", &destination, &class_id, &PyList_Type, &headers,
+                          &buckets, &buckets_size, &duplicates, &delays, &delays_size))
         return NULL;
     size_t count = (size_t)PyList_Size(headers);
     struct peer *peer = peer_ensure(e, destination);
@@ -182,6 +182,10 @@ METHOD(set_route)
         stream_prune(peer, stream);
         return NULL;
     }
+    route->is_protected = count && (size_t)delays_size == count * sizeof(double);
+    for (size_t at = 0; route->is_protected && at < count; at++)
+        memcpy(&route->paths[at].delay_s, delays + at * sizeof(double), sizeof(double));
+    protection_inherit(route, stream->route);
     free(stream->route);
     stream->route = route;
     source_release(e, peer, stream);

@@ -1,8 +1,6 @@
 /* Methods that read the engine's tables, counters and events. */
 #include "binding.h"
 
-typedef unsigned long long wide; /* for the format "K" */
-
 METHOD(link_addresses)
 {
     unsigned hop;
@@ -34,7 +32,7 @@ METHOD(session_sent)
     if (!PyArg_ParseTuple(args, "I", &index))
         return NULL;
     const struct session *session = map_get(&e->sessions, index);
-    return PyLong_FromUnsignedLong(session ? session->sent : 0);
+    return PyLong_FromUnsignedLong(session ? session->sent - session->skipped : 0);
 }
 
 /* Sets and releases the key and the value. On any failure it releases the dictionary too. */

@@ -30,8 +30,8 @@ METHOD(send_datagram)
     if (size > MAX_SEND_BYTES) {
         e->drops.over_interface_mtu++;
     } else {
-        memcpy(outbox_reserve(e, (size_t)size), datagram, (size_t)size);
-        outbox_commit(e, &ends, (size_t)size, PRIORITY_CONTROL);
+        uint8_t *copy = memcpy(outbox_reserve(e, (size_t)size), datagram, (size_t)size);
+        outbox_commit(e, &ends, copy, (size_t)size, (struct manner){.priority = PRIORITY_CONTROL});
     }
     Py_RETURN_NONE;
 }
@@ -65,7 +65,7 @@ METHOD(send_dumb)
                  "the header has no next hop"))
         return NULL;
     uint8_t *copy = memcpy(tun_scratch(e, (size_t)header_size), header, (size_t)header_size);
-    struct frame frame = {copy, payload, (size_t)header_size, (size_t)payload_size};
+    struct frame frame = {copy, payload, (size_t)header_size, (size_t)payload_size, 0, false};
     dumb_send(e, frame, priority);
     Py_RETURN_NONE;
 }

@@ -1,0 +1,172 @@
+"""Runs both engines' link layers on the same bad lines, among neighbours that sometimes lie."""
+
+import heapq
+import itertools
+from collections import Counter
+from contextlib import closing
+
+from cpnd.protocol import wire
+from cpnd.protocol.engine import Layer, Treatment
+from cpnd.protocol.reference.layer import packet, protection, receipts
+from cpnd.routing.base import Route
+from cpnlab.lines import Line, Shape
+from tests.forwarder import packets
+from tests.forwarder.harness import END_TO_END, FAR, HERE, LEFT, RIGHT, Twins
+from tests.fuzz.mutation import maybe_mutate
+
+STEPS = 600
+HOPS = (LEFT, RIGHT)
+PATHS = [(HERE, RIGHT, FAR), (HERE, LEFT, FAR), (HERE, RIGHT, LEFT, FAR), (HERE, 9, FAR)]
+INCOMING = [(LEFT, HERE), (FAR, LEFT, HERE), (LEFT, HERE, RIGHT), (FAR, LEFT, HERE, RIGHT)]
+
+
+class Fuzzer:
+    def __init__(self, random, twins):
+        self.random, self.pick, self.twins, self.others = random, random.choice, twins, twins.others
+        self.numbers, self.ties = Counter(), itertools.count()
+        self.lines, self.arrivals = {}, {hop: receipts.Arrivals() for hop in HOPS}
+        self.pending = []  # receipts on their way: when, a tie-breaker, the link and the body
+        self.seen = []  # frames that the engines sent
+        self.burst, self.ecn = self.pick((1, 4, 12)), self.pick((0, 2))
+        for hop in HOPS:
+            twins.call("set_link_layer", hop, True)
+            self.change_line(hop)
+        twins.call("set_route", FAR, 0, Route(tuple(PATHS[:2]), (1, 2), protected=True))
+
+    @property
+    def now(self):
+        return self.twins.hosts[0].now
+
+    def carry(self, output):
+        """Play the lines and the neighbours' receipts."""
+        sent = [(hop, each) for hop in HOPS for each in output.datagrams[hop]]
+        for hop, datagram in sent:
+            body, payload = self.others.parts(hop, datagram)
+            if body[0] == wire.DUMB:
+                self.seen[50:] = []
+                self.seen.insert(0, (hop, body, payload))
+            number = {wire.DUMB: body[-packet.TRAILER.size :], wire.POLL: body[1:]}.get(body[0])
+            if number and (at := self.lines[hop].arrival(len(datagram), self.now)):
+                self.arrivals[hop].add(int.from_bytes(number[:2]), at, True)
+                if self.random.random() < 0.4:
+                    receipt = self.arrivals[hop].receipt(at)
+                    heapq.heappush(self.pending, (at + 0.005, next(self.ties), hop, receipt))
+
+    def receive(self, hop, body, payload=b"", lies=0.1):
+        frame = self.others.frame(hop, maybe_mutate(self.random, body, lies), payload)
+        self.carry(self.twins.datagrams(frame, sender=hop))
+
+    def inner(self, source, destination):
+        version, ecn = self.pick((4, 6)), self.pick((self.ecn,) * 9 + (0, 1, 3))
+        ends = packets.address(source, version), packets.address(destination, version)
+        size = self.pick((40, 1200, 1200, 1200))
+        made = packets.udp(*ends, bytes(size), ports=(self.pick((1, 1, 1, 2)), 9))
+        return packets.put(made, 1, ecn if version == 4 else ecn << 4, 1)
+
+    # Each of these is one step.
+
+    def send_packets(self):
+        self.carry(self.twins.packets(*[self.inner(HERE, FAR)] * self.burst))
+
+    def receive_packets(self):
+        path, made = self.pick(INCOMING), []
+        route = bytearray(wire.pack_dumb(path, self.pick((0, 0, 1))))
+        route[1] = wire.PROTECTED | self.pick((0, wire.MOVED, wire.PROMPT))
+        route[wire.POSITION_OFFSET] = path.index(HERE)
+        for _ in range(self.burst):
+            payload = self.others.payload(path[0], self.inner(path[0], HERE))
+            trailer = self.random.getrandbits(6) << 10, self.pick((0, 1, 1, 1, 2, 9000))
+            self.numbers[LEFT] += self.pick((1, 1, 1, 1, 2))
+            header = route + packet.TRAILER.pack(self.numbers[LEFT], *trailer, self.pick((0, 50)))
+            payloads = self.pick([[payload]] * 5 + [[payload[:8]], [payload[:8], payload], []])
+            made += [(bytes(header), maybe_mutate(self.random, each, 0.03)) for each in payloads]
+        if self.random.random() < 0.3:
+            self.random.shuffle(made)
+        for header, payload in made:
+            self.receive(LEFT, header, payload, 0.03)
+
+    def hear_from_a_relay(self):
+        if not self.seen:
+            return
+        hop, body, payload = self.pick(self.seen)
+        back = packets.put(body, wire.POSITION_OFFSET, max(body[wire.POSITION_OFFSET] - 1, 0), 1)
+        figures = protection.PRESSURE.pack(self.pick((0, 5, 900)), self.pick((0, 100, 5000)))
+        if self.random.random() < 0.5:
+            self.receive(hop, packets.put(back, 1, back[1] | wire.RETURNED, 1), payload)
+        else:
+            self.receive(hop, bytes([wire.PRESSURE]) + back[1 : -packet.TRAILER.size] + figures)
+
+    def hear_a_poll(self):
+        self.receive(self.pick(HOPS), bytes([wire.POLL]) + self.random.randbytes(2))
+
+    def wait(self):
+        seconds = self.pick((0.001, 0.004, 0.01, 0.02))
+        if self.random.random() < 0.01:
+            seconds = self.pick((0.8, 4, 11, 130))
+        self.carry(self.twins.wait(seconds))
+        while self.pending and self.pending[0][0] <= self.now:
+            self.receive(*heapq.heappop(self.pending)[2:], lies=0.01)
+
+    def change_line(self, hop=None):
+        shape = Shape(
+            up=self.random.random() < 0.85,
+            delay_ms=self.pick((1, 10, 40)),
+            rate_mbps=self.pick((1, 3, 50)),
+            queue_ms=self.pick((8, 600)),
+            loss_percent=self.pick((0, 0, 10)),
+            remote_queue=True,
+        )
+        self.lines[hop or self.pick(HOPS)] = Line(str(self.random.random()), shape)
+
+    def configure(self):
+        hop, paths = self.pick(HOPS), tuple(self.random.sample(PATHS, self.pick((1, 2, 2, 3))))
+        route = Route(
+            paths,
+            tuple(map(PATHS.index, paths)),
+            duplicate=self.random.random() < 0.1,
+            protected=True,
+            delays_ms=tuple(self.pick((5.0, 30.0)) for _ in paths),
+        )
+        treatment = Treatment(self.pick((0, 200, 1000)), self.pick((0, 46)))
+        calls = [
+            *[("set_route", FAR, 0, route)] * 3,
+            ("set_link_layer", hop, self.random.random() < 0.8, self.pick((0, 0, 2e6))),
+            ("set_link", hop, self.pick((600, 1472, 1472)), True),
+            ("set_treatments", {self.pick((0, 1)): treatment}),
+        ]
+        self.carry(self.twins.call(*self.pick(calls))[1])
+
+    def restart(self):
+        hop, index = self.pick(HOPS), self.pick((END_TO_END + FAR, END_TO_END + 50))
+        self.twins.call("remove_link", hop)
+        self.others.counters[hop] = 0
+        self.twins.do(lambda host: host.link(hop))
+        self.twins.call("set_link_layer", hop, True)
+        self.twins.call("remove_session", index)
+        self.twins.do(lambda host: host.session(index, Layer.END_TO_END, FAR))
+
+    def step(self):
+        weights = {
+            self.send_packets: 30,
+            self.wait: 50,
+            self.receive_packets: 6,
+            self.hear_from_a_relay: 2,
+            self.hear_a_poll: 1,
+            self.change_line: 0.7,
+            self.configure: 1.5,
+            self.restart: 0.2,
+        }
+        self.random.choices(list(weights), list(weights.values()))[0]()
+
+
+def test_both_layers_do_the_same(seeded_runs):
+    reached = set()
+    for random in seeded_runs(8):
+        with closing(Twins()) as twins:
+            fuzzer = Fuzzer(random, twins)
+            engine = twins.hosts[0].engine
+            for _ in range(STEPS):
+                fuzzer.step()
+                figures = engine.link_model(fuzzer.pick(HOPS))._asdict() | engine.drops()
+                reached.update(name for name, value in figures.items() if value)
+    assert reached >= {"link_queue_full", "standing_queue", "stale", "repeats", "copies", "marked"}
