@@ -8,7 +8,8 @@ from setuptools.errors import CCompilerError
 
 NATIVE = "cpnd/host/forwarder/native"
 WHOLE_PROGRAM = "-flto"  # a packet crosses a dozen files, and this inlines across them
-FLAGS = ["-O3", "-Wall", "-Wextra", "-fvisibility=hidden", "-pthread", WHOLE_PROGRAM]
+EXACT_FLOATS = "-ffp-contract=off"  # the link layer must round as its Python twin does
+FLAGS = ["-O3", "-Wall", "-Wextra", "-fvisibility=hidden", "-pthread", WHOLE_PROGRAM, EXACT_FLOATS]
 
 
 class BuildEngine(build_ext):
