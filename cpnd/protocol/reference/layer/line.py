@@ -69,8 +69,8 @@ class Line:
 
     @property
     def overflows(self) -> bool:
-        """Whether a loss now is likely to be a full queue's."""
-        return self.standing_s > 2 * OWN_QUEUE_S or self.is_shallow
+        """Whether a loss now is likely to be a full queue's, which the window will not shorten."""
+        return min(self.standing_s, self.allowance_s) > 2 * OWN_QUEUE_S or self.is_shallow
 
     @property
     def is_shallow(self) -> bool:

@@ -177,6 +177,8 @@ class Protection(Links):
     def _send_protected(
         self, destination: int, entry: RouteEntry, packet: bytes, flow: int, payload: bytes
     ) -> None:
+        is_ack = steering.is_bare_ack(packet)
+        flow ^= is_ack  # so they are a flow of their own
         now, slot, ways = self._clock(), flow % steering.FLOW_SLOTS, entry.ways
         state = self._flows.get(slot)
         if state is None or state.flow != flow or state.destination != destination:
@@ -191,7 +193,7 @@ class Protection(Links):
             chosen = [way or ways[0]]
         class_id = int.from_bytes(ways[0].route[2:4])
         life_s = (self._treatments.get(class_id, _USUAL).repair_ms or DEFAULT_REPAIR_MS) / 1000
-        is_stream = len(packet) >= steering.SMALL_BYTES or steering.is_tcp(packet)
+        is_stream = len(packet) >= steering.SMALL_BYTES or (steering.is_tcp(packet) and not is_ack)
         counter, tag = int.from_bytes(payload[4:8]), chosen[0].route[TAG_OFFSET]
         distance = state.follow(counter, tag, is_stream, life_s, now)
         for way in chosen:

@@ -21,6 +21,7 @@ SMALL_BYTES = 600  # calls and games send less, and would sooner have a gap than
 SPILL_S = 0.004  # what a later path must save
 PRESSURE_MEMORY_S = 0.5
 RETURN_MEMORY_S = 0.05
+ACK, ACK_SYN_FIN_RST = 0x10, 0x17  # TCP's flags
 
 
 @dataclass(slots=True, eq=False)
@@ -97,3 +98,12 @@ class FlowState:
 
 def is_tcp(packet: bytes) -> bool:
     return packet[9 if packet[0] >> 4 == 4 else 6] == 6
+
+
+def is_bare_ack(packet: bytes) -> bool:
+    """Of TCP. A later one says all that an earlier one did, so it need never wait for that."""
+    start = 4 * (packet[0] & 15) if packet[0] >> 4 == 4 else 40
+    if not is_tcp(packet) or len(packet) < start + 20:
+        return False
+    is_empty = len(packet) == start + 4 * (packet[start + 12] >> 4)
+    return is_empty and packet[start + 13] & ACK_SYN_FIN_RST == ACK

@@ -45,7 +45,7 @@ static double least_rest_s(const struct line *line)
 
 bool line_overflows(const struct line *line)
 {
-    return line->standing_s > 2 * OWN_QUEUE_S || line_is_shallow(line);
+    return least(line->standing_s, allowance_s(line)) > 2 * OWN_QUEUE_S || line_is_shallow(line);
 }
 
 bool line_is_shallow(const struct line *line) { return line->brim_share > BRIM_SHARE; }

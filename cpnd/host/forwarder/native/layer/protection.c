@@ -74,6 +74,8 @@ static void launch(struct engine *e, struct peer *peer, struct path *path, struc
 bool protection_send(struct engine *e, struct peer *peer, struct route *route,
                      const uint8_t *inner, size_t size, uint32_t flow)
 {
+    bool is_ack = inner_is_bare_ack(inner, size);
+    flow ^= is_ack;
     struct flow_state *state = flow_state_of(e, flow, (uint16_t)peer->node);
     struct path *path = route->paths, *best;
     double now = e->now;
@@ -86,7 +88,7 @@ bool protection_send(struct engine *e, struct peer *peer, struct route *route,
     }
     uint16_t repair_ms = treatment_of(e, path->header).repair_ms;
     double life_s = (repair_ms ? repair_ms : DEFAULT_REPAIR_MS) / 1000.0;
-    bool is_stream = size >= SMALL_BYTES || inner[inner[0] >> 4 == 4 ? 9 : 6] == PROTOCOL_TCP;
+    bool is_stream = size >= SMALL_BYTES || (inner_is_tcp(inner) && !is_ack);
     uint16_t distance =
         flow_follow(state, peer->session->sent, path->header[DUMB_TAG], is_stream, life_s, now);
     struct packet *packet = packet_new(e, path->header, path->size, NULL, size + PAYLOAD_OVERHEAD);

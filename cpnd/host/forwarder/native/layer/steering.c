@@ -5,6 +5,8 @@
 #define PRESSURE_MEMORY_S 0.5
 #define RETURN_MEMORY_S 0.05
 
+enum { ACK_SYN_FIN_RST = 0x17 };
+
 void way_init(struct way *way) { *way = (struct way){-INFINITY, 0, -INFINITY, -INFINITY}; }
 
 void way_on_pressure(struct way *way, double wait_s, double rate, double now)
@@ -51,6 +53,16 @@ struct path *steering_choose(struct engine *e, struct route *route, uint16_t *ma
     if (best != first)
         *marks |= SPILT;
     return best;
+}
+
+bool inner_is_tcp(const uint8_t *inner) { return inner[inner[0] >> 4 == 4 ? 9 : 6] == PROTOCOL_TCP; }
+
+bool inner_is_bare_ack(const uint8_t *inner, size_t size)
+{
+    size_t start = inner[0] >> 4 == 4 ? 4 * (inner[0] & 15u) : IPV6_BYTES;
+    return inner_is_tcp(inner) && size >= start + TCP_BYTES &&
+           size == start + 4 * (size_t)(inner[start + TCP_OFFSET] >> 4) &&
+           (inner[start + TCP_FLAGS] & ACK_SYN_FIN_RST) == TCP_ACK;
 }
 
 struct flow_state *flow_state_of(struct engine *e, uint32_t flow, uint16_t destination)

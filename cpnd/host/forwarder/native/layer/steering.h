@@ -28,6 +28,8 @@ void way_charge(struct way *way, size_t size, double now);
 /* The path by which a packet arrives first, or NULL if all are in doubt. It sets the marks. */
 struct path *steering_choose(struct engine *e, struct route *route, uint16_t *marks);
 
+bool inner_is_tcp(const uint8_t *inner);
+bool inner_is_bare_ack(const uint8_t *inner, size_t size);
 struct flow_state *flow_state_of(struct engine *e, uint32_t flow, uint16_t destination);
 /* Counts a packet. Returns LIGHT or 0. */
 uint16_t flow_weigh(struct flow_state *state, size_t size, double now);
