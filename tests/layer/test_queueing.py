@@ -28,6 +28,18 @@ def test_the_queue_stands_here_and_a_call_passes_it(delay_ms, mbps):
     assert rig.model(1, 2).rate_bps == pytest.approx(mbps * 1e6, rel=0.15)
 
 
+def test_many_light_flows_together_do_not_fill_the_modem():
+    rig = Rig((1, 2, line(10, 4, queue_ms=600)))
+    rig.route((1, 2))
+    for _ in range(30):
+        Cbr(rig, 1, 2, 20)
+        rig.run(0.0017)
+    rig.run(2)
+    call = Cbr(rig, 1, 2, 25, 188)
+    rig.run(3)
+    assert call.delay_ms(0.95) < 80
+
+
 def test_the_rate_is_followed_down_and_up():
     rig, tcp, _ = upload(line(10, 8, queue_ms=600), 4)
     for mbps in 2, 10:

@@ -36,6 +36,9 @@ MAX_POLL_INTERVAL_S = 0.1
 REPEAT_SHARE = 0.2  # of what is sent
 MAX_REPEAT_CREDIT = 300.0
 PACING_BURST_S = 0.002
+SPARE_PACING_GAIN = 1.25  # above the window's rate, which must stay the limit
+# Many light flows together can fill a line. Beyond this they count as heavy, and queue as new flows.
+ALL_LIGHT_BYTES_PER_S, ALL_LIGHT_BURST_S = 128_000.0, 0.25
 
 
 class Node(Protocol):
@@ -81,7 +84,7 @@ class Sender:
         self._latest_round_trip_s = 0.0
         self._credit = MAX_REPEAT_CREDIT
         self._answered_at = self._sent_at = self._offered_at = self._doubted_at = -math.inf
-        self._free_at = self._own_at = self._sure_since = -math.inf
+        self._free_at = self._own_at = self._sure_since = self._light_until = -math.inf
         self._lost = self._repeats = self._copies = self._marked = self._dropped = 0
 
     def model(self, now: float) -> LinkModel:
@@ -103,6 +106,15 @@ class Sender:
         )
 
     @property
+    def _pace(self) -> float:
+        """A spare is fed in bursts. Unpaced, its waits could not be foreseen, and others' packets
+        would stand at the destination behind its own."""
+        line = self.line
+        if not line.is_spare or not line.round_trip_s:
+            return self.ceiling
+        return min(self.ceiling, SPARE_PACING_GAIN * line.window / line.round_trip_s)
+
+    @property
     def wait_s(self) -> float:
         return self.queue.bytes / self.rate
 
@@ -113,7 +125,12 @@ class Sender:
             self._node.put(self._hop, packet.header(0, now), packet, _priority_of(packet))
             return
         queue, self._offered_at, self._outer_bytes = self.queue, now, outer_bytes
-        if not packet.marks & LIGHT:
+        if self._light_until > now + ALL_LIGHT_BURST_S:
+            packet.marks &= ~LIGHT
+        if packet.marks & LIGHT:
+            rate = min(ALL_LIGHT_BYTES_PER_S, self.ceiling / 2)
+            self._light_until = max(self._light_until, now) + packet.size / rate
+        else:
             self._own_at = self._own_at if packet.marks & SPILT else now
             self.line.use_as_spare(now - self._own_at > SPARE_AFTER_S, now)
         if self.in_doubt:
@@ -186,7 +203,8 @@ class Sender:
                 packet.distance = 0  # to wait for a gap would only delay the news of it
             body, size = packet.header(number, now, bool(self.queue.bytes)), packet.size
             weight = 0 if packet.marks & LIGHT else size + self._outer_bytes
-            self._free_at = max(self._free_at, now) + (size + self._outer_bytes) / self.ceiling
+            rate = self._pace if weight else self.ceiling
+            self._free_at = max(self._free_at, now) + (size + self._outer_bytes) / rate
             if priority is Priority.DATA:
                 self._credit = min(self._credit + REPEAT_SHARE, MAX_REPEAT_CREDIT)
             if node.kept_bytes + size + BOOKKEEPING_BYTES <= MAX_KEPT_BYTES:

@@ -12,6 +12,9 @@
 #define REPEAT_SHARE 0.2
 #define MAX_REPEAT_CREDIT 300.0
 #define PACING_BURST_S 0.002
+#define SPARE_PACING_GAIN 1.25
+#define ALL_LIGHT_BYTES_PER_S 128000.0
+#define ALL_LIGHT_BURST_S 0.25
 
 enum {
     MAX_UNCONFIRMED = 0x8000,
@@ -26,7 +29,7 @@ void sender_init(struct sender *s)
 {
     *s = (struct sender){.ceiling = INFINITY, .credit = MAX_REPEAT_CREDIT};
     s->answered_at = s->sent_at = s->offered_at = s->doubted_at = -INFINITY;
-    s->free_at = s->own_at = s->sure_since = -INFINITY;
+    s->free_at = s->own_at = s->sure_since = s->light_until = -INFINITY;
     line_reset(&s->line);
 }
 
@@ -43,6 +46,13 @@ double sender_rate(const struct sender *s)
 double sender_wait_s(const struct sender *s)
 {
     return s->queue.bytes ? (double)s->queue.bytes / sender_rate(s) : 0;
+}
+
+static double pace(const struct sender *s)
+{
+    if (!s->line.is_spare || !s->line.round_trip_s)
+        return s->ceiling;
+    return least(s->ceiling, SPARE_PACING_GAIN * s->line.window / s->line.round_trip_s);
 }
 
 /* Records */
@@ -140,7 +150,8 @@ static void send_packet(struct engine *e, struct link *link, struct packet *pack
     if (is_unrepaired && !(packet->route[DUMB_FLAGS] & FLAG_MOVED))
         packet->distance = 0;
     packet_finish(e, packet, s->end, s->queue.bytes);
-    s->free_at = most(s->free_at, e->now) + (double)outer_size / s->ceiling;
+    double rate = packet->marks & LIGHT ? s->ceiling : pace(s);
+    s->free_at = most(s->free_at, e->now) + (double)outer_size / rate;
     if (priority == PRIORITY_DATA)
         s->credit = least(s->credit + REPEAT_SHARE, MAX_REPEAT_CREDIT);
     struct sent *record = add_record(e, s, packet->marks & LIGHT ? 0 : (uint32_t)outer_size);
@@ -237,7 +248,12 @@ void sender_offer(struct engine *e, struct link *link, struct packet *packet)
         return;
     }
     s->offered_at = now;
-    if (!(packet->marks & LIGHT)) {
+    if (s->light_until > now + ALL_LIGHT_BURST_S)
+        packet->marks &= (uint16_t)~LIGHT;
+    if (packet->marks & LIGHT) {
+        double rate = least(ALL_LIGHT_BYTES_PER_S, s->ceiling / 2);
+        s->light_until = most(s->light_until, now) + (double)packet_size(packet) / rate;
+    } else {
         s->own_at = packet->marks & SPILT ? s->own_at : now;
         line_use_as_spare(&s->line, now - s->own_at > SPARE_AFTER_S, now);
     }

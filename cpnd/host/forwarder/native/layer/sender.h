@@ -24,7 +24,7 @@ struct sender {
     int64_t first, end, overtaken;
     uint32_t in_flight;
     double latest_round_trip_s, credit;
-    double answered_at, sent_at, offered_at, doubted_at, free_at, own_at, sure_since;
+    double answered_at, sent_at, offered_at, doubted_at, free_at, own_at, sure_since, light_until;
     uint64_t lost, repeats, copies, marked, dropped;
     bool has_lost_batch;
     unsigned batch_strikes;
