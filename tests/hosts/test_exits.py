@@ -9,8 +9,8 @@ import time
 
 import pytest
 
+from cpnlab.netns.stream import Stream
 from tests.daemon.sites import eventually, firewall, reaches, start_all, transfers_intact
-from tests.hosts.streams import Stream
 
 pytestmark = pytest.mark.root
 

@@ -5,8 +5,8 @@ from contextlib import ExitStack
 import pytest
 
 from cpnlab.netns.nat import Lan
+from cpnlab.netns.stream import Stream
 from tests.daemon.sites import eventually, start_all
-from tests.hosts.streams import Stream
 
 pytestmark = pytest.mark.root
 
