@@ -8,6 +8,7 @@ import networkx
 import pytest
 
 from cpnd.protocol import wire
+from cpnd.protocol.messages import Feature
 from cpnlab.sim import Simulation
 from tests.simulated import flow, network
 
@@ -31,17 +32,20 @@ class Chaos:
         self.simulation = Simulation(self.file, seed)
         self.names = list(self.simulation.nodes)
         self.cut, self.unlisted = set(), set()
-        self.relayed = Counter()
+        self.relayed, self.protected = Counter(), 0
         for name in self.names:
             self.watch(name)
 
     def watch(self, name):
-        """Count how often each sealed payload leaves this node."""
+        """Count how often each sealed payload leaves this node, unless the link layer has it."""
         engine = self.simulation.hosts[name].engine
         transmit = engine._transmit
 
         def counting(link, body, payload, *rest):
-            if len(payload) > wire.PAYLOAD_OVERHEAD and payload[0] == wire.TRANSPORT:
+            is_data = len(payload) > wire.PAYLOAD_OVERHEAD and payload[0] == wire.TRANSPORT
+            if is_data and body[1] & wire.PROTECTED:
+                self.protected += 1
+            elif is_data:
                 self.relayed[name, link.hop, body[4], payload] += 1  # body[4] tells copies apart
             transmit(link, body, payload, *rest)
 
@@ -75,6 +79,10 @@ class Chaos:
             if name not in simulation.nodes:
                 simulation.start_node(name)
                 self.watch(name)
+                if self.random.random() < 0.2:  # it comes back as release 1
+                    node = simulation.nodes[name]
+                    node._keyring.features = Feature.NONE
+                    node.reload(simulation.network.replace(link_layer=False), node._timers.now)
 
         simulation.at(simulation.now + self.random.choice([0, 0.1, 2]), start)
 
@@ -86,7 +94,14 @@ class Chaos:
             reorder_ms=choice([0, 30]),
             loss_percent=choice([0, 0, 20]),
             delay_ms=choice([1, 10, 100]),
+            rate_mbps=choice([None, None, 1]),
+            dropout_ms=choice([0, 0, 100, 300]),
         )
+
+    def surge(self):
+        """Enough to fill a thin link, so that the link layer queues it and spills it."""
+        ends = self.random.sample(self.names, 2)
+        flow(self.simulation, *ends, pps=200, bytes=1200, seconds=0.7)
 
     def stall(self):
         self.simulation.stall(self.random.choice(self.names), self.random.random())
@@ -94,11 +109,14 @@ class Chaos:
     def reload(self):
         self.unlisted = {self.some_link()} if self.random.random() < 0.7 else set()
         links = [link for link in self.file.links if link.between not in self.unlisted]
-        self.simulation.reload(self.file.replace(links=links, classes=self.random.choice(CLASSES)))
+        classes, link_layer = self.random.choice(CLASSES), self.random.random() < 0.8
+        self.simulation.reload(
+            self.file.replace(links=links, classes=classes, link_layer=link_layer)
+        )
 
     def strike(self):
         faults = [self.cut_or_mend, self.partition, self.heal, self.restart, self.disturb]
-        self.random.choice([*faults, self.stall, self.reload])()
+        self.random.choice([*faults, self.stall, self.reload, self.surge])()
 
     def connected_pairs(self):
         working = {link[:2] for link in self.links} - self.cut - self.unlisted
@@ -117,7 +135,7 @@ def test_chaos(seed):
         simulation.run(random.expovariate(1.5))
         chaos.strike()
     for link in simulation.network.links:
-        simulation.set_link(*link.between, loss_percent=0)
+        simulation.set_link(*link.between, loss_percent=0, dropout_ms=0)
     simulation.run(RECOVERY_S)
     # The first packet may be sealed for a session that its destination lost in a restart.
     pairs = chaos.connected_pairs()
@@ -130,7 +148,11 @@ def test_chaos(seed):
     ] == []
     assert not any(record.duplicates for record in simulation.records)
     assert max(chaos.relayed.values(), default=1) == 1, "a packet crossed one link twice"
+    assert chaos.protected
+    simulation.run(RECOVERY_S)
     for name in chaos.names:
+        engine = simulation.hosts[name].engine
+        assert engine.kept_bytes == engine.queued_bytes == 0
         status = simulation.query(name, "status")
         assert status["state_entries"] < 500
         assert status["sessions"] <= 12 * (status["links"] + len(chaos.names))
