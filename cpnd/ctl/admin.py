@@ -8,7 +8,6 @@ from typing import Annotated
 
 import typer
 
-from cpnd.ctl.render import duration
 from cpnd.ctl.session import Destination, Session, session_of
 from cpnd.daemon.client import DaemonError, Json
 from cpnd.daemon.logs import printable
@@ -68,8 +67,8 @@ def invite(
     print(answer["token"], flush=True)
     if sys.stderr.isatty():
         addresses = " and ".join(answer["addresses"]) or "no address"
-        tell(f"\n{answer['name']} will have {addresses}. On it, run `cpnctl join TOKEN`.")
-        tell(f"The token works once, within {duration(answer['expires_in_s'])}. Keep it secret.")
+        tell(f"{answer['name']} will have {addresses}. On it, run `cpnctl join TOKEN`.")
+        tell(f"The token works once, within {expires}. Keep it secret.")
         if not endpoint:
             tell("Nobody can call that host first. If it is a server, invite it with --endpoint.")
 

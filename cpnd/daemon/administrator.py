@@ -196,7 +196,8 @@ class Administrator:
             edit = await in_thread(partial(without_node, text, network, gone))
             draft = await in_thread(partial(self._sign_edit, edit))
             lost = await in_thread(partial(cut_off, network, draft.network, own.public_key))
-            await self._issue(draft, ledger)
+            await self._record(ledger)
+            await self._membership.issue(*draft)
         others = [line for line in lost if not line.startswith(f"{gone.name} is cut off")]
         return {"removed": gone.name, **_outcome(draft, [*others, *edit.warnings])}
 
@@ -210,10 +211,10 @@ class Administrator:
             if text == text_of(stored) and not self._service.reload_error:
                 return {"version": stored.head.number, "is_new": False, "warnings": []}
             lost = await in_thread(partial(cut_off, network, draft.network, draft.own.public_key))
-            removed = set(ledger.removed)
+            removed = set(ledger.removed) - {node.public_key for node in network.nodes}
             back = [node.name for node in draft.network.nodes if node.public_key in removed]
             if replaces is not None:
-                await self._issue(draft, ledger)
+                await self._membership.issue(*draft)
         warnings = lost + [f"{name} was removed, and this lets it back in" for name in back]
         return _outcome(draft, warnings) | {"replaces": stored.head.number}
 
@@ -231,12 +232,6 @@ class Administrator:
             if (draft := self._sign(edit.text)).network.model_dump() == edit.network.model_dump():
                 return draft
         return self._sign(dump_network(edit.network))
-
-    async def _issue(self, draft: _Draft, ledger: Ledger) -> None:
-        ledger.note_joined(self._service.network)
-        ledger.note_removed(self._service.network, draft.network)
-        await self._record(ledger)
-        await self._membership.issue(*draft)
 
 
 def _outcome(draft: _Draft, warnings: list[str]) -> Json:

@@ -1,7 +1,8 @@
-"""The invitations that this host has issued, and whom it has removed. They outlast a restart."""
+"""The invitations that this host has issued, and the removals that it has seen."""
 
 import contextlib
 import time
+from collections.abc import Sequence
 from pathlib import Path
 
 import msgspec
@@ -95,11 +96,9 @@ class Ledger(msgspec.Struct):
             each.has_joined = True
         return bool(joined)
 
-    def note_removed(self, old: Network, new: Network) -> None:
-        kept = {node.public_key for node in new.nodes}
-        keys = (*self.removed, *(node.public_key for node in old.nodes))
-        self.removed = [key for key in keys if key and key not in kept]
-        self.last_id = max(self.last_id, *(node.id or 0 for node in old.nodes))
+    def note_removed(self, nodes: Sequence[NodeConfig]) -> None:
+        self.removed += [node.public_key for node in nodes if node.public_key]
+        self.last_id = max(self.last_id, *(node.id or 0 for node in nodes))
 
     def open(self) -> list[Invitation]:
         now = Moment.now()

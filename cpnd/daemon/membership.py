@@ -11,6 +11,7 @@ from cpnd.config import Network, NodeConfig
 from cpnd.daemon.background import in_thread
 from cpnd.daemon.client import DaemonError, Json
 from cpnd.daemon.identity import load_own_network, load_private_key
+from cpnd.daemon.invitations import Ledger
 from cpnd.daemon.service import NeedsRestartError, Service
 from cpnd.daemon.state import Copy, State, leaves_out, read_copy, text_of
 from cpnd.files import InputError
@@ -158,20 +159,31 @@ class Membership:
 
     async def _apply(self) -> None:
         if self._checked:
-            await self._part_from(self.service.network, self._checked[1])
+            kept = {node.public_key for node in self._checked[1].nodes}
+            if gone := [n for n in self.service.network.nodes if n.public_key not in kept]:
+                await self._part_from(gone)
         try:
             await self.service.reload()
         except NeedsRestartError:
             asyncio.get_running_loop().call_later(PARTING_S, self.service.restart)
 
-    async def _part_from(self, old: Network, new: Network) -> None:
+    async def _part_from(self, gone: list[NodeConfig]) -> None:
         """A node that learns of its removal can say so, and tell the nodes that lie beyond it."""
-        kept = {node.public_key for node in new.nodes}
-        gone = {node.id for node in old.nodes if node.public_key not in kept}
+        try:
+            await in_thread(partial(self._note_removed, gone))
+        except InputError as error:
+            log.error("%s", error)
+        ids = {node.id for node in gone}
         for _ in range(round(PARTING_S / PARTING_STEP_S)):
-            if gone.isdisjoint(self._member.peers_behind()):
+            if ids.isdisjoint(self._member.peers_behind()):
                 return
             await asyncio.sleep(PARTING_STEP_S)
+
+    def _note_removed(self, gone: list[NodeConfig]) -> None:
+        """Every member does, as the administrator's key may move to any."""
+        ledger = Ledger.read(self.state)
+        ledger.note_removed(gone)
+        ledger.write(self.state)
 
     async def roll_call(self, until_version: int = 0) -> dict[int, Row]:
         """By id, the nodes that answer. It ends early once all run at least this version."""

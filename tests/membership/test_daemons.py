@@ -69,11 +69,11 @@ def test_the_life_of_a_network(site):
     assert not any(laptop.host.reaches(address) for address in ("10.77.0.1", "10.77.0.2"))
     assert [link["peer"] for link in london.host.links()] == ["paris"]
     eventually(lambda: "removed this host" in str(laptop.status()["problems"]))
-    assert "laptop was removed" in paris.attempt("publish", with_laptop, "--dry-run").err
 
     # london issued the laptop's token, and had no part in the removal.
     shutil.move(paris.state / "admin.key", london.state)
     assert "removed since" in laptop.join(tokens[1]).err
+    assert "laptop was removed" in london.attempt("publish", with_laptop, "--dry-run").err
 
 
 def test_tokens(site):
@@ -194,3 +194,12 @@ def test_adopting_a_hand_kept_network(site):
     london.do("remove", "rome")
     assert (paris.state / "network.toml.edited").read_text().endswith("# mine")
     assert not paris.status()["problems"]
+
+    old_key = paris.status()["network_key"]
+    for each in london, paris:
+        each.host.process.stop()
+    new_key = london.do("adopt", "--replace", "--state", london.state).split()[-1]
+    paris.do("adopt", "--replace", new_key, "--state", paris.state)
+    london.spawn()
+    paris.start().await_version(1)
+    assert paris.status()["network_key"] == new_key != old_key
