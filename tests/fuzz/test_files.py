@@ -8,6 +8,7 @@ from cpnd.config import load_network
 from cpnd.files import InputError
 from cpnd.sdn.settings import load_settings
 from cpnlab.networks import resolve_network
+from cpnlab.networks.demands import read_demands
 from cpnlab.scenario import load_scenario
 from tests.fuzz.mutation import mutate, mutate_text
 from tests.networks import samples
@@ -87,6 +88,11 @@ GRAPHML = """<?xml version="1.0" encoding="utf-8"?>
 EDGES = 'from,to,delay (ms),rate,loss %\na,b,4.5,100 Mbit/s,0.1\n"b, c",a,7,1 Gbps,0\nb,d,1,10,2\n'
 MATRIX = ";a;b;c\na;0;4,5;9\nb;4,5;0;7\nc;9,5;7;0\n"
 
+
+def demands(path):
+    return read_demands(path.name, path.parent)
+
+
 FILES = {
     "network.toml": (NETWORK, lambda path: load_network(path, complete=True)),
     "cre.toml": (SETTINGS, load_settings),
@@ -99,7 +105,12 @@ FILES = {
     "sndlib.xml": (samples.SNDLIB_XML, resolve_network),
     "edges.csv": (EDGES, resolve_network),
     "matrix.csv": (MATRIX, resolve_network),
+    "demands.csv": ("from,to,mbps\na,b,4.5\nb,a,1 MB/s\n", demands),
 }
+CELLS = (
+    *("", "a", "b", "Oslo", "from", "to", "delay", "rtt", "mbps", "km", "ms", "demand", "total"),
+    *("timestamp", "avg", "mdev", "0", "1", "2", "1,5", "2.500", "4 ms", "-1", "inf", "n/a", "#"),
+)
 
 
 @pytest.mark.parametrize("name", FILES)
@@ -116,3 +127,18 @@ def test_a_damaged_file_is_read_or_refused(seeded_runs, tmp_path, caplog, name):
             path.write_bytes(mutate(random, data) if random.random() < 0.15 else data)
             with suppress(InputError):
                 load(path)
+
+
+def test_any_small_table_is_read_or_refused(seeded_runs, tmp_path, caplog):
+    """Mutation seldom leaves a header alone, or a table of one row."""
+    path = tmp_path / "table.csv"
+    caplog.set_level("ERROR")
+    for random in seeded_runs(1):
+        for _ in range(500):
+            separator, width = random.choice(",; \t"), random.randint(1, 5)
+            cells = random.sample(CELLS, random.randint(2, 12))
+            widths = (width - (random.random() < 0.1) for _ in range(random.randint(1, 5)))
+            path.write_text("\n".join(separator.join(random.choices(cells, k=k)) for k in widths))
+            for load in resolve_network, demands:
+                with suppress(InputError):
+                    load(path)

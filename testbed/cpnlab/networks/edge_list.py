@@ -137,7 +137,7 @@ def read_edge_list(sheet: Sheet, layout: Layout, draft: Draft) -> None:
         draft.add_edge(Edge((near, far), read_figures(draft, given, row.line, decimal), row.line))
     if not layout.names_ends:
         plausible.check_shape(draft)
-        if header:
+        if header and rows:
             plausible.check_evidence(header, rows, layout.ends)
     if header and _CLOCKS & set(map(squeeze, header.cells)):
         draft.join_samples()
