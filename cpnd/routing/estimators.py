@@ -6,6 +6,7 @@ DELAY_MEMORY = 16  # samples
 STEP_SAMPLES = 3  # this many outliers in a row, on one side, are a new level
 LEAST_STEP_MS = 0.3
 LEAST_STEP_SHARE = 0.05
+ROUGH_SWINGS = 2  # large changes that turn back, beyond the two of a stall, are a new jitter
 
 LOSS_MEMORY_S = 20.0
 KEPT_PACKETS = 200  # so a quiet link's estimate does not fade to nothing
@@ -18,17 +19,18 @@ NOISE_FLOOR = 0.001
 class DelayEstimator:
     """A moving mean. `jitter` is the mean difference between successive samples (RFC 3550)."""
 
-    __slots__ = ("_count", "_last", "_outliers", "_samples", "jitter", "mean")
+    __slots__ = ("_count", "_last", "_outliers", "_samples", "_swings", "jitter", "mean")
 
     def __init__(self) -> None:
         self.mean = self.jitter = self._last = 0.0
         self._count = self._samples = 0  # since the last step, and in all
         self._outliers: list[float] = []
+        self._swings: list[float] = []  # the latest changes, while all are large
 
     @property
     def unsure(self) -> bool:
         """More samples would settle whether the level has changed."""
-        return bool(self._outliers) or self._count < STEP_SAMPLES
+        return bool(self._outliers or self._swings[1:]) or self._count < STEP_SAMPLES
 
     @property
     def bound(self) -> float:
@@ -36,7 +38,8 @@ class DelayEstimator:
         return max(3 * self.jitter, LEAST_STEP_SHARE * self.mean, LEAST_STEP_MS)
 
     def add(self, sample: float) -> None:
-        error, change, self._last = sample - self.mean, abs(sample - self._last), sample
+        error, swing, self._last = sample - self.mean, sample - self._last, sample
+        change = abs(swing)
         if self._count < DELAY_MEMORY:
             self._count += 1
             self._samples = min(self._samples + 1, DELAY_MEMORY)
@@ -45,6 +48,7 @@ class DelayEstimator:
             self.mean = sample if self._count == 1 else min(self.mean, sample)
             self.jitter = change if self._count == 2 else min(self.jitter, change)
             return
+        self._follow_swings(swing)
         bound = self.bound
         self.jitter += (min(change, bound) - self.jitter) / self._samples
         outliers = self._outliers
@@ -63,6 +67,18 @@ class DelayEstimator:
                 return
             error = math.copysign(bound, error)
         self.mean += error / self._count
+
+    def _follow_swings(self, swing: float) -> None:
+        swings = self._swings
+        if abs(swing) <= self.bound:
+            swings.clear()
+        elif swings and (swings[-1] > 0) == (swing > 0):
+            swings[-1] = swing
+        else:
+            swings.append(swing)
+        if len(swings) == 2 + ROUGH_SWINGS:
+            self.jitter, self._samples = min(map(abs, swings)), len(swings)
+            swings.clear()
 
 
 class _Change:

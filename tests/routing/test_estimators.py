@@ -19,6 +19,17 @@ def test_a_new_level_of_delay_shows_in_three_samples_and_a_spike_does_not():
     assert delay_after(110, 70, 30, 10) < 10.2
 
 
+def test_a_new_jitter_shows_in_a_few_samples_and_a_stall_is_none():
+    def jitter_after(*samples):
+        estimator = DelayEstimator()
+        for sample in [10.0] * 20 + list(samples):
+            estimator.add(sample)
+        return estimator.jitter
+
+    assert jitter_after(14, 7, 9, 13, 8) > 3
+    assert jitter_after(110, 70, 30, 10, 10) < 0.3
+
+
 def feed(estimator, random, rate, packets):
     for _ in range(packets // 10):
         estimator.add(10, sum(random.random() < rate for _ in range(10)), 0)
