@@ -18,6 +18,7 @@ from cpnd.routing.paths import MAX_HOPS, U8, U16, U32, NodeId, Path, edges_of, n
 
 FLOW_BUCKETS = 256
 MAX_PATHS = 8
+DEFAULT_REPAIR_MS = 200
 HOLD = 255
 """In `Route.buckets`: these flows wait in the source's queue until the route is set again."""
 
@@ -72,7 +73,7 @@ class TrafficClass:
     path: tuple[int, ...] = ()  # the nodes that it is pinned to, in either direction
     limits: Quality | None = None  # the most of each measurement that a path should have
     goal_terms: str | Mapping[str, float] = DEFAULT_GOAL  # `goal`, as the network file gives it
-    repair_ms: float = 200  # how long a lost packet is worth sending again
+    repair_ms: float = DEFAULT_REPAIR_MS  # how long a lost packet is worth sending again
 
     def allows(self, path: Path) -> bool:
         """Whether the path keeps clear of all that is avoided. Its own two ends never are."""

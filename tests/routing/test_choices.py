@@ -80,7 +80,7 @@ def test_a_pinned_class_takes_no_other_path_when_its_own_fails():
     simulation = Simulation(network(DIAMOND, classes=[{"name": "default", "path": SLOW}]))
     flow(simulation, pps=50)
     simulation.at(1, lambda: simulation.set_link("c", "d", state="down"))
-    simulation.run(5)
+    simulation.run(8)
     assert simulation.path("a", "d") == []
     assert simulation.query("b", "counters")["counters"]["relayed_packets"] == 0
 

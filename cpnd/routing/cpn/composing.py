@@ -5,16 +5,15 @@ import math
 from collections.abc import Mapping
 from typing import NamedTuple
 
-from cpnd.routing.base import TrafficClass
-from cpnd.routing.cpn.pool import HopPool
-from cpnd.routing.cpn.pricing import Pricer
-from cpnd.routing.goals import Goal, Quality
-from cpnd.routing.paths import MAX_HOPS, NODE_MASK, Edge, Path, edges_of
+from cpnd.routing.cpn.decision import Forecast
+from cpnd.routing.goals import OUTAGE, Goal, Quality
+from cpnd.routing.paths import MAX_HOPS, NODE_MASK, Edge, Path, edges_of, hop_back, nodes_of
 from cpnd.routing.policy import pinned_nodes
 
 TIE_BREAK = 1e-6  # among equals, the least delay and then the fewest hops win
+SHARED_LINK, SHARED_NODE = 100, 1  # any number of shared nodes is better than one shared link
 
-Shunned = Mapping[int | Edge, float]
+Shunned = Mapping[int | Edge, int]
 """Nodes and links to use as little as can be, whatever the goal says, each with its weight."""
 
 
@@ -23,41 +22,43 @@ class Reach(NamedTuple):
     path: Path
 
 
-def shame(path: Path, shunned: Shunned) -> float:
-    if not shunned:
-        return 0.0
+Tree = dict[int, Reach]
+
+
+def kept_apart(*paths: Path) -> dict[int | Edge, int]:
+    """What to shun, so as to share no link with these paths and, if that can be, no node."""
+    apart: dict[int | Edge, int] = {}
+    for path in paths:
+        apart |= dict.fromkeys(nodes_of(path)[1:-1], SHARED_NODE)
+        for node, hop in edges_of(path):
+            apart[node, hop] = apart[hop & NODE_MASK, hop_back(node, hop)] = SHARED_LINK
+    return apart
+
+
+def overlap(path: Path, shunned: Shunned) -> int:
     return sum(shunned.get(edge, 0) + shunned.get(edge[0], 0) for edge in edges_of(path))
 
 
-def best_path(
-    pool: HopPool, source: int, target: int, rules: TrafficClass, pricer: Pricer, shunned: Shunned
-) -> Path:
+def best_path(forecast: Forecast, source: int, target: int, shunned: Shunned, goal: Goal) -> Path:
     """Empty if the pool has none."""
-    tree = grow_tree(pool, source, rules, pricer, shunned, target)
+    tree = grow_tree(forecast, source, goal, shunned, target)
     if target not in tree and any(len(reach.path) > MAX_HOPS for reach in tree.values()):
-        tree = grow_tree(pool, source, rules, pricer, {}, target, lambda quality: quality.hops)
+        tree = grow_tree(forecast, source, lambda quality: quality.hops, {}, target)
     return tree[target].path if target in tree else ()
 
 
 def grow_tree(
-    pool: HopPool,
-    source: int,
-    rules: TrafficClass,
-    pricer: Pricer,
-    shunned: Shunned,
-    target: int = 0,
-    goal: Goal | None = None,
-) -> dict[int, Reach]:
-    """The best path to each node, as far as `target`. Goals are not sums, so each label carries
-    its whole path's quality, and the goal prices that."""
-    goal = goal or rules.goal
+    forecast: Forecast, source: int, goal: Goal, shunned: Shunned, target: int = 0
+) -> Tree:
+    """The best path to each node, as far as `target`. Each label carries its whole path's
+    quality, and the goal prices that. This is exact for a goal that is a sum."""
+    rules, entries, outage = forecast.rules, forecast.pool.entries, goal(OUTAGE)
     pinned = pinned_nodes(rules, source, target)
-    adjusted = bool(pricer.memories or pricer.lossless)
-    tree: dict[int, Reach] = {}
-    offers: dict[int, tuple[float, float]] = {}
-    heap: list[tuple[float, float, Path, float, float, float]] = [(0, 0, (source,), 0, 0, 1)]
+    tree: Tree = {}
+    offers: dict[int, tuple[int, float]] = {}
+    heap: list[tuple[int, float, Path, tuple[float, ...]]] = [(0, 0, (source,), (0, 0, 1, 0, 0))]
     while heap:
-        blame, cost, path, delay_ms, variance, delivered = heapq.heappop(heap)
+        shared, cost, path, totals = heapq.heappop(heap)
         node, hops = path[-1] & NODE_MASK, len(path)
         if node in tree:
             continue
@@ -66,23 +67,23 @@ def grow_tree(
             break
         if hops > MAX_HOPS or (node in rules.avoid_nodes and node != source and not pinned):
             continue
-        for hop, entry in pool.entries.get(node, {}).items():
-            peer, record = hop & NODE_MASK, entry.record
-            if peer in tree or not record.up:
+        for hop, entry in entries.get(node, {}).items():
+            peer, edge = hop & NODE_MASK, (node, hop)
+            if peer in tree or not entry.record.up:
                 continue
-            edge = (node, hop)
             if peer != pinned[hops] if pinned else (node, peer) in rules.avoid_links:
                 continue
-            link = (
-                pricer.quality(edge, entry) if adjusted or record.capacity_bps else record.quality
-            )
-            totals = (delay_ms + link[0], variance + link[1] * link[1], delivered * (1 - link[2]))
-            price = goal(Quality(totals[0], math.sqrt(totals[1]), 1 - totals[2], hops))
+            link, risk, overflow = forecast.link(edge, entry)
+            delay_ms, variance = totals[0] + link[0], totals[1] + link[1] * link[1]
+            delivered, risk = totals[2] * (1 - link[2]), totals[3] + risk
+            overflow = max(totals[4], overflow)
+            price = goal(Quality(delay_ms, math.sqrt(variance), 1 - delivered, hops))
             offer = (
-                blame + shunned.get(node, 0) + shunned.get(edge, 0) if shunned else 0,
-                price + TIE_BREAK * (totals[0] + hops / 100),
+                shared + shunned.get(node, 0) + shunned.get(edge, 0) if shunned else 0,
+                price + (risk + overflow) * outage + TIE_BREAK * (delay_ms + hops / 100),
             )
             if peer not in offers or offer < offers[peer]:
                 offers[peer] = offer
-                heapq.heappush(heap, (*offer, (*path, hop), *totals))
+                label = (delay_ms, variance, delivered, risk, overflow)
+                heapq.heappush(heap, (*offer, (*path, hop), label))
     return tree

@@ -18,7 +18,8 @@ _RECORD = struct.Struct("!BH6e")
 # After the records come three zeros, and two bytes of marks for each link. Release 1 passes these
 # on, and skips them as records with no peer or, as each mark has its top bit set, below zero.
 _MARKS = bytes(3)
-_TOP, _LAYERED = 0x80, 0x40
+_TOP, _LAYERED, _BACKUP, _MOST_AGE = 0x80, 0x40, 0x20, 0x1F  # the first byte; the age is in seconds
+_MOST_DOUBT = 0x7F  # the second holds the doubt's square root
 _LARGEST = 65504.0
 _DOWN = 1.0  # as a loss
 _Ms = Annotated[float, Meta(ge=0, le=1e12)]
@@ -82,48 +83,48 @@ class Record(NamedTuple):
     load_bps: float
     capacity_bps: float  # 0 if unknown
     layered: bool = False
+    backup: bool = False
+    doubt: float = 0.0
+    age_s: float = 0.0  # of the figures
 
 
-def capacity_of(link: Link) -> float:
-    return min(filter(None, (link.rate_bps, link.capacity_bps)), default=0.0)
+def record_of(link: Link, now: float) -> Record:
+    capacity_bps = min(filter(None, (link.rate_bps, link.capacity_bps)), default=0.0)
+    figures = (link.quality, link.base_delay_ms, link.load_bps, capacity_bps)
+    age_s = now - link.measured_at if link.up and link.measured_at > -math.inf else 0.0
+    return Record(link.hop, link.up, *figures, link.layered, link.backup, link.doubt, age_s)
 
 
-def pack_links(links: Sequence[Link]) -> bytes:
-    records = b"".join([_pack_link(link) for link in links])
-    if not any(link.layered for link in links):
-        return records
-    return records + _MARKS + b"".join(bytes([_TOP | _LAYERED * k.layered, _TOP]) for k in links)
+def pack_links(links: Sequence[Link], now: float = 0.0) -> bytes:
+    records = [record_of(link, now) for link in links]
+    marks = b"".join(map(_pack_marks, records))
+    return b"".join(map(_pack_record, records)) + (_MARKS + marks if marks.strip(b"\x80") else b"")
 
 
-def _pack_link(link: Link) -> bytes:
-    delay_ms, jitter_ms, loss, _ = link.quality
-    figures = (
-        delay_ms,
-        link.base_delay_ms,
-        jitter_ms,
-        min(loss, 0.99) if link.up else _DOWN,
-        link.load_bps / 1e6,
-        capacity_of(link) / 1e6,
-    )
-    try:
-        return _RECORD.pack(link.hop >> 16, link.peer, *figures)
-    except OverflowError:
-        return _RECORD.pack(link.hop >> 16, link.peer, *(min(x, _LARGEST) for x in figures))
+def _pack_record(record: Record) -> bytes:
+    delay_ms, jitter_ms, loss, _ = record.quality
+    loss = min(loss, 0.99) if record.up else _DOWN
+    rates = (record.load_bps / 1e6, record.capacity_bps / 1e6)
+    figures = (min(x, _LARGEST) for x in (delay_ms, record.base_delay_ms, jitter_ms, loss, *rates))
+    return _RECORD.pack(record.hop >> 16, record.hop & 0xFFFF, *figures)
+
+
+def _pack_marks(record: Record) -> bytes:
+    age = min(_MOST_AGE, int(record.age_s))
+    flags = _LAYERED * record.layered | _BACKUP * record.backup
+    return bytes([_TOP | flags | age, _TOP | round(_MOST_DOUBT * math.sqrt(record.doubt))])
 
 
 def unpack_links(links: bytes) -> Iterator[Record]:
     """Skips records that no honest node could have written."""
     size = _RECORD.size
-    end = next((at for at in range(0, len(links), size) if links.startswith(_MARKS, at)), None)
-    end = len(links) - len(links) % size if end is None else end
-    marks = links[end + len(_MARKS) :: 2].ljust(end // size, b"\0")
-    for (number, peer, *figures), mark in zip(
-        _RECORD.iter_unpack(links[:end]), marks, strict=False
-    ):
+    starts = range(0, len(links) + 1, size)
+    end = next((at for at in starts if links.startswith(_MARKS, at)), starts[-1])
+    marks = iter(links[end + len(_MARKS) :])
+    for number, peer, *figures in _RECORD.iter_unpack(links[:end]):
+        flags, doubt = next(marks, 0), ((next(marks, 0) & _MOST_DOUBT) / _MOST_DOUBT) ** 2
         if peer and min(figures) >= 0 and math.isfinite(sum(figures)):
             delay_ms, base_ms, jitter_ms, loss, load, capacity = figures
             quality = Quality(delay_ms, jitter_ms, min(loss, MOST_LOSS))
-            rates = (load * 1e6, capacity * 1e6)
-            yield Record(
-                number << 16 | peer, loss < _DOWN, quality, base_ms, *rates, bool(mark & _LAYERED)
-            )
+            head = (number << 16 | peer, loss < _DOWN, quality, base_ms, load * 1e6, capacity * 1e6)
+            yield Record(*head, flags & _LAYERED > 0, flags & _BACKUP > 0, doubt, flags & _MOST_AGE)

@@ -1,138 +1,152 @@
 """The hop pool: every link that ACKs have told this source about, for all its destinations."""
 
 import math
+from collections.abc import Iterable, Mapping
+from dataclasses import dataclass
 
 from cpnd.routing.base import Link, Router
-from cpnd.routing.cpn.packets import Record, Report, capacity_of, unpack_links
+from cpnd.routing.cpn import constants as k
+from cpnd.routing.cpn.packets import MAX_REPORTED_LINKS, Record, Report, record_of, unpack_links
 from cpnd.routing.goals import Quality, in_series
 from cpnd.routing.paths import NODE_MASK, Edge, Path, edges_of, hop_back
 
-MAX_HOPS_POOLED = 8192  # besides this node's own links
-FORGET_S = 300.0
-REORDER_S = 2.0  # within this, a report with an earlier stamp is an older one
-MIRROR_AFTER_S = 10.0  # after this, a link's own figures give way to its other direction's
-OWN_REFRESH_S = 0.1
-OWN_LINKS_A_SECOND = 500
-DELAY_TOLERANCE = 0.02  # smaller changes do not make searches stale
 
-
+@dataclass(slots=True)
 class Entry:
     """One direction of one link."""
 
-    __slots__ = (
-        "at",
-        "bounded_until",
-        "load_bounds",
-        "measured_at",
-        "record",
-        "searched",
-        "stamp",
-    )
-
-    def __init__(self, record: Record, now: float) -> None:
-        self.record = self.searched = record
-        self.at = now
-        self.measured_at = self.bounded_until = -math.inf  # by the node that it leaves
-        self.stamp = 0
-        self.load_bounds = (0.0, math.inf)  # until traffic that has just moved shows in reports
+    record: Record
+    searched: Record  # as it was when it last made searches stale
+    at: float  # when it was measured
+    changed_at: float
+    reported_at: float = -math.inf  # by the node that it leaves, and not by the other end
+    stamp: int = 0
+    asked_at: float = -math.inf
+    others_bps: float = 0.0  # its load, less this source's
 
     @property
     def queue_ms(self) -> float:
         return max(0.0, self.record.quality.delay_ms - self.record.base_delay_ms)
+
+    @property
+    def room_bps(self) -> float:
+        return self.record.capacity_bps or math.inf
 
 
 class HopPool:
     def __init__(self, router: Router) -> None:
         self._router = router
         self.entries: dict[int, dict[int, Entry]] = {}  # by node, then hop
-        self.visited_at: dict[int, float] = {}  # when each node last told of all its links
+        self.visited_at: dict[int, float] = {}  # when each node last told of its links
+        self.own_bps: dict[Edge, float] = {}  # this source's traffic
+        self._fading_bps: dict[Edge, tuple[float, float]] = {}  # what it was, and when
         self.version = 0  # rises with any change worth a new search
         self.shape = 0  # rises when a link comes or goes
         self.size = 0
-        self.loss_seen_at = -math.inf
-        self._own_at = -math.inf
+        self.loss_seen_at = self.changed_at = -math.inf
+
+    def commit(self, changes_bps: Mapping[Path, float], afresh: bool = False) -> None:
+        """Count this source's traffic at its place at once, as reports of load lag."""
+        self._fading_bps |= {e: (self._reported_bps(e), self._router.now) for e in self.own_bps}
+        own = self.own_bps = {} if afresh else self.own_bps
+        for path, change_bps in changes_bps.items():
+            for edge in edges_of(path):
+                own[edge] = max(0.0, own.get(edge, 0.0) + change_bps)
+
+    def _reported_bps(self, edge: Edge) -> float:
+        """How much of a link's reported load may be this source's."""
+        bps, at = self._fading_bps.get(edge, (0.0, -math.inf))
+        faded_bps = bps * math.exp((at - self._router.now) / k.RATE_MEMORY_S)
+        return max(faded_bps, self.own_bps.get(edge, 0.0))
+
+    def expect(self, nodes: Iterable[int]) -> None:
+        """A smart packet is on its way to these nodes, so the next should go elsewhere."""
+        for node in nodes:
+            self.visited_at.setdefault(node, self._router.now - k.FORGET_S + k.FRESH_S)
+            for hop, entry in self.entries.get(node, {}).items():
+                entry.asked_at = self._router.now
+                if mirror := self.entry(hop & NODE_MASK, hop_back(node, hop)):
+                    mirror.asked_at = self._router.now
+
+    def links_woken_at(self, node: int) -> int:
+        return min(MAX_REPORTED_LINKS, len(self.entries.get(node, ())))
+
+    def chance_of_change(self, entry: Entry, now: float) -> float:
+        """Since it was measured. The longer that it and all other links have been steady, the
+        longer it is likely to stay so."""
+        steady_s = (entry.at - entry.changed_at, now - self.changed_at)
+        rate = sum(1 / (k.FIRST_STEADY_S + max(0.0, each)) for each in steady_s) / 2
+        return -math.expm1(-rate * max(0.0, now - max(entry.at, entry.asked_at)))
 
     def absorb(self, node: int, report: Report) -> None:
         router = self._router
         if node == router.id or node not in router.names:
             return
-        now, listed = router.now, set()
+        listed = set()
         for record in unpack_links(report.links):
             if record.hop & NODE_MASK in router.names:
                 listed.add(record.hop)
                 self._measure(node, record, report.stamp)
         if report.complete or len(listed) > 1:
-            self.visited_at[node] = now
+            self.visited_at[node] = router.now
         if report.complete:
             for hop, entry in list(self.entries.get(node, {}).items()):
                 if hop not in listed and entry.record.up:
                     self._measure(node, entry.record._replace(up=False), report.stamp)
-        if self.size > MAX_HOPS_POOLED + 2 * len(router.links):
-            self._evict()
+        if self.size > k.MAX_HOPS_POOLED + 2 * len(router.links):
+            times = sorted(entry.at for hops in self.entries.values() for entry in hops.values())
+            self.expire(math.nextafter(times[len(times) // 4], math.inf))
 
     def absorb_own(self, link: Link) -> None:
-        figures = (link.quality, link.base_delay_ms, link.load_bps, capacity_of(link), link.layered)
-        self._measure(self._router.id, Record(link.hop, link.up, *figures), self._router.stamp())
-
-    def refresh_own(self) -> None:
-        router = self._router
-        if router.now - self._own_at >= max(OWN_REFRESH_S, len(router.links) / OWN_LINKS_A_SECOND):
-            self._own_at = router.now
-            for link in router.links.values():
-                if link.up:
-                    self.absorb_own(link)
+        self._measure(self._router.id, record_of(link, self._router.now), self._router.stamp())
 
     def _measure(self, node: int, record: Record, stamp: int) -> None:
         now, peer = self._router.now, record.hop & NODE_MASK
         entry = self.entry(node, record.hop)
-        is_earlier = entry is not None and (stamp - entry.stamp) & 0x80000000
-        if entry and is_earlier and now - entry.measured_at < REORDER_S:
+        if entry and (stamp - entry.stamp) & 0x80000000 and now - entry.reported_at < k.REORDER_S:
             return
         if record.quality.loss and record.up:
             self.loss_seen_at = now
         entry = self._store(node, entry, record)
-        entry.measured_at, entry.stamp = now, stamp
+        entry.reported_at, entry.stamp = now, stamp
+        if record.capacity_bps:
+            entry.others_bps = max(0.0, record.load_bps - self._reported_bps((node, record.hop)))
         if peer != self._router.id:
+            # The other direction is taken to be alike, unless it has newer figures of its own.
             back = hop_back(node, record.hop)
             mirror = self.entry(peer, back)
-            if mirror is None or now - mirror.measured_at > MIRROR_AFTER_S * record.up:
-                self._store(peer, mirror, record._replace(hop=back, load_bps=0.0))
+            is_own = mirror and record.up and now - mirror.reported_at < k.FORGET_S
+            if not (mirror and is_own and entry.at - mirror.at < k.FRESH_S):
+                self._store(peer, mirror, record._replace(hop=back, load_bps=0.0)).others_bps = 0.0
 
     def _store(self, node: int, entry: Entry | None, record: Record) -> Entry:
+        now = self._router.now
         if entry is None:
-            entry = self.entries.setdefault(node, {})[record.hop] = Entry(record, self._router.now)
-            self.size += 1
-        elif record.up == entry.record.up:
-            entry.record, entry.at = record, self._router.now
-            if _differs(entry.searched, record):
-                entry.searched = record
-                self.version += 1
-            return entry
-        entry.record = entry.searched = record
-        entry.at = self._router.now
-        self.version += 1
-        self.shape += 1
+            self.changed_at = self.changed_at if node in self.entries else now
+            entry = self.entries.setdefault(node, {})[record.hop] = Entry(record, record, now, now)
+            self.size, self.version, self.shape = self.size + 1, self.version + 1, self.shape + 1
+        old, entry.record, entry.at = entry.searched, record, now - record.age_s
+        if old.up != record.up or _differs(old, record, k.SAME_SHARE, 0.0):
+            entry.searched = record
+            self.version += 1
+            self.shape += old.up != record.up
+            if old.up != record.up or _differs(old, record, k.NEAR_ROUTE, 10.0):
+                entry.changed_at = self.changed_at = now
         return entry
 
-    def expire(self) -> None:
-        self._remove_before(self._router.now - FORGET_S)
-
-    def _evict(self) -> None:
-        times = sorted(entry.at for hops in self.entries.values() for entry in hops.values())
-        self._remove_before(math.nextafter(times[len(times) // 4], math.inf))
-
-    def _remove_before(self, time: float) -> None:
+    def expire(self, before: float) -> None:
         router = self._router
         for node, hops in list(self.entries.items()):
             for hop, entry in list(hops.items()):
-                if hop not in router.links if node == router.id else entry.at < time:
+                if hop not in router.links if node == router.id else entry.at < before:
                     del hops[hop]
                     self.size -= 1
                     self.version += 1
                     self.shape += 1
             if not hops:
                 del self.entries[node]
-        self.visited_at = {node: at for node, at in self.visited_at.items() if at >= time}
+        self.visited_at = {node: at for node, at in self.visited_at.items() if at >= before}
+        self._fading_bps = {}
 
     def entry(self, node: int, hop: int) -> Entry | None:
         hops = self.entries.get(node)
@@ -161,11 +175,13 @@ class HopPool:
         return in_series(entry.record.quality for entry in entries) if entries else None
 
 
-def _differs(old: Record, new: Record) -> bool:
-    before, after = old.quality, new.quality
+def _differs(old: Record, new: Record, share: float, noise: float) -> bool:
+    """By more than this share, and than `noise` times what a host's scheduler causes."""
+    before, after, least = old.quality, new.quality, k.LEAST_ERROR
     return (
-        abs(after.delay_ms - before.delay_ms) > DELAY_TOLERANCE * before.delay_ms + 0.01
-        or abs(after.loss - before.loss) > 0.1 * before.loss + 1e-4
-        or abs(after.jitter_ms - before.jitter_ms) > 0.2 * before.jitter_ms + 0.05
-        or old.capacity_bps != new.capacity_bps
+        abs(after[0] - before[0]) > share * before[0] + noise * (least[0] + after[1] / 5)
+        or abs(after[1] - before[1]) > 5 * share * before[1] + (1 + noise) * least[1]
+        or abs(after[2] - before[2]) > 5 * share * before[2] + noise * least[2]
+        or abs(new.doubt - old.doubt) > 5 * share * old.doubt
+        or (old.backup, not old.capacity_bps) != (new.backup, not new.capacity_bps)
     )

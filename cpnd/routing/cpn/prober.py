@@ -1,137 +1,134 @@
 """Measures paths end to end, with dumb packets that carry nothing."""
 
+import math
+
 from cpnd.routing.base import Router
-from cpnd.routing.cpn.connection import Connection, Lane
+from cpnd.routing.cpn import constants as k
+from cpnd.routing.cpn.connection import Candidate, Connection
+from cpnd.routing.cpn.decision import Fading
 from cpnd.routing.cpn.finder import Finder
 from cpnd.routing.cpn.packets import Ack
 from cpnd.routing.cpn.pool import HopPool
-from cpnd.routing.paths import Path, nodes_of
+from cpnd.routing.paths import nodes_of
 from cpnd.routing.tables import TokenBucket
 
 WORD = 0xFFFFFFFF
-PACKETS_PER_PROBE = 20
-PROBE_INTERVAL_S = (0.2, 2.0)
-QUICK_LANES = 40  # with more than this, each is probed less often
-RETRY_S = 0.15
-SILENT_PROBES = 4
-SILENCE_S = 0.5  # beyond the round trip
-TRIALS = (200.0, 100.0)  # probes of paths not in use: a second, and at once
-HOPE_PPS = (5.0, 20.0)  # enough to show within seconds that a loss of 10% has ended
-HOPE_INTERVAL_S = 1.0
-HOPE_GAIN = 0.9
-WINDOW_S, WINDOW_PACKETS = 0.4, 20
-LEAK = 0.03  # the share of data that may go missing beyond what the links report
-LEAKY_WINDOWS = 2
 
 
 class Prober:
     def __init__(self, router: Router, pool: HopPool, finder: Finder) -> None:
         self._router, self._pool, self._finder = router, pool, finder
         self._sequence = router.random.getrandbits(8)
-        self._trials = TokenBucket(*TRIALS)
+        self._trials = TokenBucket(*k.TRIALS)
 
-    def _send(self, connection: Connection, path: Path, lane: Lane | None) -> None:
-        router, tag = self._router, lane.tag if lane else 0
+    def _send(self, connection: Connection, way: Candidate) -> None:
+        router = self._router
         self._sequence = self._sequence + 1 & WORD
-        sent = router.sent_on(connection.destination, tag) if lane else 0
-        connection.probes[self._sequence] = (path, lane, sent)
+        sent = router.sent_on(connection.destination, way.tag)
+        connection.probes[self._sequence] = (way, way.tag, sent)
         router.count("probes")
-        router.probe(path, connection.class_id, tag, self._sequence)
+        router.probe(way.path, connection.class_id, way.tag, self._sequence)
 
-    def try_path(self, connection: Connection, path: Path) -> bool:
-        allowed = self._trials.take(self._router.now)
-        if allowed:
-            self._send(connection, path, None)
-        return allowed
+    def watch(self, connection: Connection, elapsed_s: float) -> None:
+        """Probe the route's paths as often as its traffic pays for."""
+        if not connection.is_busy(self._router.now):
+            self.ask(connection, connection.lanes[0].way, k.FORGET_S / 3)  # to keep it in the pool
+            return
+        interval_s = min(k.SLOWEST_PROBE_S, k.PACKETS_PER_PROBE / max(connection.pps, 1.0))
+        for lane in connection.lanes:
+            self.ask(connection, lane.way, interval_s)
+        for way in connection.spares:
+            if not any(entry.record.backup for _, entry in self._pool.steps(way.path)):
+                slowdown = 1 if connection.route.duplicate else k.SPARE_SLOWDOWN
+                self.ask(connection, way, slowdown * interval_s)
+        self._nurse_hope(connection, elapsed_s)
 
-    def patience_s(self, path: Path) -> float:
-        quality = self._pool.quality(path)
-        return SILENCE_S + (3 * quality.delay_ms / 1000 if quality else 0.0)
+    def ask(self, connection: Connection, way: Candidate, interval_s: float) -> None:
+        """Probe a path when that is due, and suspect its relays when it has gone silent."""
+        router, now = self._router, self._router.now
+        if len(way.path) == 2:  # with no relay to judge, the link's own pings tell all
+            link = router.links.get(way.path[1])
+            if link and link.up:
+                way.answered_at = now
+                if now - way.probed_at >= interval_s:
+                    way.probed_at = now
+                    router.wake(link)
+            return
+        if not self._pool.along(way.path):
+            way.unanswered, way.asking_since, way.counts = 0, math.inf, None  # no relay's fault
+        elif self.is_silent(way):
+            self._suspect(connection, way, 1.0)
+        elif now - way.asking_since > self._round_trip_s(way) + k.TICK_S / 2:
+            interval_s = min(interval_s, k.TICK_S / 2)
+        if now - way.probed_at >= 0.9 * interval_s and (way.tag or self._trials.take(now)):
+            way.probed_at, way.asking_since = now, min(now, way.asking_since)
+            way.unanswered += 1
+            self._send(connection, way)
 
-    def watch(self, connection: Connection, lane: Lane, lanes: int) -> None:
-        """Probe a path in use when that is due, and suspect its relays when it has gone silent."""
-        now, (least_s, most_s) = self._router.now, PROBE_INTERVAL_S
-        interval_s = PACKETS_PER_PROBE / max(connection.pps, 1.0)
-        interval_s = min(most_s, max(least_s * max(1.0, lanes / QUICK_LANES), interval_s))
-        if lane.unanswered:
-            waited_s, patience_s = now - lane.asking_since, self.patience_s(lane.path)
-            if waited_s > patience_s - SILENCE_S + RETRY_S and lane.unanswered <= SILENT_PROBES:
-                interval_s = RETRY_S
-            if self.is_silent(lane) and not connection.shunned(now).keys() >= set(
-                _relays(lane.path)
-            ):
-                connection.suspect(_relays(lane.path), now)
-        if now - lane.probed_at >= 0.9 * interval_s:
-            lane.probed_at, lane.asking_since = now, min(now, lane.asking_since)
-            lane.unanswered += 1
-            self._send(connection, lane.path, lane)
+    def _round_trip_s(self, way: Candidate) -> float:
+        """With half as much again, as the way back may be slower."""
+        quality = self._pool.quality(way.path)
+        return 3 * quality.delay_ms / 1000 if quality else 0.0
 
-    def is_silent(self, lane: Lane) -> bool:
-        if lane.unanswered < SILENT_PROBES:
+    def is_silent(self, way: Candidate) -> bool:
+        if way.unanswered < k.SILENT_PROBES or not (quality := self._pool.quality(way.path)):
             return False
-        quality = self._pool.quality(lane.path)
-        fails = 1 - (1 - quality.loss) ** 2 if quality else 0.0
-        waited_s = self._router.now - lane.asking_since
-        return waited_s > self.patience_s(lane.path) and fails**lane.unanswered < 1e-3
+        by_chance: float = (1 - (1 - quality.loss) ** 2) ** way.unanswered
+        waited_s = way.probed_at - way.asking_since - self._round_trip_s(way)
+        return waited_s > k.SILENCE_S and by_chance < 1 - k.MOST_DOUBT
+
+    def _suspect(self, connection: Connection, way: Candidate, share: float) -> None:
+        """One of its relays drops this share, though not one that carries other traffic well."""
+        sound = [lane.way for lane in connection.lanes if lane.way is not way]
+        cleared = {n for w in sound if not self.is_silent(w) for n in nodes_of(w.path)}
+        for node in set(nodes_of(way.path)[1:-1]) - cleared:
+            evidence = connection.suspects.get(node) or Fading(k.SUSPICION_HALF_LIFE_S)
+            evidence.renew(share, self._router.now)
+            connection.suspects[node] = evidence
 
     def on_ack(self, connection: Connection, ack: Ack) -> None:
-        path, lane, sent = connection.probes.pop(ack.sequence, ((), None, 0))
-        if path != ack.path:
+        way, tag, sent = connection.probes.pop(ack.sequence, (None, 0, 0))
+        if way is None or way.path != ack.path:
             return
-        connection.candidate(path, "hop pool").answered_at = self._router.now
-        if lane is not None and lane.path == path:
-            if lane.unanswered >= SILENT_PROBES and not lane.leaky_windows:
-                connection.acquit(path)
-            lane.unanswered, lane.asking_since = 0, float("inf")
-            self._count(connection, lane, sent, ack.received)
+        if self.is_silent(way) and not way.leak:
+            for node in nodes_of(way.path):
+                connection.suspects.pop(node, None)
+        way.answered_at, way.unanswered, way.asking_since = self._router.now, 0, math.inf
+        if tag and tag == way.tag:
+            self._count(connection, way, sent, ack.received)
 
-    def _count(self, connection: Connection, lane: Lane, sent: int, received: int) -> None:
-        """Hold the links' own account against what really arrived."""
-        now, quality = self._router.now, self._pool.quality(lane.path)
-        sent_before, received_before, began_at = lane.counts = lane.counts or (sent, received, now)
+    def _count(self, connection: Connection, way: Candidate, sent: int, received: int) -> None:
+        """Hold the links' own account against what really arrived, in two windows running."""
+        sent_before, received_before = way.counts = way.counts or (sent, received)
         packets, arrived = sent - sent_before & WORD, received - received_before & WORD
-        if packets < WINDOW_PACKETS or now - began_at < WINDOW_S or quality is None:
+        quality, steps = self._pool.quality(way.path), self._pool.steps(way.path)
+        if packets < k.WINDOW_PACKETS or quality is None:
             return
-        lane.counts = (sent, received, now)
-        if connection.spares is not None and any(
-            entry.record.load_bps > entry.record.capacity_bps / 2 > 0
-            for _, entry in self._pool.steps(lane.path)
-        ):
-            return  # queue control drops packets on a full link
-        expected = packets * quality.loss
-        if packets - arrived <= 1.5 * expected + 3 * expected**0.5 + LEAK * packets:
-            lane.leaky_windows = 0
-            if now - lane.since > 4 * WINDOW_S and arrived >= packets:
-                connection.acquit(lane.path)
-            return
-        lane.leaky_windows += 1
-        if lane.leaky_windows >= LEAKY_WINDOWS:
-            relays = _relays(lane.path)
-            if not connection.shunned(now).keys() >= set(relays):
-                connection.suspect(relays, now)
+        # A link that is well filled drops from its queue, which its loss does not show.
+        is_full = any(e.record.layered and e.record.load_bps > e.room_bps / 2 for _, e in steps)
+        lost = packets * (quality.loss + sum(entry.record.doubt for _, entry in steps))
+        unexplained = (packets - arrived - 1.5 * lost - 3 * math.sqrt(lost)) / packets
+        leak = unexplained if unexplained > k.LEAK and not is_full else 0.0
+        if leak and way.leak:
+            self._suspect(connection, way, min(leak, way.leak))
+        way.counts, way.leak = (sent, received), leak
 
-    def nurse_hope(self, connection: Connection, elapsed_s: float) -> None:
+    def _nurse_hope(self, connection: Connection, elapsed_s: float) -> None:
         """A link's loss shows only in traffic, so send some over a path that lost out by it."""
         now, finder = self._router.now, self._finder
-        if now - connection.hoped_at >= HOPE_INTERVAL_S:
-            connection.hoped_at, connection.hope = now, ()
-            reach = finder.tree(connection, lossless=True).get(connection.destination)
-            if reach and all(lane.path != reach.path for lane in connection.lanes):
-                pricer = finder.pricer(connection)
-                in_use = finder.cost(connection, connection.lanes[0].path, pricer)
-                measured = finder.cost(connection, reach.path, pricer)
-                if reach.cost < HOPE_GAIN * min(in_use, measured) and finder.permits(
-                    connection, reach.path
-                ):
-                    connection.hope = reach.path
-        if connection.hope:
-            connection.hope_credit += elapsed_s * min(
-                max(connection.pps / 8, HOPE_PPS[0]), HOPE_PPS[1]
-            )
-            while connection.hope_credit >= 1:
-                connection.hope_credit -= 1
-                self.try_path(connection, connection.hope)
-
-
-def _relays(path: Path) -> list[int]:
-    return nodes_of(path)[1:-1]
+        pps = min(connection.pps, k.PACKETS_PER_PROBE / k.TICK_S)
+        connection.hope_credit += elapsed_s * pps / k.PACKETS_PER_HOPE
+        count, connection.hope_credit = divmod(connection.hope_credit, 1)
+        if not count or now - self._pool.loss_seen_at > k.FORGET_S:
+            return
+        forecast = finder.forecast(connection)
+        hope = finder.tree(forecast, self._router.id, hopeful=True).get(connection.destination)
+        if not hope or any(lane.path == hope.path for lane in connection.lanes):
+            return
+        to_beat = min(forecast.cost(connection.lanes[0].path), forecast.cost(hope.path))
+        forecast.hopeful = True
+        is_promising = forecast.cost(hope.path) < (1 - k.NEAR_ROUTE) * to_beat
+        if is_promising and finder.permits(connection, hope.path):
+            for _ in range(int(count)):
+                if self._trials.take(now):
+                    self._send(connection, Candidate(hope.path, "hop pool"))

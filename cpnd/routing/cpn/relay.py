@@ -5,6 +5,7 @@ from collections.abc import Callable
 from msgspec.structs import replace
 
 from cpnd.routing.base import Link, Router, Stamped
+from cpnd.routing.cpn import constants as k
 from cpnd.routing.cpn.packets import (
     MAX_REPORTED_LINKS,
     OF_FLOOD,
@@ -24,18 +25,6 @@ from cpnd.routing.paths import MAX_HOPS, NODE_MASK, Path, has_loop, hop_back
 from cpnd.routing.policy import permitted_links
 from cpnd.routing.tables import LruTable, TokenBucket
 
-MAX_FLOODS = 4096  # remembered
-FLOOD_MEMORY_S = 30.0
-FLOODS_PASSED = (2000.0, 4000.0)  # a second, and at once
-ANSWERS_PER_FLOOD = 3
-REPEATS_PER_FLOOD = 16
-STRAIGHT_IN = 0.75  # how often a smart packet beside its destination goes there
-MAX_ACK_BYTES = 8000  # of reports; past this, a node reports only the link that was taken
-MAX_LISTENERS = 256  # for each link
-LISTEN_S = 10.0
-LISTEN_FOR_REPAIR_S = 600.0
-NOTICES = (10.0, 10.0)  # of a change in quality, for each link
-
 
 class Relay:
     def __init__(
@@ -49,25 +38,35 @@ class Relay:
         self._on_ack, self._on_report = on_ack, on_report
         self.learner = Learner(router)
         # By source and serial: the fewest hops of any copy, the copies acted on, and when.
-        self._floods: LruTable[tuple[int, int], tuple[int, int, float]] = LruTable(MAX_FLOODS)
-        self._flood_budget = TokenBucket(*FLOODS_PASSED)
+        self._floods: LruTable[tuple[int, int], tuple[int, int, float]] = LruTable(k.MAX_FLOODS)
+        self._flood_budget = TokenBucket(*k.FLOODS_PASSED)
+        self._lingering = TokenBucket(*k.TRIALS)
         self._listeners: dict[int, LruTable[int, tuple[Path, float]]] = {}  # by hop, then source
         self._notice_budgets: dict[int, TokenBucket] = {}
 
     def size(self) -> int:
         return len(self._floods) + sum(map(len, self._listeners.values())) + self.learner.size()
 
-    def came_over(self, link: Link, path: Path) -> bool:
-        if (
+    def on_message(self, link: Link, message: Smart | Flood | Ack | Notice) -> None:
+        if isinstance(message, Ack):
+            self.on_ack(link, message)
+        elif isinstance(message, Notice):
+            self.on_notice(link, message)
+        elif not self._came_over(link, message.path):
+            self._router.drop("off_route")
+        elif isinstance(message, Smart):
+            self.steer(message)
+        else:
+            self.spread(message)
+
+    def _came_over(self, link: Link, path: Path) -> bool:
+        return (
             len(path) > 1
             and path[0] <= NODE_MASK
             and path[-1] & NODE_MASK == self._router.id
             and hop_back(path[-2], path[-1]) == link.hop
             and not has_loop(path)
-        ):
-            return True
-        self._router.drop("off_route")
-        return False
+        )
 
     def _ways_on(self, path: Path, class_id: int, destination: int) -> list[Link]:
         router, visited = self._router, {hop & NODE_MASK for hop in path}
@@ -81,13 +80,22 @@ class Relay:
     def steer(self, smart: Smart) -> None:
         router, path, guide = self._router, smart.path, smart.guide
         links = self._ways_on(path, smart.class_id, smart.destination)
+        links = [link for link in links if not link.backup]  # which may be metered
+        if self._parameters().neighbourhoods:
+            awake = [link for link in router.links.values() if link.up and not link.backup]
+            for each in self._sample(awake, smart.destination, MAX_REPORTED_LINKS):
+                router.wake(each)
         if smart.destination == router.id or not links or len(path) > smart.max_hops:
-            self._answer(Ack(OF_SMART, smart.class_id, smart.destination, path, []))
+            ack = Ack(OF_SMART, smart.class_id, smart.destination, path, [])
+            if self._lingering.take(router.now):
+                router.after(k.LINGER_S, lambda: self._answer(ack))
+            else:
+                self._answer(ack)
             return
         link = router.links.get(guide[0]) if guide else None
         if link is None or link not in links:
             guide, last = (), [link for link in links if link.peer == smart.destination]
-            if last and router.random.random() < STRAIGHT_IN:
+            if last and router.random.random() < k.STRAIGHT_IN:
                 links = last
             explore = self._parameters().explore_percent / 100
             link = self.learner.choose(smart.class_id, smart.destination, links, explore)
@@ -96,12 +104,12 @@ class Relay:
     def spread(self, flood: Flood) -> None:
         """The first copy to reach a node came by the fastest path, so only that one goes on."""
         router, path = self._router, flood.path
-        while self._floods and next(iter(self._floods.values()))[2] < router.now - FLOOD_MEMORY_S:
+        while self._floods and next(iter(self._floods.values()))[2] < router.now - k.FLOOD_MEMORY_S:
             self._floods.popitem(last=False)
         fewest, copies, _ = self._floods.get((path[0], flood.serial), (MAX_HOPS + 2, 0, 0.0))
         arrived = flood.destination == router.id
-        shorter = flood.by_hops and len(path) < fewest and copies < REPEATS_PER_FLOOD
-        if copies >= (ANSWERS_PER_FLOOD if arrived else 1) and not shorter:
+        shorter = flood.by_hops and len(path) < fewest and copies < k.MAX_KEPT
+        if copies >= (k.ANSWERS_PER_FLOOD if arrived else 1) and not shorter:
             return
         if not self._flood_budget.take(router.now):
             router.drop("flood_rate")
@@ -148,7 +156,7 @@ class Relay:
             return
         if ack.kind == OF_PROBE:
             self._listen(link.hop, path[: position + 1])
-        elif path[-1] & NODE_MASK == ack.destination:
+        if path[-1] & NODE_MASK == ack.destination:
             beyond = Quality(*(ack.onward or (0.0, 0.0, 0.0)), len(ack.reports) - 1)
             quality = in_series([link.quality, beyond])
             ack.onward = quality[:3]
@@ -163,12 +171,12 @@ class Relay:
         if (
             ack.kind != OF_PROBE
             and self._parameters().neighbourhoods
-            and sum(len(report.links) for report in ack.reports) < MAX_ACK_BYTES
+            and sum(len(report.links) for report in ack.reports) < k.MAX_ACK_BYTES
         ):
             others = [link for link in router.links.values() if link.up and link is not taken]
             complete = len(others) < MAX_REPORTED_LINKS
             links += self._sample(others, ack.destination, MAX_REPORTED_LINKS - 1)
-        ack.reports.append(Report(router.stamp(), pack_links(links), complete))
+        ack.reports.append(Report(router.stamp(), pack_links(links, router.now), complete))
         self._send_back(ack.path, len(ack.path) - len(ack.reports), ack)
 
     def _send_back(self, path: Path, position: int, message: Ack | Notice) -> None:
@@ -182,8 +190,8 @@ class Relay:
     def _listen(self, hop: int, way_here: Path) -> None:
         if len(way_here) > 1 and hop in self._router.links:
             if hop not in self._listeners:
-                self._listeners[hop] = LruTable(MAX_LISTENERS)
-                self._notice_budgets[hop] = TokenBucket(*NOTICES)
+                self._listeners[hop] = LruTable(k.MAX_LISTENERS)
+                self._notice_budgets[hop] = TokenBucket(*k.NOTICES)
             self._listeners[hop][way_here[0]] = (way_here, self._router.now)
 
     def tell_listeners(self, link: Link, changed_state: bool) -> None:
@@ -191,7 +199,9 @@ class Relay:
         if link.hop not in self._listeners or not self._parameters().notices:
             return
         if changed_state or self._notice_budgets[link.hop].take(now):
-            oldest = now - (LISTEN_FOR_REPAIR_S if changed_state and link.up else LISTEN_S)
+            oldest = now - (
+                k.FORGET_S if changed_state else k.SLOWEST_PROBE_S * (k.SPARE_SLOWDOWN + 1)
+            )
             for way_here, heard_at in self._listeners[link.hop].values():
                 if heard_at >= oldest:
                     self._notify(way_here, link)
@@ -203,8 +213,9 @@ class Relay:
             self._notify(way_here, self._router.links.get(hop) or Link(hop, hop & NODE_MASK))
 
     def _notify(self, way_here: Path, link: Link) -> None:
-        self._router.count("notices")
-        report, position = Report(self._router.stamp(), pack_links([link])), len(way_here) - 1
+        router, position = self._router, len(way_here) - 1
+        router.count("notices")
+        report = Report(router.stamp(), pack_links([link], router.now))
         self._send_back(way_here, position, Notice(way_here, position - 1, report))
 
     def on_notice(self, link: Link, notice: Notice) -> None:

@@ -1,0 +1,183 @@
+"""The one rule by which `cpn` chooses. docs/internals/routing.md tells it in words.
+
+1. A path has a forecast: its measured quality, and a risk that it fails the traffic.
+2. A rival's gain is the share of the cost that it saves, beyond the forecast's uncertainty.
+3. Gain that is forgone adds up, as regret. Traffic moves when that reaches the price of a move.
+4. A move that does not bring what it promised adds to the uncertainty.
+"""
+
+import math
+from collections.abc import Collection, Mapping
+from dataclasses import dataclass, field
+from typing import NamedTuple
+
+from cpnd.routing.base import TrafficClass
+from cpnd.routing.cpn import constants as k
+from cpnd.routing.cpn.pool import Entry, HopPool
+from cpnd.routing.goals import Quality, expected_cost, in_series
+from cpnd.routing.paths import NODE_MASK, Edge, Path, edges_of
+
+
+class Outlook(NamedTuple):
+    quality: Quality
+    risk: float  # the odds that a packet meets an outage, or a relay that drops it
+    overflow: float  # by what share the traffic would exceed the room on the fullest link
+
+
+@dataclass(slots=True)
+class Forecast:
+    """What paths would be like for some traffic, and not merely what they are like now."""
+
+    pool: HopPool
+    rules: TrafficClass
+    packet_bits: float = 0.0
+    moving_bps: float = 0.0  # the traffic to be placed; with none, load is left out
+    carrying: Collection[Edge] = ()  # the links that have it already
+    suspicion: Mapping[int, float] = field(default_factory=dict)  # the share that a relay drops
+    spills: bool = False  # the engine sends by spare paths what does not fit
+    hopeful: bool = False  # as if no link lost anything
+
+    def link(self, edge: Edge, entry: Entry) -> Outlook:
+        record, overflow = entry.record, 0.0
+        quality = record.quality._replace(loss=0.0) if self.hopeful else record.quality
+        risk = k.BACKUP_RISK * record.backup
+        if record.doubt or self.suspicion:
+            doubt = min(k.MOST_DOUBT, record.doubt + self.suspicion.get(edge[1] & NODE_MASK, 0.0))
+            risk += doubt / (1 - doubt)
+        if capacity := record.capacity_bps:
+            quality = Quality(quality[0] + 1000 * self.packet_bits / capacity, *quality[1:])
+            if self.moving_bps:
+                room_bps = capacity * (k.FULL if edge in self.carrying else k.ROOMY)
+                room_bps *= k.SPILL_ROOM if self.spills else 1
+                overflow = max(0.0, self.load_bps(edge, entry) / room_bps - 1)
+        return Outlook(quality, risk, min(overflow, k.SPILL_RISK) if self.spills else overflow)
+
+    def load_bps(self, edge: Edge, entry: Entry) -> float:
+        load_bps = entry.others_bps + self.pool.own_bps.get(edge, 0.0)
+        return load_bps if edge in self.carrying else load_bps + self.moving_bps
+
+    def path(self, path: Path) -> Outlook | None:
+        """None if a link is down or unknown."""
+        if not (links := [self.link(*step) for step in self.pool.steps(path)]):
+            return None
+        qualities, risks, overflows = zip(*links, strict=True)
+        return Outlook(in_series(qualities), sum(risks), max(overflows))
+
+    def price(self, outlook: Outlook) -> float:
+        quality, risk, overflow = outlook
+        return expected_cost(self.rules.goal, self.rules.limits, quality, risk + overflow)
+
+    def cost(self, path: Path) -> float:
+        outlook = self.path(path)
+        return self.price(outlook) if outlook else math.inf
+
+    def uncertainty(self, path: Path, rival: Path, margin: float) -> float:
+        """How much less the path may really cost. An error on a link that both take cancels."""
+        shared, steps = set(edges_of(rival)), self.pool.steps(path)
+        whole = in_series(self.link(*step).quality for step in steps)
+        own = in_series(entry.record.quality for edge, entry in steps if edge not in shared)
+        jitter_ms = max(own.jitter_ms, (self.pool.quality(rival) or own).jitter_ms)
+        errors = (
+            margin * own.delay_ms + k.JITTER_ERROR * jitter_ms,
+            k.SHARE_ERROR * own.jitter_ms,
+            k.SHARE_ERROR * own.loss,
+        )
+        delay_ms, jitter_ms, loss = (
+            max(0.0, figure - max(error, least))
+            for figure, error, least in zip(whole, errors, k.LEAST_ERROR, strict=False)
+        )
+        goal = self.rules.goal
+        return goal(whole) - goal(Quality(delay_ms, jitter_ms, loss, whole.hops))
+
+    def crowd(self, path: Path) -> float:
+        """How many flows like this one fill the path's fullest link. A few moving is enough."""
+        step = max(self.pool.steps(path), key=lambda each: self.link(*each).overflow)
+        return max(1.0, self.load_bps(*step) / self.moving_bps) if self.link(*step).overflow else 1
+
+
+class Fading:
+    """Evidence that fades, and twice as slowly each time that it has to be renewed."""
+
+    def __init__(self, half_life_s: float) -> None:
+        self._half_life_s, self._doublings = half_life_s, 0
+        self._level, self._at = 0.0, -math.inf
+
+    def level(self, now: float) -> float:
+        return self._level * math.exp2((self._at - now) / self._half_life_s / 2**self._doublings)
+
+    def renew(self, level: float, now: float) -> None:
+        if level > 2 * self.level(now):  # or else it is the same trouble, seen again
+            again = now - self._at < k.FORGET_S
+            self._doublings = min(k.MOST_DOUBLINGS, self._doublings + 1) if again else 0
+        self._level, self._at = max(level, self.level(now)), now
+
+
+@dataclass(slots=True)
+class Regret:
+    """Whether one lane of traffic should leave its path."""
+
+    letdown: Fading  # in the goal's unit; a connection's lanes share it
+    since: float
+    promise: tuple[float, float] | None = None  # the cost, and the saving, that it moved here for
+    is_guess: bool = False  # it took this path for want of another, so may soon move for nothing
+    total_s: float = 0.0
+    price_s: float = 0.0
+    gain: float = 0.0
+    _at: float = 0.0
+
+    def weigh(
+        self, forecast: Forecast, path: Path, rival: Path, margin: float, chance: float, now: float
+    ) -> None:
+        """Take a new look. `chance`, from 0 to 1, keeps sources from moving all together."""
+        if now - self.since >= k.SETTLE_S:
+            self.learn(forecast, path, now)
+        gain = min(k.MOST_GAIN, self._gain(forecast, path, rival, margin, now))
+        if gain > 0 and self.gain > 0:
+            self.total_s += min(gain, self.gain) * (now - self._at)
+        else:
+            self.total_s = 0.0
+            self.price_s = k.MOVE_PRICE_S * (1 + chance * (forecast.crowd(path) - 0.75))
+            if self.is_guess and now - self.since < k.SETTLE_S and forecast.crowd(path) == 1:
+                self.price_s = 0.0
+        self.gain, self._at = gain, now
+
+    def _gain(
+        self, forecast: Forecast, path: Path, rival: Path, margin: float, now: float
+    ) -> float:
+        here, there, goal = forecast.path(path), forecast.path(rival), forecast.rules.goal
+        if rival == path or not here or not there:
+            return 0.0
+        if not forecast.spills and 0 < there.overflow >= k.ROOMY * here.overflow > 0:
+            return 0.0  # it would only take its queue along
+        cost, letdown = forecast.price(here), self.letdown.level(now)
+        saving, error = cost - forecast.price(there), forecast.uncertainty(path, rival, margin)
+        if len(rival) == 2 < len(path) and saving + error / 2 >= letdown:
+            return max(k.DIRECT_GAIN, saving / cost)  # a direct link has the benefit of the doubt
+        # Only measurements are uncertain. What a rival saves in risk counts in full.
+        measured = max(0.0, goal(here.quality) - goal(there.quality))
+        return (saving - min(letdown + error, measured)) / cost
+
+    def wait_s(self) -> float:
+        """How long until the move is paid for, if the gain lasts."""
+        return max(0.0, self.price_s - self.total_s) / self.gain if self.gain > 1e-9 else math.inf
+
+    def after_move(self, forecast: Forecast, path: Path, rival: Path, now: float) -> "Regret":
+        """The traffic leaves `path`, which is judged now if it has not been yet."""
+        self.learn(forecast, path, now)
+        here, there, goal = forecast.path(path), forecast.path(rival), forecast.rules.goal
+        if not here or not there:
+            return Regret(self.letdown, now, is_guess=True)
+        saving = max(0.0, goal(here.quality) - goal(there.quality))
+        return Regret(self.letdown, now, (forecast.price(there), saving))
+
+    def learn(self, forecast: Forecast, path: Path, now: float) -> None:
+        """Trouble that followed the traffic here would follow it anywhere, as its own queue does.
+
+        So the next rival must promise twice what this move failed to bring.
+        """
+        if self.promise and forecast.path(path):
+            promised, saving = self.promise
+            missed = min(saving, forecast.cost(path) - promised)
+            if missed > saving / 2:
+                self.letdown.renew(2 * missed + self.letdown.level(now), now)
+        self.promise = None
