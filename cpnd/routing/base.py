@@ -220,7 +220,8 @@ class Algorithm:
     """Whether idle links are measured every second too, as an algorithm with tables needs."""
 
     prices_doubt: ClassVar[bool] = False
-    """Whether it reads `Link.doubt`. If not, the node adds a link's doubt to its `quality`."""
+    """Whether it reads `Link.doubt`. If not, the node holds a flapping link down while another
+    way works."""
 
     def __init__(self, router: Router, parameters: Any) -> None:
         self.router = router

@@ -6,6 +6,7 @@ from collections.abc import Mapping
 from typing import NamedTuple
 
 from cpnd.routing.cpn.decision import Forecast
+from cpnd.routing.cpn.pool import HopPool
 from cpnd.routing.goals import OUTAGE, Goal, Quality
 from cpnd.routing.paths import MAX_HOPS, NODE_MASK, Edge, Path, edges_of, hop_back, nodes_of
 from cpnd.routing.policy import pinned_nodes
@@ -33,6 +34,16 @@ def kept_apart(*paths: Path) -> dict[int | Edge, int]:
         for node, hop in edges_of(path):
             apart[node, hop] = apart[hop & NODE_MASK, hop_back(node, hop)] = SHARED_LINK
     return apart
+
+
+def same_uplinks(pool: HopPool, paths: list[Path]) -> dict[int | Edge, int]:
+    """Where an end has parallel links, those of one number are likely to share a line."""
+    shared: dict[int | Edge, int] = {}
+    for end, taken in (each for p in paths for each in ((p[0], p[1]), (p[-1] & NODE_MASK, p[-1]))):
+        if max(hops := pool.entries.get(end, {}), default=0) > NODE_MASK:
+            for hop in (hop for hop in hops if hop ^ taken <= NODE_MASK):
+                shared[end, hop] = shared[hop & NODE_MASK, hop_back(end, hop)] = SHARED_NODE
+    return shared
 
 
 def overlap(path: Path, shunned: Shunned) -> int:

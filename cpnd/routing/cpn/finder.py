@@ -15,6 +15,7 @@ from cpnd.routing.cpn.composing import (
     grow_tree,
     kept_apart,
     overlap,
+    same_uplinks,
 )
 from cpnd.routing.cpn.connection import Connection
 from cpnd.routing.cpn.decision import Forecast
@@ -123,7 +124,7 @@ class Finder:
             room_bps += min((e.room_bps for _, e in pool.steps(paths[-1])), default=0.0)
             if len(paths) > 1 and lane.rate_bps < room_bps / 2:
                 break
-            apart = kept_apart(*paths)
+            apart = same_uplinks(pool, paths) | kept_apart(*paths)
             path = self.best(connection, forecast, apart)
             for way in connection.spares[len(paths) - 1 : len(paths)]:
                 # A change of spare gains next to nothing, so the present one stays if it can.
