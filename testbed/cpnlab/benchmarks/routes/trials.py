@@ -41,12 +41,12 @@ class Stretch(NamedTuple):
 def graph_of(network: Network, delays: Delays | None = None) -> "networkx.Graph[str]":
     graph: networkx.Graph[str] = networkx.Graph()
     graph.add_nodes_from(node.name for node in network.nodes)
-    for (ends, _), delay in sorted((delays or _delays(network)).items(), key=lambda x: -x[1]):
+    for (ends, _), delay in sorted((delays or delays_of(network)).items(), key=lambda x: -x[1]):
         graph.add_edge(*sorted(ends), delay=delay)
     return graph
 
 
-def _delays(network: Network) -> Delays:
+def delays_of(network: Network) -> Delays:
     return {(frozenset(k.between), k.number or 0): k.delay_ms for k in network.all_links()}
 
 
@@ -66,22 +66,26 @@ def batches(network: Network, count: int, seed: int) -> list[Batch]:
     return [Batch(network, list(group.items()), seed + i) for i, group in enumerate(groups)]
 
 
-def stretches(batch: Batch) -> list[Stretch]:
-    simulation, random = Simulation(batch.network, batch.seed), Random(batch.seed)
-    delays = dict(_delays(batch.network))
-    for source, destination in batch.pairs:
+def add_light_flows(simulation: Simulation, pairs: Iterable[Pair]) -> None:
+    for source, destination in pairs:
         flow = Flow(source=source, destination=destination, pps=LIGHT_PPS, bytes=LIGHT_BYTES)
         simulation.add_flow(flow)
+
+
+def stretches(batch: Batch) -> list[Stretch]:
+    simulation, random = Simulation(batch.network, batch.seed), Random(batch.seed)
+    delays = dict(delays_of(batch.network))
+    add_light_flows(simulation, batch.pairs)
     simulation.run(COLD_S)
-    cold = _judge(simulation, batch.pairs, delays)
+    cold = judge(simulation, batch.pairs, delays)
     for ends, number in random.sample(list(delays), len(delays) // 3):
         delays[ends, number] *= CHANGE_FACTOR ** random.choice((-1, 1))
         simulation.set_link(min(ends), max(ends), number, delay_ms=delays[ends, number])
     simulation.run(CHANGED_S)
-    return list(map(Stretch, cold, _judge(simulation, batch.pairs, delays)))
+    return list(map(Stretch, cold, judge(simulation, batch.pairs, delays)))
 
 
-def _judge(simulation: Simulation, pairs: Iterable[Pair], delays: Delays) -> list[float | None]:
+def judge(simulation: Simulation, pairs: Iterable[Pair], delays: Delays) -> list[float | None]:
     graph, found = graph_of(simulation.network, delays), list[float | None]()
     for source, destination in pairs:
         path = simulation.path(source, destination)
