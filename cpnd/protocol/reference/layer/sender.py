@@ -37,7 +37,7 @@ REPEAT_SHARE = 0.2  # of what is sent
 MAX_REPEAT_CREDIT = 300.0
 PACING_BURST_S = 0.002
 SPARE_PACING_GAIN = 1.25  # above the window's rate, which must stay the limit
-# Many light flows together can fill a line. Beyond this they count as heavy, and queue as new flows.
+# Many light flows together can fill a line. Beyond this they count as heavy.
 ALL_LIGHT_BYTES_PER_S, ALL_LIGHT_BURST_S = 128_000.0, 0.25
 
 
