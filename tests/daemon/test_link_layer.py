@@ -1,0 +1,63 @@
+"""The link layer on real daemons, with a router that damages, swallows or marks their datagrams."""
+
+import socket
+
+import pytest
+
+from tests.daemon.sites import PATIENCE_S, eventually, firewall, start_all, transfers_intact
+
+pytestmark = pytest.mark.root
+both_engines = pytest.mark.parametrize("engine", ["compiled", "python"])
+
+EXPEDITED, ECT_0, CONGESTED = 46 << 2, 2, 3
+
+
+@both_engines
+def test_damage_counts_as_loss_and_the_detour_is_taken(site, engine):
+    a, b, _ = hosts = site.hosts("abc")
+    start_all(hosts, flags=["--engine", engine])
+    eventually(lambda: a.reaches(b.address, "-s", 1000))
+    direct = f"ip saddr {a.end.address} ip daddr {b.end.address} udp length > 900"
+    firewall(site.router, "forward", f"{direct} @th,4000,32 set 0 udp checksum set 0")
+
+    def is_on_the_detour():
+        a.namespace.run("ping", "-c", 20, "-i", 0.01, "-w", 1, "-s", 1000, b.address, check=False)
+        return [route["path"] for route in a.query("routes")["routes"]] == [["a", "c", "b"]]
+
+    eventually(is_on_the_detour, "the detour")
+    assert a.links()[0]["loss_percent"] > 10
+    assert a.reaches(b.address, "-s", 1000, "-W", PATIENCE_S)
+
+
+def test_batching_goes_off_when_batches_vanish(site):
+    a, b = hosts = site.hosts("ab")
+    start_all(hosts)
+    eventually(lambda: a.reaches(b.address))
+    assert transfers_intact(a.namespace, b.namespace, b.address)
+    assert "udp_gso" in a.query("status")["offloads"]
+
+    firewall(site.router, "prerouting", "meta length > 1500 drop")  # veth passes a batch whole
+    assert transfers_intact(a.namespace, b.namespace, b.address, size=3_000_000)
+    assert "udp_gso" not in a.query("status")["offloads"]
+    eventually(lambda: a.process.output().count("udp_gso") == 1, "one warning")
+
+
+@both_engines
+def test_a_class_sets_the_outer_dscp_and_a_mark_reaches_the_inner_packet(site, engine):
+    a, b = hosts = site.hosts("ab")
+    voice = {"name": "voice", "dscp": 46, "outer_dscp": 34}
+    start_all(hosts, flags=["--engine", engine], **{"class": [voice]})
+    firewall(site.router, "forward", "ip dscp 34 ip ecn ect0 ip ecn set ce")
+    with a.namespace.socket() as sender, b.namespace.socket() as receiver:
+        receiver.setsockopt(socket.IPPROTO_IP, socket.IP_RECVTOS, 1)
+        receiver.bind(("", 9000))
+        receiver.settimeout(PATIENCE_S)
+
+        def arriving(tos):
+            sender.setsockopt(socket.IPPROTO_IP, socket.IP_TOS, tos)
+            sender.sendto(b"call", (b.address, 9000))
+            return receiver.recvmsg(100, 100)[1][0][2][0]
+
+        eventually(lambda: arriving(EXPEDITED | ECT_0) == EXPEDITED | CONGESTED, "a mark")
+        assert arriving(EXPEDITED) == EXPEDITED
+        assert arriving(ECT_0) == ECT_0
