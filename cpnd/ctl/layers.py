@@ -24,6 +24,7 @@ from scapy.fields import (
     ShortField,
     StrField,
     ThreeBytesField,
+    XShortField,
     XStrField,
     XStrLenField,
 )
@@ -44,6 +45,9 @@ _KINDS = {
     wire.ROUTING: "routing",
     wire.COUNTED_ROUTING: "counted routing",
     wire.CARRIER: "carrier",
+    wire.RECEIPT: "receipt",
+    wire.POLL: "poll",
+    wire.PRESSURE: "pressure",
 }
 _decode_node_message = messages.decoder_for(*messages.NODE_MESSAGES)
 
@@ -100,9 +104,13 @@ def _is_stamped(packet: Packet) -> bool:
     return bool(packet.flags & wire.STAMPED)
 
 
+def _is_protected(packet: Packet) -> bool:
+    return bool(packet.flags & wire.PROTECTED)
+
+
 class Dumb(Packet):
     fields_desc = [
-        FlagsField("flags", 0, 8, ["stamped"]),
+        FlagsField("flags", 0, 8, ["stamped", "protected", "returned", "moved", "prompt"]),
         ShortField("class_id", 0),
         ByteField("tag", 0),
         ByteField("position", 0),
@@ -114,6 +122,10 @@ class Dumb(Packet):
             FieldListField("stamps", [], IntField("", 0), count_from=lambda packet: packet.hops),
             _is_stamped,
         ),
+        ConditionalField(ShortField("number", 0), _is_protected),
+        ConditionalField(XShortField("marks", 0), _is_protected),
+        ConditionalField(ShortField("distance", 0), _is_protected),
+        ConditionalField(ByteField("life", 0), _is_protected),
     ]
 
     def mysummary(self) -> str:

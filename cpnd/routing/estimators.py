@@ -11,8 +11,7 @@ ROUGH_SWINGS = 2  # large changes that turn back, beyond the two of a stall, are
 LOSS_MEMORY_S = 20.0
 KEPT_PACKETS = 200  # so a quiet link's estimate does not fade to nothing
 LEAST_PACKETS = 30  # fewer than this would make a short burst look like a dead link
-RISE_EVIDENCE = 7.0  # log-likelihood ratios: about three losses in a hundred on a clean link
-FALL_EVIDENCE = 9.0
+CHANGE_EVIDENCE = 7.0  # a log-likelihood ratio: about three losses in a hundred on a clean link
 NOISE_FLOOR = 0.001
 
 
@@ -121,9 +120,9 @@ class LossEstimator:
             return
         self._lost += lost
         old = min(max(self.loss, NOISE_FLOOR), 0.9)
-        if self._rise.add(sent, lost, old, min(max(3 * old, 0.03), 0.95)) > RISE_EVIDENCE:
+        if self._rise.add(sent, lost, old, min(max(3 * old, 0.03), 0.95)) > CHANGE_EVIDENCE:
             self._restart(self._rise)
-        elif self._fall.add(sent, lost, old, old / 10) > FALL_EVIDENCE:
+        elif self._fall.add(sent, lost, old, old / 10) > CHANGE_EVIDENCE:
             self._restart(self._fall)
         self.loss = min(1.0, max(0.0, self._lost - 1) / max(self._sent, LEAST_PACKETS))
 

@@ -34,11 +34,11 @@ def test_batching_goes_off_when_batches_vanish(site):
     start_all(hosts)
     eventually(lambda: a.reaches(b.address))
     assert transfers_intact(a.namespace, b.namespace, b.address)
-    assert "udp_gso" in a.query("status")["offloads"]
+    assert a.query("status")["offloads"]["udp_gso"]
 
     firewall(site.router, "prerouting", "meta length > 1500 drop")  # veth passes a batch whole
     assert transfers_intact(a.namespace, b.namespace, b.address, size=3_000_000)
-    assert "udp_gso" not in a.query("status")["offloads"]
+    assert not a.query("status")["offloads"]["udp_gso"]
     eventually(lambda: a.process.output().count("udp_gso") == 1, "one warning")
 
 

@@ -183,8 +183,8 @@ def test_a_member_cannot_send_with_an_address_that_is_not_its_own(hosts):
 def test_a_node_that_is_removed_from_the_file_is_cut_off(hosts):
     a, b, c, d = hosts
     without_a = {"link": DIAMOND[2:]}
-    delivered = d.query("counters")["counters"]["delivered_packets"]
     d.reload(b.node(), c.node(), d.node(), **without_a)  # b and c still relay for it
+    delivered = d.query("counters")["counters"]["delivered_packets"]
     assert not a.reaches(d.address)
     assert d.query("counters")["counters"]["delivered_packets"] == delivered
     b.reload(b.node(), c.node(), d.node(), **without_a)

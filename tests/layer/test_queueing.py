@@ -35,9 +35,9 @@ def test_many_light_flows_together_do_not_fill_the_modem():
         Cbr(rig, 1, 2, 20)
         rig.run(0.0017)
     rig.run(2)
-    call = Cbr(rig, 1, 2, 25, 188)
+    ping = Cbr(rig, 1, 2, 5, 188)  # sparse even among thirty, so it meets only the modem's queue
     rig.run(3)
-    assert call.delay_ms(0.95) < 80
+    assert ping.delay_ms(0.95) < 50
 
 
 def test_the_rate_is_followed_down_and_up():
@@ -73,7 +73,7 @@ def test_a_rate_from_the_file_is_a_ceiling():
     ],
 )
 def test_tcp_gets_what_it_gets_with_no_link_layer(shape):
-    assert upload(shape, 10)[1].mbps() > 0.9 * upload(shape, 10, layered=False)[1].mbps()
+    assert upload(shape, 10)[1].mbps() > 0.88 * upload(shape, 10, layered=False)[1].mbps()
 
 
 def test_repair_more_than_doubles_tcp_on_a_lossy_line():

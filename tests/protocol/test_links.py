@@ -23,7 +23,7 @@ def test_delay_jitter_and_loss_are_measured():
 
 
 def test_a_queue_and_its_loss_count_against_their_own_direction():
-    simulation = pair(rate_mbps=1)
+    simulation = Simulation(network([("a", "b", 5, {"rate_mbps": 1})], link_layer=False), 1)
     flow(simulation, "a", "b")
     simulation.run(10)
     assert link_row(simulation, "a", "b")["delay_ms"] > 80

@@ -23,10 +23,10 @@ loss_percent = 5
 """
 
 
-def one_link(link, seconds=10, background_mbps=0, **traffic):
+def one_link(link, seconds=10, background_mbps=0, link_layer=True, **traffic):
     flows = [{"from": "a", "to": "b", **traffic}]
     scenario = Scenario(seconds=seconds, flows=flows, background_mbps=background_mbps)
-    return simulate(scenario, network([("a", "b", 10, link)]))
+    return simulate(scenario, network([("a", "b", 10, link)], link_layer=link_layer))
 
 
 def test_a_seed_repeats_its_run_in_another_process_and_another_seed_does_not(tmp_path):
@@ -45,13 +45,15 @@ def test_a_seed_repeats_its_run_in_another_process_and_another_seed_does_not(tmp
 
 def test_delay_is_propagation_plus_transmission_and_bytes_include_every_header():
     result = one_link({"rate_mbps": 1}, pps=10, bytes=1000)
-    size = 1000 + 28 + 24 + 12 + 26 + 28  # inner headers, payload seal, route, link seal, outer
+    # Inner headers, payload seal, route, the link layer's trailer, link seal, outer headers.
+    size = 1000 + 28 + 24 + 12 + 7 + 26 + 28
     assert result["data_bytes"] == 100 * size
     assert result["flows"][0]["delay_ms"]["p50"] == pytest.approx(10 + size * 8 / 1000, rel=0.01)
 
 
 def test_an_overloaded_link_fills_its_queue_and_carries_its_rate():
-    (result,) = one_link({"rate_mbps": 1, "queue_ms": 200}, pps=200, bytes=1000)["flows"]
+    link = {"rate_mbps": 1, "queue_ms": 200}
+    (result,) = one_link(link, link_layer=False, pps=200, bytes=1000)["flows"]
     assert result["received"] == pytest.approx(10e6 / 8 / 1118, rel=0.05)
     assert result["delay_ms"]["p50"] == pytest.approx(215, abs=10)
 

@@ -1,11 +1,12 @@
 """Learns what a link can carry, from what it delivered while a queue stood on it.
 
-A longer delay alone proves nothing, as the path below may have changed. It was a queue only if it
-goes when the load does.
+Without the link layer, a longer delay alone proves nothing, as the path below may have changed.
+It was a queue only if it goes when the load does.
 """
 
 import math
 
+from cpnd.protocol.engine import LinkModel
 from cpnd.protocol.monitor import constants as k
 from cpnd.routing.base import Link
 
@@ -16,9 +17,22 @@ class CapacityMeter:
         self._delivered_bps = self._peak_load_bps = 0.0
         self._loaded_at = self._trusted_until = -math.inf
         self._trust_s, self._overflowed = 0.0, False
+        self._backlog_began = math.inf
+
+    def observe_backlog(self, link: Link, model: LinkModel, now: float) -> None:
+        """With the link layer, the queue is ours to see. A burst's is too brief to give a rate."""
+        self._backlog_began = min(self._backlog_began, now) if model.waiting_bytes else math.inf
+        # A full window alone shows no capacity, as a spare's starts small.
+        is_line_full = link.capacity_bps or 1000 * model.line_queue_s > k.LEAST_QUEUE_MS
+        if is_line_full and now - self._backlog_began >= 2 * k.LOAD_MEMORY_S:
+            # The model's rate leaves out light flows, which the line carries too.
+            link.capacity_bps = max(model.rate_bps, link.load_bps)
+            self._trusted_until = now + k.TRUST_S[1]
+        elif now > self._trusted_until or k.RELIEF * link.load_bps > (link.capacity_bps or 0):
+            link.capacity_bps = None
 
     def observe(self, link: Link, received: int, frame_bits: float, now: float) -> bool:
-        """Keep `link.capacity_bps` current. True when congestion has just ended."""
+        """Without the link layer. True when congestion has just ended."""
         delivered_bps, elapsed = 0.0, now - self._window_began
         if elapsed >= k.CAPACITY_WINDOW_S:
             if elapsed < 4 * k.CAPACITY_WINDOW_S and received > self._received:

@@ -31,7 +31,7 @@ HOLD_S = 2.0  # for algorithms that cannot price doubt; it grows with the square
 LOAD_MEMORY_S = 0.3  # several looks at a busy link
 LEAST_QUEUE_MS = 5.0  # a smaller rise in delay may be the hosts' schedulers
 
-# The capacity of a link that lacks the link layer (capacity.py)
+# The capacity (capacity.py)
 CAPACITY_WINDOW_S = 0.15  # several pongs, so that one late count is little of a rate
 RELIEF = 0.8  # load below this share of its peak has gone, beyond the noise of a rate
 TRUST_S = (8.0, 64.0, 300.0)  # at first, as a passing delay can look the same; after loss; at most

@@ -154,9 +154,7 @@ class LinkMonitor:
     def _read_model(self, model: LinkModel, frames: int, now: float) -> None:
         link = self.link
         self.liveness.on_proof(model.answered_at)
-        # A full window alone shows no capacity, as a spare's starts small.
-        if link.capacity_bps or 1000 * model.line_queue_s > k.LEAST_QUEUE_MS:
-            link.capacity_bps = model.rate_bps or None
+        self._capacity.observe_backlog(link, model, now)
         link.queue_ms, link.repeats = 1000 * model.waiting_s, model.repeats
         self._on_loss(self.meter.add_receipts(model, frames, now), now)
         if self.meter.has_round_trip_moved(model):

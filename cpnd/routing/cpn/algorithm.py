@@ -1,7 +1,7 @@
 """Ties the parts of `cpn` together, and runs the life of each connection."""
 
 import math
-from collections import Counter
+from collections import defaultdict
 from collections.abc import Mapping, Sequence
 from typing import Any, ClassVar
 
@@ -213,7 +213,7 @@ class Cpn(Algorithm):
         if now - self._refreshed_at < k.TICK_S / 2 * (1 + len(router.links) // 50):
             return
         self._refreshed_at = now
-        rates_bps: dict[Path, float] = Counter()
+        rates_bps: dict[Path, float] = defaultdict(float)
         for connection in self._connections.values():
             for lane in connection.lanes:
                 rates_bps[lane.path] += lane.rate_bps * connection.is_busy(now)

@@ -27,6 +27,8 @@ _MOMENT = re.compile(r"\d{4}-\d\d-\d\d.*|\d\d?[/.]\d\d?[/.]\d{4}.*|\d\d?:\d\d(:\
 
 def check_ends(header: Row | None, rows: list[Row], ends: Sequence[int], are_named: bool) -> None:
     """`are_named` says that the headings mark these columns as a link's ends."""
+    if not rows:
+        return
     near, far = ([row.cell(index) for row in rows] for index in ends)
     headings = [header.cell(index) if header else "" for index in ends]
     is_bipartite = set(near).isdisjoint(far)

@@ -13,6 +13,7 @@ from cpnd.protocol.messages import signed
 OWN_QUEUE_S = 0.012  # keeps a line busy between receipts, and a call does not notice it
 FOREIGN_GAIN = 2.0  # a mean hides peaks of twice itself; beside a stranger, it wins about half
 LEAST_WINDOW_BYTES = 6000.0  # four packets, which bring a receipt at once
+LEAST_DRAIN_BYTES = 3000.0  # two; four would stand in the queue of a slow line, and seem foreign
 LEAST_ROUND_S = 0.02
 BASE_MEMORY_S = 60.0  # longer than a stranger's queue stands, and too short for clocks to drift
 HOLD_MEMORY_S = 10.0  # a window that nothing has filled for this long is forgotten
@@ -54,7 +55,7 @@ class Line:
     @property
     def limit(self) -> float:
         """How many bytes of heavy flows may be in flight."""
-        return max(self.drain_window or self.window, LEAST_WINDOW_BYTES)
+        return self.drain_window or max(self.window, LEAST_WINDOW_BYTES)
 
     @property
     def allowance_s(self) -> float:
@@ -177,7 +178,7 @@ class Line:
         if self.window < math.inf and self.round_trip_s and not self.drain_window:
             round_trip_s = max(self.round_trip_s, self.least_round_trip_s + self.standing_s)
             pipe = self._in_flight * self.least_round_trip_s / round_trip_s
-            self.drain_window, self.drained_at = max(DRAIN_TO * pipe, LEAST_WINDOW_BYTES), now
+            self.drain_window, self.drained_at = max(DRAIN_TO * pipe, LEAST_DRAIN_BYTES), now
 
     def join_drain(self, now: float) -> None:
         if now - self.drained_at > self._least_rest_s:

@@ -2,6 +2,7 @@
 
 #define FOREIGN_GAIN 2.0
 #define LEAST_WINDOW_BYTES 6000.0
+#define LEAST_DRAIN_BYTES 3000.0
 #define LEAST_ROUND_S 0.02
 #define BASE_MEMORY_S 60.0
 #define HOLD_MEMORY_S 10.0
@@ -28,7 +29,7 @@ double line_least_round_trip_s(const struct line *line)
 
 double line_limit(const struct line *line)
 {
-    return most(line->drain_window ? line->drain_window : line->window, LEAST_WINDOW_BYTES);
+    return line->drain_window ? line->drain_window : most(line->window, LEAST_WINDOW_BYTES);
 }
 
 static double allowance_s(const struct line *line)
@@ -85,7 +86,7 @@ static void drain(struct line *line, double now)
         double least_s = line_least_round_trip_s(line);
         double round_trip_s = most(line->round_trip_s, least_s + line->standing_s);
         double pipe = line->in_flight * least_s / round_trip_s;
-        line->drain_window = most(DRAIN_TO * pipe, LEAST_WINDOW_BYTES);
+        line->drain_window = most(DRAIN_TO * pipe, LEAST_DRAIN_BYTES);
         line->drained_at = now;
     }
 }
