@@ -73,7 +73,7 @@ def _layer_fields(link: Link, model: LinkModel) -> dict[str, Any]:
         "marked_packets": model.marked,
         "dropped_packets": model.dropped,
     }
-    rate_bps = model.rate_bps if link.layered else link.capacity_bps
+    rate_bps = link.capacity_bps or model.rate_bps
     return {
         "layered": link.layered,
         "rate_mbps": round(rate_bps / 1e6, 4) if rate_bps else None,

@@ -8,6 +8,7 @@ import math
 
 from cpnd.protocol.engine import LinkModel
 from cpnd.protocol.monitor import constants as k
+from cpnd.protocol.monitor.load import Load
 from cpnd.routing.base import Link
 
 
@@ -17,18 +18,22 @@ class CapacityMeter:
         self._delivered_bps = self._peak_load_bps = 0.0
         self._loaded_at = self._trusted_until = -math.inf
         self._trust_s, self._overflowed = 0.0, False
-        self._backlog_began = math.inf
+        self._backlog_share, self._signals, self._looked_at = 0.0, 0, -math.inf
 
-    def observe_backlog(self, link: Link, model: LinkModel, now: float) -> None:
+    def observe_backlog(self, link: Link, model: LinkModel, load: Load, now: float) -> None:
         """With the link layer, the queue is ours to see. A burst's is too brief to give a rate."""
-        self._backlog_began = min(self._backlog_began, now) if model.waiting_bytes else math.inf
+        weight = -math.expm1(-min(now - self._looked_at, k.LOAD_MEMORY_S) / (2 * k.LOAD_MEMORY_S))
+        self._backlog_share += weight * (bool(model.waiting_bytes) - self._backlog_share)
+        signals = model.dropped + model.marked
+        is_overloaded, self._signals, self._looked_at = signals > self._signals, signals, now
         # A full window alone shows no capacity, as a spare's starts small.
         is_line_full = link.capacity_bps or 1000 * model.line_queue_s > k.LEAST_QUEUE_MS
-        if is_line_full and now - self._backlog_began >= 2 * k.LOAD_MEMORY_S:
-            # The model's rate leaves out light flows, which the line carries too.
-            link.capacity_bps = max(model.rate_bps, link.load_bps)
+        if is_line_full and model.waiting_bytes and (is_overloaded or self._backlog_share > 1 / 2):
+            # The model's rate leaves out light flows, and both it and the load count idle time.
+            known_bps = 0.0 if is_overloaded else link.capacity_bps or 0.0
+            link.capacity_bps = max(model.rate_bps, load.bps, known_bps)
             self._trusted_until = now + k.TRUST_S[1]
-        elif now > self._trusted_until or k.RELIEF * link.load_bps > (link.capacity_bps or 0):
+        elif now > self._trusted_until or k.RELIEF * load.bps > (link.capacity_bps or 0):
             link.capacity_bps = None
 
     def observe(self, link: Link, received: int, frame_bits: float, now: float) -> bool:

@@ -154,7 +154,9 @@ class LinkMonitor:
     def _read_model(self, model: LinkModel, frames: int, now: float) -> None:
         link = self.link
         self.liveness.on_proof(model.answered_at)
-        self._capacity.observe_backlog(link, model, now)
+        self._capacity.observe_backlog(link, model, self._load, now)
+        self._load.on_shed(model.dropped, now)
+        link.load_bps += self._load.shed_bps
         link.queue_ms, link.repeats = 1000 * model.waiting_s, model.repeats
         self._on_loss(self.meter.add_receipts(model, frames, now), now)
         if self.meter.has_round_trip_moved(model):

@@ -12,7 +12,8 @@ LEAST_FRAME_BYTES = 64  # with its outer headers
 
 class Load:
     def __init__(self, now: float) -> None:
-        self.bps = self.frame_bits = 0.0
+        self.bps = self.shed_bps = self.frame_bits = 0.0
+        self._shed = (0, now)
         self.counts = self._rated = LinkCounts()
         self._rated_at = now
         self._proven_bps = self._backlog_bits = 0.0
@@ -35,6 +36,14 @@ class Load:
             self.bps -= math.expm1(-elapsed_s / k.LOAD_MEMORY_S) * (rate_bps - self.bps)
             self._rated, self._rated_at = counts, now
         return sent_bytes - probe_bytes - (frames - 1) * LEAST_FRAME_BYTES > MIN_DATAGRAM_BYTES
+
+    def on_shed(self, dropped: int, now: float) -> None:
+        """`dropped` is the link layer's total. Without it, an overload would look like a fit."""
+        before, at = self._shed
+        if (elapsed_s := now - at) >= k.URGENT_S:
+            rate_bps = max(0, dropped - before) * self.frame_bits / elapsed_s
+            self.shed_bps -= math.expm1(-elapsed_s / k.LOAD_MEMORY_S) * (rate_bps - self.shed_bps)
+            self._shed = dropped, now
 
     @property
     def _line_bps(self) -> float:

@@ -10,10 +10,11 @@ import typer
 from cpnd.config import Network
 from cpnd.files import InputError
 from cpnlab import flags
-from cpnlab.benchmarks.routes import behaviour, trials
+from cpnlab.benchmarks.routes import behaviour, searchers, trials
 from cpnlab.networks import resolve_network
 from cpnlab.report.document import Cell, Claim, Document, Table
 from cpnlab.report.terminal import print_document
+from cpnlab.sweep.rivals import TUNINGS
 from cpnlab.sweep.workers import Workers
 
 EXAMPLE = "cpnlab bench routes --network geant --network Deltacom.gml --reach Kdl.gml"
@@ -38,6 +39,9 @@ def command(
         bool, typer.Option("--ablation", help="Also run without each addition to the paper.")
     ] = False,
     seed: Annotated[int, typer.Option(help="The first seed.")] = 1,
+    seeds: Annotated[
+        int, typer.Option(min=2, max=1000, help="For the ablation of the RNN and of the GA.")
+    ] = 8,
     jobs: flags.Jobs = None,
     scheduler: flags.Scheduler = None,
     as_json: flags.Json = False,
@@ -70,6 +74,8 @@ def command(
             ),
         ]
     if ablation:
+        searchers.add_steering(document, loaded, range(seed, seed + seeds), workers)
+        searchers.add_limits(document, loaded, range(seed, seed + seeds), workers)
         changes: dict[str, dict[str, Any]]
         changes = {"cpn": {}, **_without(REFLEXES), "cpn-classic": {"routing": "cpn-classic"}}
         results = workers.map(behaviour.measure, changes.values(), "diamond")
@@ -95,7 +101,12 @@ def _without(additions: Sequence[str]) -> dict[str, dict[str, Any]]:
 
 
 def _variants(network: Network, ablation: bool) -> dict[str, Network]:
-    variants = {"cpn": network}
+    variants = {"cpn": network, "link-state": network.replace(routing="link-state")}
+    for tuning in TUNINGS["link-state"]:
+        settings = ", ".join(f"{key} = {value}" for key, value in tuning.items())
+        variants[f"link-state, {settings}"] = network.replace(
+            routing="link-state", parameters={"link-state": tuning}
+        )
     if ablation:
         variants |= {name: network.replace(**each) for name, each in _without(ADDITIONS).items()}
         variants["none of them"] = network.replace(
