@@ -4,7 +4,7 @@ import math
 
 DELAY_MEMORY = 16  # samples
 STEP_SAMPLES = 3  # this many outliers in a row, on one side, are a new level
-LEAST_STEP_MS = 0.3
+LEAST_STEP_MS = 0.1
 LEAST_STEP_SHARE = 0.05
 ROUGH_SWINGS = 2  # large changes that turn back, beyond the two of a stall, are a new jitter
 

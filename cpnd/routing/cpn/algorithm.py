@@ -6,7 +6,7 @@ from collections.abc import Mapping, Sequence
 from typing import Any, ClassVar
 
 from cpnd.files import InputError, Table
-from cpnd.routing.base import Algorithm, Link, Message, RouteInUse, Router, Stamped
+from cpnd.routing.base import Link, Message, RouteInUse, Router
 from cpnd.routing.cpn import constants as k
 from cpnd.routing.cpn import packets
 from cpnd.routing.cpn.connection import Connection
@@ -25,53 +25,33 @@ from cpnd.routing.naming import Selection, path_names
 from cpnd.routing.paths import Path, edges_of, has_loop, node_of
 
 
-class Cpn(Algorithm):
+class Cpn(Relay):
     Parameters: ClassVar[type[Table]] = CpnParameters
     messages: ClassVar[Sequence[type[Message]]] = (Smart, Flood, Ack, Notice)
     link_layer: ClassVar[bool] = True
     steady_pings: ClassVar[bool] = False
     prices_doubt: ClassVar[bool] = True
-    parameters: CpnParameters
 
-    def __init__(self, router: Router, parameters: Any) -> None:
+    def __init__(self, router: Router, parameters: CpnParameters) -> None:
         super().__init__(router, parameters)
-
-        def current() -> CpnParameters:
-            return self.parameters
-
         self._connections: dict[tuple[int, int], Connection] = {}  # by destination and class
-        self._relay = Relay(router, current, self._on_ack, self._on_report)
-        self._pool = pool = HopPool(router)
-        self._finder = finder = Finder(router, pool, current)
-        self._explorer = Explorer(router, current, pool, finder, self._relay)
-        self._prober = Prober(router, pool, finder)
-        self._lanes = Lanes(router, current, pool, finder, self._prober)
+        self._pool = HopPool(router)
+        self._finder = finder = Finder(self, self._pool)
+        self._explorer, self._prober = Explorer(finder), Prober(finder)
+        self._lanes = Lanes(finder, self._prober)
         self._ga = GaPort(router, self._on_proposal, fresh=True)
         self._expired_at, self._refreshed_at = router.now, -math.inf
 
-    # As a relay
-
-    def on_message(self, link: Link, message: Any) -> None:
-        self._relay.on_message(link, message)
-
-    def on_stamped(self, packet: Stamped) -> None:
-        self._relay.on_probe(packet)
-
-    def on_stranded(self, packet: Stamped) -> None:
-        self._relay.on_stranded(packet)
-
     def on_link(self, link: Link) -> None:
-        self._relay.tell_listeners(link, changed_state=True)
+        self._tell_listeners(link, changed_state=True)
         self._pool.absorb_own(link)
         self._react(self.router.id, link.hop)
 
     def on_link_quality(self, link: Link) -> None:
-        self._relay.tell_listeners(link, changed_state=False)
+        self._tell_listeners(link, changed_state=False)
         if self._connections:
             self._pool.absorb_own(link)
             self._react(self.router.id, link.hop)
-
-    # As a source
 
     def on_demand(self, destination: int, class_id: int) -> None:
         router = self.router
@@ -184,17 +164,13 @@ class Cpn(Algorithm):
         if connection.is_busy(now):
             if any(self._pool.along(w.path) and not self._prober.is_silent(w) for w in ways):
                 connection.searches = 0
-            elif not ways or now - connection.worked_at < k.TICK_S or self._is_lost(connection):
-                self._explorer.search(connection)
+            elif not ways or not k.TICK_S <= now - connection.worked_at <= k.SILENCE_S:
+                self._explorer.search(connection)  # a brief outage needs only its first search
             if ways:
                 wait_s = lanes.review(connection)
                 self._explorer.explore(connection, elapsed_s)
                 self._pose(connection)
         self._tick_in(connection, self._tick_interval_s(connection, wait_s))
-
-    def _is_lost(self, connection: Connection) -> bool:
-        """An outage that is over within a moment needs only its first search."""
-        return self.router.now - connection.worked_at > k.SILENCE_S
 
     def _tick_interval_s(self, connection: Connection, wait_s: float) -> float:
         now, share_s = self.router.now, len(self._connections) / k.REVIEWS_A_SECOND
@@ -249,7 +225,7 @@ class Cpn(Algorithm):
 
     def on_reload(self) -> None:
         router = self.router
-        self._relay.on_reload()
+        super().on_reload()
         self._pool.expire(router.now - k.FORGET_S)
         self._finder.forget()
         self._ga.reset()
@@ -280,7 +256,7 @@ class Cpn(Algorithm):
 
     def state_size(self) -> int:
         kept = sum(1 + len(each.candidates) for each in self._connections.values())
-        return kept + self._pool.size + self._relay.size() + self._ga.size()
+        return kept + self._pool.size + super().state_size() + self._ga.size()
 
     def inspect(self, topic: str, arguments: Mapping[str, Any]) -> dict[str, Any] | None:
         if topic == "state":
@@ -288,17 +264,13 @@ class Cpn(Algorithm):
                 "connections": len(self._connections),
                 "pooled_hops": self._pool.size,
                 "visited_nodes": len(self._pool.visited_at),
-                "learned": self._relay.learner.size(),
+                "learned": self.learner.size(),
             }
         if topic == "explain":
             selection = Selection(self.router, arguments)
             if selection.destination is None:
                 raise InputError("name the destination to explain")
-            return {
-                "explanations": [
-                    explain(self.router, each, self._finder.forecast(each))
-                    for each in self._connections.values()
-                    if selection.has(each.class_id, each.destination)
-                ]
-            }
-        return self._relay.learner.inspect(topic, arguments) or self._ga.inspect(topic, arguments)
+            chosen = [c for (d, i), c in self._connections.items() if selection.has(i, d)]
+            forecast = self._finder.forecast
+            return {"explanations": [explain(self.router, c, forecast(c)) for c in chosen]}
+        return self.learner.inspect(topic, arguments) or self._ga.inspect(topic, arguments)

@@ -52,6 +52,7 @@ STRAIGHT_IN = 0.75  # how often a smart packet beside its destination goes there
 LINGER_S = 0.25  # a smart packet's ACK waits for the links that it woke to be measured
 RETRY_S = (0.25, 1.0, 8.0)  # between floods: first; while a restart is likely; at most
 EAGER_SEARCHES = 16  # cover a host's reboot
+FIRST_SMART_PACKETS = 25  # the paper's burst, in place of a flood
 FIRST_FAN_OUT = 12  # links of each node that a flood takes; it doubles with each try
 FORGET_S = 300.0  # a link that nobody has reported for this long
 REORDER_S = 2.0  # within this, a report with an earlier stamp is an older one

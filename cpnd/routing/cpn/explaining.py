@@ -40,10 +40,8 @@ def cause_of(forecast: Forecast, old: Path, new: Path) -> str:
 
 
 def _subject(router: Router, connection: Connection) -> dict[str, Any]:
-    return {
-        "destination": node_name(router, connection.destination),
-        "class": class_name(router, connection.class_id),
-    }
+    destination = node_name(router, connection.destination)
+    return {"destination": destination, "class": class_name(router, connection.class_id)}
 
 
 def log_switch(router: Router, connection: Connection, old: Path, new: Path, cause: str) -> None:

@@ -1,35 +1,21 @@
 """Keeps a source's hop pool fresh with smart packets, and floods when it has no path at all."""
 
 import math
-from collections.abc import Callable
 
-from cpnd.routing.base import Router
 from cpnd.routing.cpn import constants as k
 from cpnd.routing.cpn.connection import Connection
 from cpnd.routing.cpn.finder import Finder
 from cpnd.routing.cpn.packets import Flood, Smart
-from cpnd.routing.cpn.parameters import CpnParameters
-from cpnd.routing.cpn.pool import HopPool
-from cpnd.routing.cpn.relay import Relay
 from cpnd.routing.cpn.scout import Scout
 from cpnd.routing.paths import MAX_HOPS, Path, nodes_of
 from cpnd.routing.policy import pinned_nodes
 from cpnd.routing.tables import TokenBucket
 
-FIRST_SMART_PACKETS = 25  # the paper's burst, in place of a flood
-
 
 class Explorer:
-    def __init__(
-        self,
-        router: Router,
-        parameters: Callable[[], CpnParameters],
-        pool: HopPool,
-        finder: Finder,
-        relay: Relay,
-    ) -> None:
-        self._router, self._parameters = router, parameters
-        self._pool, self._finder, self._relay = pool, finder, relay
+    def __init__(self, finder: Finder) -> None:
+        self._router, self._pool = finder.router, finder.pool
+        self._finder, self._relay = finder, finder.node
         self._floods, self._smart_packets = TokenBucket(*k.FLOODS), TokenBucket(*k.SMART_PACKETS)
 
     def search(self, connection: Connection) -> None:
@@ -42,16 +28,16 @@ class Explorer:
         wait_s = min(eager_s if tries < k.EAGER_SEARCHES else longest_s, first_s * growth)
         connection.next_search_at, connection.searches = router.now + wait_s, tries + 1
         router.count("searches")
-        if self._parameters().flood:
+        if self._relay.parameters.flood:
             head = (connection.class_id, connection.destination, router.random.getrandbits(32))
             self._relay.spread(Flood(*head, (router.id,), k.FIRST_FAN_OUT * growth, tries > 0))
         else:
-            for _ in range(FIRST_SMART_PACKETS):
+            for _ in range(k.FIRST_SMART_PACKETS):
                 self._send(connection, (), MAX_HOPS)
 
     def explore(self, connection: Connection, elapsed_s: float) -> None:
         """Send up to `smart_pps`, as far as traffic and news pay for the links that they wake."""
-        router, parameters, pool = self._router, self._parameters(), self._pool
+        router, parameters, pool = self._router, self._relay.parameters, self._pool
         most, lasts_s = k.CURIOSITY
         calm_s = router.now - max(pool.changed_at, connection.opened_at)
         income = k.LINKS_PER_PACKET * connection.pps + most * math.exp(-calm_s / lasts_s)

@@ -4,7 +4,6 @@ import math
 from collections.abc import Callable
 from functools import partial
 
-from cpnd.routing.base import Router
 from cpnd.routing.cpn import constants as k
 from cpnd.routing.cpn.composing import (
     SHARED_LINK,
@@ -19,8 +18,8 @@ from cpnd.routing.cpn.composing import (
 )
 from cpnd.routing.cpn.connection import Connection
 from cpnd.routing.cpn.decision import Forecast
-from cpnd.routing.cpn.parameters import CpnParameters
 from cpnd.routing.cpn.pool import HopPool
+from cpnd.routing.cpn.relay import Relay
 from cpnd.routing.goals import expected_cost, strain
 from cpnd.routing.paths import Path, edges_of, nodes_of
 from cpnd.routing.policy import pinned_nodes
@@ -28,10 +27,8 @@ from cpnd.routing.tables import LruTable
 
 
 class Finder:
-    def __init__(
-        self, router: Router, pool: HopPool, parameters: Callable[[], CpnParameters]
-    ) -> None:
-        self._router, self._pool, self._parameters = router, pool, parameters
+    def __init__(self, node: Relay, pool: HopPool) -> None:
+        self.node, self.router, self.pool = node, node.router, pool
         self._results: LruTable[object, tuple[int, int, float, Tree]]
         self._results = LruTable(k.MAX_SEARCHES_KEPT)
 
@@ -43,18 +40,18 @@ class Finder:
         self, connection: Connection, moving_bps: float = 0.0, now_on: Path = ()
     ) -> Forecast:
         return Forecast(
-            self._pool,
-            self._router.classes[connection.class_id],
+            self.pool,
+            self.router.classes[connection.class_id],
             2 ** round(math.log2(1 + connection.packet_bits)),  # so that like sizes share a search
-            moving_bps if self._parameters().spread else 0.0,
+            moving_bps if self.node.parameters.spread else 0.0,
             frozenset(edges_of(now_on)),
-            connection.suspicion(self._router.now),
+            connection.suspicion(self.router.now),
             connection.route.protected and connection.is_heavy,
         )
 
     def _cached(self, key: object, search: Callable[[], Tree], steady: bool, rough: bool) -> Tree:
         """A `steady` result depends on nothing but the pool. A `rough` one may be older."""
-        pool, now = self._pool, self._router.now
+        pool, now = self.pool, self.router.now
         version, shape, at, result = self._results.get(key, (-1, -1, -math.inf, {}))
         interval_s = max(k.TICK_S, pool.size / k.HOPS_SEARCHED_A_SECOND)
         is_due = now - at >= interval_s * (k.SPARE_SLOWDOWN if rough else 1)
@@ -66,31 +63,31 @@ class Finder:
     def tree(self, forecast: Forecast, root: int, hopeful: bool = False) -> Tree:
         """The best paths from a node by the goal alone, for traffic too light to matter."""
         rules, bits = forecast.rules, forecast.packet_bits
-        plain = Forecast(self._pool, rules, bits, hopeful=hopeful)
+        plain = Forecast(self.pool, rules, bits, hopeful=hopeful)
         search = partial(grow_tree, plain, root, rules.goal, {})
-        rough = hopeful or root != self._router.id
+        rough = hopeful or root != self.router.id
         return self._cached((rules.id, root, bits, hopeful), search, True, rough)
 
     def permits(self, connection: Connection, path: Path) -> bool:
-        rules = self._router.classes[connection.class_id]
-        if pinned := pinned_nodes(rules, self._router.id, connection.destination):
+        rules = self.router.classes[connection.class_id]
+        if pinned := pinned_nodes(rules, self.router.id, connection.destination):
             return tuple(nodes_of(path)) == pinned
         return rules.allows(path)
 
     def best(self, connection: Connection, forecast: Forecast, shunned: Shunned) -> Path:
         """Empty if there is none. The GA's paths are priced afresh, so stale ones cannot win."""
-        if self._parameters().compose:
+        if self.node.parameters.compose:
             paths = self._compose(connection.destination, forecast, shunned)
         else:
             paths = list(connection.candidates)
         paths += connection.proposals + [way.path for way in connection.ways()]
-        paths = [p for p in dict.fromkeys(paths) if self._pool.along(p)]
+        paths = [p for p in dict.fromkeys(paths) if self.pool.along(p)]
         if len(paths) > 1:
             paths.sort(key=lambda p: (overlap(p, shunned), round(forecast.cost(p), 6), len(p)))
         return next((path for path in paths if self.permits(connection, path)), ())
 
     def _compose(self, target: int, forecast: Forecast, shunned: Shunned) -> list[Path]:
-        source, rules = self._router.id, forecast.rules
+        source, rules = self.router.id, forecast.rules
         reach = self.tree(forecast, source).get(target)
         if reach and not rules.path and not overlap(reach.path, shunned):
             outlook = forecast.path(reach.path)
@@ -116,7 +113,7 @@ class Finder:
     def spares(self, connection: Connection) -> list[Path]:
         """The next best path that shares least with the one in use; then, while the traffic fills
         those, others that go round the tightest link of each."""
-        pool, forecast, lane = self._pool, self.forecast(connection), connection.lanes[0]
+        pool, forecast, lane = self.pool, self.forecast(connection), connection.lanes[0]
         paths, room_bps = [lane.path], 0.0
         while len(paths) <= k.MAX_SPARES:
             if len(paths) > 1 and not connection.route.protected:

@@ -1,34 +1,26 @@
 """Carries out the decision: puts flows on paths, and gives the forwarder the route."""
 
 import math
-from collections.abc import Callable
 
-from cpnd.routing.base import DEFAULT_REPAIR_MS, FLOW_BUCKETS, HOLD, MAX_PATHS, Route, Router, Usage
+from cpnd.routing.base import DEFAULT_REPAIR_MS, FLOW_BUCKETS, HOLD, MAX_PATHS, Route, Usage
 from cpnd.routing.cpn import constants as k
 from cpnd.routing.cpn.composing import SHARED_LINK, kept_apart, overlap
 from cpnd.routing.cpn.connection import Candidate, Connection, Lane
 from cpnd.routing.cpn.decision import Forecast, Regret
 from cpnd.routing.cpn.explaining import cause_of, log_limits, log_switch
 from cpnd.routing.cpn.finder import Finder
-from cpnd.routing.cpn.parameters import CpnParameters
-from cpnd.routing.cpn.pool import HopPool
 from cpnd.routing.cpn.prober import Prober
 from cpnd.routing.goals import strain
 from cpnd.routing.naming import hop_names
 from cpnd.routing.paths import Path, edges_of
 
+Move = tuple[Forecast, Path, set[int]]  # and the buckets that move; with none named, all do
+
 
 class Lanes:
-    def __init__(
-        self,
-        router: Router,
-        parameters: Callable[[], CpnParameters],
-        pool: HopPool,
-        finder: Finder,
-        prober: Prober,
-    ) -> None:
-        self._router, self._parameters = router, parameters
-        self._pool, self._finder, self._prober = pool, finder, prober
+    def __init__(self, finder: Finder, prober: Prober) -> None:
+        self._router, self._pool = finder.router, finder.pool
+        self._finder, self._prober = finder, prober
         self._tags: dict[int, int] = {}  # the last one given, by destination
 
     def begin(self, connection: Connection, path: Path) -> None:
@@ -55,7 +47,7 @@ class Lanes:
             # It may be the node beyond the link that has died, and a spare keeps clear of that.
             ready = [w.path for w in connection.spares if self._is_fit(connection, w, forecast)]
             if path := ready[0] if ready else finder.best(connection, forecast, {}):
-                self._move(connection, lane, path, set(), forecast, cause)
+                self._move(connection, lane, (forecast, path, set()), cause)
             elif not is_allowed or router.now - connection.worked_at > k.LOST_S:
                 self.withdraw(connection)
                 log_switch(router, connection, lane.path, (), cause)
@@ -77,8 +69,8 @@ class Lanes:
         return wait_s
 
     def _review_lane(self, connection: Connection, lane: Lane) -> float:
-        router, now, parameters = self._router, self._router.now, self._parameters()
-        forecast, rival, buckets = self._find_rival(connection, lane)
+        router, now, parameters = self._router, self._router.now, self._finder.node.parameters
+        forecast, rival, _ = move = self._find_rival(connection, lane)
         margin = parameters.margin_percent / 100
         lane.regret.weigh(forecast, lane.path, rival, margin, router.random.random(), now)
         wait_s = lane.regret.wait_s()
@@ -92,10 +84,10 @@ class Lanes:
         seen_at = min(way.answered_at, *(entry.at for _, entry in self._pool.steps(rival)))
         if wait_s or now - seen_at > k.FRESH_S or now - way.answered_at > k.SILENCE_S:
             return wait_s or k.TICK_S / 4
-        self._move(connection, lane, rival, buckets, forecast, cause_of(forecast, lane.path, rival))
+        self._move(connection, lane, move, cause_of(forecast, lane.path, rival))
         return math.inf
 
-    def _find_rival(self, connection: Connection, lane: Lane) -> tuple[Forecast, Path, set[int]]:
+    def _find_rival(self, connection: Connection, lane: Lane) -> Move:
         """For all the lane's flows or, where no path has room for them, for some."""
         finder, flows = self._finder, connection.flows_on(lane)
         forecast = finder.forecast(connection, lane.rate_bps, lane.path)
@@ -116,16 +108,8 @@ class Lanes:
                     return part, path, buckets
         return forecast, rival, set()
 
-    def _move(
-        self,
-        connection: Connection,
-        lane: Lane,
-        path: Path,
-        some: set[int],
-        forecast: Forecast,
-        cause: str,
-    ) -> None:
-        """Move `some` of a lane's buckets or, with none named, all."""
+    def _move(self, connection: Connection, lane: Lane, move: Move, cause: str) -> None:
+        forecast, path, some = move
         router, lanes, old = self._router, connection.lanes, lane.path
         claimed = set().union(*(each.buckets for each in lanes))
         buckets = some or lane.buckets or set(range(FLOW_BUCKETS)) - claimed
@@ -175,10 +159,11 @@ class Lanes:
     def install(self, connection: Connection) -> None:
         """Bring the spares up to date, and tell the forwarder if anything has changed."""
         pool, lanes, rules = self._pool, connection.lanes, self._router.classes[connection.class_id]
-        if not lanes or (connection.route.paths[:1] == (lanes[0].path,) and self._is_out(lanes[0])):
+        first = lanes[0].path if lanes else ()
+        if not lanes or (connection.route.paths[:1] == (first,) and not pool.along(first)):
             return
         duplicate = rules.copies > 1
-        protected = pool.is_layered(lanes[0].path) and not connection.held
+        protected = pool.is_layered(first) and not connection.held
         lanes[1:] = [e for e in lanes[1:] if e.buckets and e.rate_bps > 10 and not duplicate]
         protected &= len(lanes) == 1
         connection.spares = [connection.candidate(p) for p in self._finder.spares(connection)]
@@ -203,9 +188,6 @@ class Lanes:
         if route != connection.route:
             connection.route = route
             self._router.set_route(connection.destination, connection.class_id, route)
-
-    def _is_out(self, lane: Lane) -> bool:
-        return not self._pool.along(lane.path)
 
     def _is_fit(self, connection: Connection, spare: Candidate, forecast: Forecast) -> bool:
         """Whether a packet that took this spare would still be worth having."""

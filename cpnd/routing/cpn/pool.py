@@ -124,7 +124,7 @@ class HopPool:
         if entry is None:
             self.changed_at = self.changed_at if node in self.entries else now
             entry = self.entries.setdefault(node, {})[record.hop] = Entry(record, record, now, now)
-            self.size, self.version, self.shape = self.size + 1, self.version + 1, self.shape + 1
+            self._reshape(1)
         old, entry.record, entry.at = entry.searched, record, now - record.age_s
         if old.up != record.up or _differs(old, record, k.SAME_SHARE, 0.0):
             entry.searched = record
@@ -134,15 +134,16 @@ class HopPool:
                 entry.changed_at = self.changed_at = now
         return entry
 
+    def _reshape(self, links: int) -> None:
+        self.size, self.version, self.shape = self.size + links, self.version + 1, self.shape + 1
+
     def expire(self, before: float) -> None:
         router = self._router
         for node, hops in list(self.entries.items()):
             for hop, entry in list(hops.items()):
                 if hop not in router.links if node == router.id else entry.at < before:
                     del hops[hop]
-                    self.size -= 1
-                    self.version += 1
-                    self.shape += 1
+                    self._reshape(-1)
             if not hops:
                 del self.entries[node]
         self.visited_at = {node: at for node, at in self.visited_at.items() if at >= before}
@@ -154,13 +155,9 @@ class HopPool:
 
     def along(self, path: Path) -> list[Entry] | None:
         """A path's entries, or None if any of its links is down or unknown."""
-        entries = []
-        for node, hop in edges_of(path):
-            entry = self.entry(node, hop)
-            if entry is None or not entry.record.up:
-                return None
-            entries.append(entry)
-        return entries
+        entries = [self.entry(*edge) for edge in edges_of(path)]
+        working = [entry for entry in entries if entry and entry.record.up]
+        return working if len(working) == len(entries) else None
 
     def is_layered(self, path: Path) -> bool:
         entries = self.along(path)

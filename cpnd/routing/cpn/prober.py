@@ -2,13 +2,11 @@
 
 import math
 
-from cpnd.routing.base import Router
 from cpnd.routing.cpn import constants as k
 from cpnd.routing.cpn.connection import Candidate, Connection
 from cpnd.routing.cpn.decision import Fading
 from cpnd.routing.cpn.finder import Finder
 from cpnd.routing.cpn.packets import Ack
-from cpnd.routing.cpn.pool import HopPool
 from cpnd.routing.paths import nodes_of
 from cpnd.routing.tables import TokenBucket
 
@@ -16,9 +14,9 @@ WORD = 0xFFFFFFFF
 
 
 class Prober:
-    def __init__(self, router: Router, pool: HopPool, finder: Finder) -> None:
-        self._router, self._pool, self._finder = router, pool, finder
-        self._sequence = router.random.getrandbits(8)
+    def __init__(self, finder: Finder) -> None:
+        self._router, self._pool, self._finder = finder.router, finder.pool, finder
+        self._sequence = self._router.random.getrandbits(8)
         self._trials = TokenBucket(*k.TRIALS)
 
     def _send(self, connection: Connection, way: Candidate) -> None:

@@ -1,10 +1,11 @@
 """What every node does for other sources: steers their packets, and reports on its own links."""
 
-from collections.abc import Callable
+from abc import abstractmethod
+from typing import Any
 
 from msgspec.structs import replace
 
-from cpnd.routing.base import Link, Router, Stamped
+from cpnd.routing.base import Algorithm, Link, Router, Stamped
 from cpnd.routing.cpn import constants as k
 from cpnd.routing.cpn.packets import (
     MAX_REPORTED_LINKS,
@@ -26,16 +27,13 @@ from cpnd.routing.policy import permitted_links
 from cpnd.routing.tables import LruTable, TokenBucket
 
 
-class Relay:
-    def __init__(
-        self,
-        router: Router,
-        parameters: Callable[[], CpnParameters],
-        on_ack: Callable[[Ack], object],
-        on_report: Callable[[int, Report], object],
-    ) -> None:
-        self._router, self._parameters = router, parameters
-        self._on_ack, self._on_report = on_ack, on_report
+class Relay(Algorithm):
+    """Its subclass is the source, which is given what comes back to this node."""
+
+    parameters: CpnParameters
+
+    def __init__(self, router: Router, parameters: CpnParameters) -> None:
+        super().__init__(router, parameters)
         self.learner = Learner(router)
         # By source and serial: the fewest hops of any copy, the copies acted on, and when.
         self._floods: LruTable[tuple[int, int], tuple[int, int, float]] = LruTable(k.MAX_FLOODS)
@@ -44,16 +42,22 @@ class Relay:
         self._listeners: dict[int, LruTable[int, tuple[Path, float]]] = {}  # by hop, then source
         self._notice_budgets: dict[int, TokenBucket] = {}
 
-    def size(self) -> int:
+    @abstractmethod
+    def _on_ack(self, ack: Ack) -> None: ...
+
+    @abstractmethod
+    def _on_report(self, node: int, report: Report) -> None: ...
+
+    def state_size(self) -> int:
         return len(self._floods) + sum(map(len, self._listeners.values())) + self.learner.size()
 
-    def on_message(self, link: Link, message: Smart | Flood | Ack | Notice) -> None:
+    def on_message(self, link: Link, message: Any) -> None:
         if isinstance(message, Ack):
-            self.on_ack(link, message)
+            self._pass_ack(link, message)
         elif isinstance(message, Notice):
-            self.on_notice(link, message)
+            self._pass_notice(link, message)
         elif not self._came_over(link, message.path):
-            self._router.drop("off_route")
+            self.router.drop("off_route")
         elif isinstance(message, Smart):
             self.steer(message)
         else:
@@ -63,13 +67,13 @@ class Relay:
         return (
             len(path) > 1
             and path[0] <= NODE_MASK
-            and path[-1] & NODE_MASK == self._router.id
+            and path[-1] & NODE_MASK == self.router.id
             and hop_back(path[-2], path[-1]) == link.hop
             and not has_loop(path)
         )
 
     def _ways_on(self, path: Path, class_id: int, destination: int) -> list[Link]:
-        router, visited = self._router, {hop & NODE_MASK for hop in path}
+        router, visited = self.router, {hop & NODE_MASK for hop in path}
         if len(path) > MAX_HOPS:
             return []
         links = [link for link in router.links.values() if link.up and link.peer not in visited]
@@ -78,10 +82,10 @@ class Relay:
     # Searching
 
     def steer(self, smart: Smart) -> None:
-        router, path, guide = self._router, smart.path, smart.guide
+        router, path, guide = self.router, smart.path, smart.guide
         links = self._ways_on(path, smart.class_id, smart.destination)
         links = [link for link in links if not link.backup]  # which may be metered
-        if self._parameters().neighbourhoods:
+        if self.parameters.neighbourhoods:
             awake = [link for link in router.links.values() if link.up and not link.backup]
             for each in self._sample(awake, smart.destination, MAX_REPORTED_LINKS):
                 router.wake(each)
@@ -97,13 +101,13 @@ class Relay:
             guide, last = (), [link for link in links if link.peer == smart.destination]
             if last and router.random.random() < k.STRAIGHT_IN:
                 links = last
-            explore = self._parameters().explore_percent / 100
+            explore = self.parameters.explore_percent / 100
             link = self.learner.choose(smart.class_id, smart.destination, links, explore)
         router.send(link, replace(smart, path=(*path, link.hop), guide=guide[1:]))
 
     def spread(self, flood: Flood) -> None:
         """The first copy to reach a node came by the fastest path, so only that one goes on."""
-        router, path = self._router, flood.path
+        router, path = self.router, flood.path
         while self._floods and next(iter(self._floods.values()))[2] < router.now - k.FLOOD_MEMORY_S:
             self._floods.popitem(last=False)
         fewest, copies, _ = self._floods.get((path[0], flood.serial), (MAX_HOPS + 2, 0, 0.0))
@@ -129,23 +133,23 @@ class Relay:
             return links
         links = sorted(links, key=lambda link: (link.peer != destination, link.quality.delay_ms))
         fastest = (count + 1) // 2
-        return links[:fastest] + self._router.random.sample(links[fastest:], count - fastest)
+        return links[:fastest] + self.router.random.sample(links[fastest:], count - fastest)
 
     # Acknowledging
 
-    def on_probe(self, probe: Stamped) -> None:
-        router = self._router
-        received = router.received_on(probe.path[0], probe.tag)
+    def on_stamped(self, packet: Stamped) -> None:
+        router = self.router
+        received = router.received_on(packet.path[0], packet.tag)
         self._answer(
-            Ack(OF_PROBE, probe.class_id, router.id, probe.path, [], probe.sequence, received)
+            Ack(OF_PROBE, packet.class_id, router.id, packet.path, [], packet.sequence, received)
         )
 
     def _answer(self, ack: Ack) -> None:
         if len(ack.path) > 1:
             self._pass_back(ack, None)
 
-    def on_ack(self, link: Link, ack: Ack) -> None:
-        router, path = self._router, ack.path
+    def _pass_ack(self, link: Link, ack: Ack) -> None:
+        router, path = self.router, ack.path
         position = len(path) - 1 - len(ack.reports)
         if (
             not 0 <= position < len(path) - 1
@@ -167,10 +171,10 @@ class Relay:
             self._on_ack(ack)
 
     def _pass_back(self, ack: Ack, taken: Link | None) -> None:
-        router, links, complete = self._router, [taken] if taken else [], False
+        router, links, complete = self.router, [taken] if taken else [], False
         if (
             ack.kind != OF_PROBE
-            and self._parameters().neighbourhoods
+            and self.parameters.neighbourhoods
             and sum(len(report.links) for report in ack.reports) < k.MAX_ACK_BYTES
         ):
             others = [link for link in router.links.values() if link.up and link is not taken]
@@ -180,23 +184,23 @@ class Relay:
         self._send_back(ack.path, len(ack.path) - len(ack.reports), ack)
 
     def _send_back(self, path: Path, position: int, message: Ack | Notice) -> None:
-        if link := self._router.links.get(hop_back(path[position - 1], path[position])):
-            self._router.send(link, message, urgent=True)
+        if link := self.router.links.get(hop_back(path[position - 1], path[position])):
+            self.router.send(link, message, urgent=True)
         else:
-            self._router.drop("no_next_link")
+            self.router.drop("no_next_link")
 
     # Notices
 
     def _listen(self, hop: int, way_here: Path) -> None:
-        if len(way_here) > 1 and hop in self._router.links:
+        if len(way_here) > 1 and hop in self.router.links:
             if hop not in self._listeners:
                 self._listeners[hop] = LruTable(k.MAX_LISTENERS)
                 self._notice_budgets[hop] = TokenBucket(*k.NOTICES)
-            self._listeners[hop][way_here[0]] = (way_here, self._router.now)
+            self._listeners[hop][way_here[0]] = (way_here, self.router.now)
 
-    def tell_listeners(self, link: Link, changed_state: bool) -> None:
-        now = self._router.now
-        if link.hop not in self._listeners or not self._parameters().notices:
+    def _tell_listeners(self, link: Link, changed_state: bool) -> None:
+        now = self.router.now
+        if link.hop not in self._listeners or not self.parameters.notices:
             return
         if changed_state or self._notice_budgets[link.hop].take(now):
             oldest = now - (
@@ -206,31 +210,31 @@ class Relay:
                 if heard_at >= oldest:
                     self._notify(way_here, link)
 
-    def on_stranded(self, probe: Stamped) -> None:
-        way_here, hop = probe.path[: probe.position + 1], probe.path[probe.position + 1]
-        if probe.position and self._parameters().notices:
+    def on_stranded(self, packet: Stamped) -> None:
+        way_here, hop = packet.path[: packet.position + 1], packet.path[packet.position + 1]
+        if packet.position and self.parameters.notices:
             self._listen(hop, way_here)
-            self._notify(way_here, self._router.links.get(hop) or Link(hop, hop & NODE_MASK))
+            self._notify(way_here, self.router.links.get(hop) or Link(hop, hop & NODE_MASK))
 
     def _notify(self, way_here: Path, link: Link) -> None:
-        router, position = self._router, len(way_here) - 1
+        router, position = self.router, len(way_here) - 1
         router.count("notices")
         report = Report(router.stamp(), pack_links([link], router.now))
         self._send_back(way_here, position, Notice(way_here, position - 1, report))
 
-    def on_notice(self, link: Link, notice: Notice) -> None:
+    def _pass_notice(self, link: Link, notice: Notice) -> None:
         path, position = notice.path, notice.position
         if (
             position + 1 >= len(path)
-            or path[position] & NODE_MASK != self._router.id
+            or path[position] & NODE_MASK != self.router.id
             or path[position + 1] != link.hop
         ):
-            self._router.drop("off_route")
+            self.router.drop("off_route")
         elif position:
             self._send_back(path, position, Notice(path, position - 1, notice.report))
         else:
             self._on_report(path[-1] & NODE_MASK, notice.report)
 
     def on_reload(self) -> None:
-        for hop in self._listeners.keys() - self._router.links.keys():
+        for hop in self._listeners.keys() - self.router.links.keys():
             del self._listeners[hop], self._notice_budgets[hop]

@@ -21,7 +21,8 @@ from cpnlab.results import TcpCounts, TransferRecord
 TURN_S = 0.02
 RETRY_S = 0.2
 # A receiver wakes for this much, or each turn. Linux acknowledges at once while less is unread.
-WAKE_BYTES = 64 << 10
+# It must be well below the first window, which Linux widens only for a reader that keeps up.
+WAKE_BYTES = 8 << 10
 CHUNK_BYTES = 1 << 20
 IPPROTO_MPTCP = 262
 _ZEROS = bytes(CHUNK_BYTES)

@@ -118,6 +118,11 @@ class Sender:
     def wait_s(self) -> float:
         return self.queue.bytes / self.rate
 
+    @property
+    def line_wait_s(self) -> float:
+        """What a full window adds on the line, which a path's delay leaves out."""
+        return min(self.line.standing_s, OWN_QUEUE_S) if self._in_flight >= self.line.limit else 0.0
+
     # Queueing
 
     def offer(self, packet: Packet, outer_bytes: int, now: float) -> None:

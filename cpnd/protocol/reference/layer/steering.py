@@ -18,7 +18,7 @@ FLOW_SLOTS = 16384
 LIGHT_BYTES_PER_S = 32_000.0  # several calls' worth, and too little to fill a line
 LIGHT_BURST_BYTES = 4000.0
 SMALL_BYTES = 600  # calls and games send less, and would sooner have a gap than a wait
-SPILL_S = 0.004  # what a later path must save
+SPILL_S = 0.002  # what a later path must save
 PRESSURE_MEMORY_S = 0.5
 RETURN_MEMORY_S = 0.05
 ACK, ACK_SYN_FIN_RST = 0x10, 0x17  # TCP's flags
@@ -59,6 +59,7 @@ def choose(
             first = first or way
             wait_s = 0.0 if marks & LIGHT else sender.wait_s + max(0.0, way.free_at - now)
             later_s = max(0.0, way.delay_s - first.delay_s) + usable * SPILL_S
+            later_s += sender.line_wait_s if wait_s > 0 else 0.0
             if wait_s + later_s < best_s:
                 best, best_s = way, wait_s + later_s
             least_wait_s, usable = min(least_wait_s, wait_s), usable + 1

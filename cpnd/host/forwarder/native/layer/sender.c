@@ -1,6 +1,7 @@
 #include <stdlib.h>
 
 #include "../engine.h"
+#include "records.h"
 
 #define QUEUE_S 0.1
 #define STALE_S 0.75
@@ -17,11 +18,9 @@
 #define ALL_LIGHT_BURST_S 0.25
 
 enum {
-    MAX_UNCONFIRMED = 0x8000,
     MAX_KEPT_BYTES = 12 << 20,
     MAX_QUEUED_BYTES = 8 << 20,
     LEAST_QUEUE_BYTES = 32000,
-    FIRST_RECORDS = 64,
     BATCH_STRIKES = 8, /* chance would not do that in years, even where half is lost */
 };
 
@@ -48,61 +47,16 @@ double sender_wait_s(const struct sender *s)
     return s->queue.bytes ? (double)s->queue.bytes / sender_rate(s) : 0;
 }
 
+double sender_line_wait_s(const struct sender *s)
+{
+    return s->in_flight >= line_limit(&s->line) ? least(s->line.standing_s, OWN_QUEUE_S) : 0;
+}
+
 static double pace(const struct sender *s)
 {
     if (!s->line.is_spare || !s->line.round_trip_s)
         return s->ceiling;
     return least(s->ceiling, SPARE_PACING_GAIN * s->line.window / s->line.round_trip_s);
-}
-
-/* Records */
-
-static struct sent *record_of(const struct sender *s, int64_t number)
-{
-    return &s->records[(size_t)number & (s->capacity - 1)];
-}
-
-/* The caller gets its packet. */
-static struct packet *settle(struct engine *e, struct sender *s, struct sent *record)
-{
-    struct packet *packet = record->packet;
-    record->packet = NULL;
-    record->is_settled = true;
-    s->in_flight -= record->weight;
-    if (packet)
-        e->layer.kept_bytes -= packet_size(packet) + BOOKKEEPING_BYTES;
-    return packet;
-}
-
-static void advance(struct sender *s)
-{
-    while (s->first < s->end && record_of(s, s->first)->is_settled)
-        s->first++;
-}
-
-static struct packet *settle_first(struct engine *e, struct sender *s)
-{
-    struct packet *packet = settle(e, s, record_of(s, s->first));
-    advance(s);
-    return packet;
-}
-
-static bool make_room_for_record(struct engine *e, struct sender *s)
-{
-    if (s->end - s->first == MAX_UNCONFIRMED)
-        packet_free(e, settle_first(e, s));
-    if ((size_t)(s->end - s->first) < s->capacity)
-        return true;
-    size_t capacity = s->capacity ? 2 * s->capacity : FIRST_RECORDS;
-    struct sent *records = malloc(capacity * sizeof *records);
-    if (!records)
-        return false;
-    for (int64_t number = s->first; number < s->end; number++)
-        records[(size_t)number & (capacity - 1)] = *record_of(s, number);
-    free(s->records);
-    s->records = records;
-    s->capacity = capacity;
-    return true;
 }
 
 /* Sending */
@@ -140,7 +94,7 @@ static void send_packet(struct engine *e, struct link *link, struct packet *pack
                         enum priority priority)
 {
     struct sender *s = &link->sender;
-    if (!make_room_for_record(e, s)) {
+    if (!records_make_room(e, s)) {
         e->drops.out_of_memory++;
         packet_free(e, packet);
         return;
@@ -170,7 +124,7 @@ static void send_poll(struct engine *e, struct link *link)
     struct sender *s = &link->sender;
     uint8_t body[POLL_BYTES] = {KIND_POLL};
     s->sent_at = e->now;
-    if (!make_room_for_record(e, s))
+    if (!records_make_room(e, s))
         return;
     store16(body + 1, (uint32_t)s->end);
     add_record(e, s, 0);
@@ -332,10 +286,10 @@ static void repair(struct engine *e, struct link *link, struct packet *packet)
 static void find_losses(struct engine *e, struct link *link)
 {
     struct sender *s = &link->sender;
-    advance(s);
+    records_advance(s);
     while (s->first < s->overtaken && lost_at(s) <= e->now) {
         judge_batching(e, s, record_of(s, s->first)->is_batched, false);
-        struct packet *packet = settle_first(e, s);
+        struct packet *packet = records_settle_first(e, s);
         s->lost++;
         line_on_loss(&s->line, e->now);
         if (packet && packet->expires_at > e->now)
@@ -384,7 +338,7 @@ void sender_on_receipt(struct engine *e, struct link *link, const uint8_t *body,
             if (number == stop - 1 && at == RECEIPT_BYTES)
                 newest = record;
             judge_batching(e, s, record->is_batched, true);
-            packet_free(e, settle(e, s, record));
+            packet_free(e, records_settle(e, s, record));
         }
     }
     if (!acked)
@@ -458,7 +412,7 @@ void sender_tick(struct engine *e, struct link *link)
         copy_all(e, s);
     }
     while (s->first < s->end && forget_at(s) <= e->now)
-        packet_free(e, settle_first(e, s));
+        packet_free(e, records_settle_first(e, s));
     if (s->in_doubt && poll_at(s) <= e->now)
         send_poll(e, link);
     serve(e, link);
@@ -466,8 +420,8 @@ void sender_tick(struct engine *e, struct link *link)
 
 void sender_clear(struct engine *e, struct sender *s)
 {
-    for (advance(s); s->first < s->end;)
-        packet_free(e, settle_first(e, s));
+    for (records_advance(s); s->first < s->end;)
+        packet_free(e, records_settle_first(e, s));
     while (s->queue.bytes)
         packet_free(e, pop(e, s, queue_next_flow(&s->queue)));
     free(s->records);

@@ -33,6 +33,7 @@ struct sender {
 void sender_init(struct sender *sender);
 double sender_rate(const struct sender *sender);
 double sender_wait_s(const struct sender *sender);
+double sender_line_wait_s(const struct sender *sender);
 double sender_deadline(const struct sender *sender);
 /* It takes the packet. */
 void sender_offer(struct engine *e, struct link *link, struct packet *packet);

@@ -38,6 +38,7 @@ struct path *steering_choose(struct engine *e, struct route *route, uint16_t *ma
             double beyond_s = most(0, path->way.free_at - now);
             double wait_s = *marks & LIGHT ? 0 : sender_wait_s(&link->sender) + beyond_s;
             double later_s = most(0, path->delay_s - first->delay_s) + usable++ * SPILL_S;
+            later_s += wait_s > 0 ? sender_line_wait_s(&link->sender) : 0;
             if (wait_s + later_s < best_s) {
                 best = path;
                 best_s = wait_s + later_s;

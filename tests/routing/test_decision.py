@@ -1,0 +1,98 @@
+"""The rule that moves traffic, where smart packets go, and classes with limits."""
+
+import pytest
+
+from cpnlab.benchmarks.routes import limits
+from cpnlab.networks import resolve_network
+from cpnlab.sim import Simulation
+from tests.lab.helpers import cpnlab_json
+from tests.simulated import DIAMOND, FAST, SLOW, events, flow, network, seconds_until
+
+
+def settled(links=DIAMOND, **tables):
+    simulation = Simulation(network(links, **tables))
+    flow(simulation, pps=100, bytes=100)
+    simulation.run(5)
+    return simulation
+
+
+def takes(simulation, path):
+    return lambda: simulation.path("a", "d") == path
+
+
+def test_a_larger_gain_pays_for_a_move_sooner():
+    waits_s = []
+    for delay_ms in 16.2, 65:
+        simulation = settled()
+        simulation.set_link("b", "d", delay_ms=delay_ms)
+        waits_s.append(seconds_until(simulation, takes(simulation, SLOW), 10))
+    assert waits_s[0] > 2 * waits_s[1]
+
+
+def test_a_gain_within_the_uncertainty_never_pays():
+    simulation = settled()
+    simulation.set_link("b", "d", delay_ms=15.1)
+    simulation.run(30)
+    assert simulation.path("a", "d") == FAST
+    (explanation,) = simulation.query("a", "explain", destination="d")["explanations"]
+    assert "uncertainty" in explanation["why"]
+
+
+def test_the_next_best_path_is_kept_as_a_spare():
+    (route,) = settled().query("a", "routes")["routes"]
+    assert (route["paths"], route["spare_paths"], route["protected"]) == ([FAST], [SLOW], True)
+
+
+def test_smart_packets_go_where_a_better_route_could_be():
+    """Five long branches lead nowhere, and one detour is nearly as good as the route."""
+    branches = [("a", f"x{i}", 40) for i in range(5)] + [(f"x{i}", f"y{i}", 40) for i in range(5)]
+
+    def share_wasted(**parameters):
+        simulation = settled(DIAMOND + branches, parameters={"cpn": parameters})
+
+        def bytes_to(peers):
+            rows = simulation.query("a", "links")["links"]
+            return sum(row["control_bytes"] for row in rows if row["peer"][0] in peers)
+
+        before = bytes_to("x"), bytes_to("c")
+        simulation.run(20)
+        return (bytes_to("x") - before[0]) / (bytes_to("c") - before[1])
+
+    assert share_wasted() < 0.7 * share_wasted(explore_percent=100)
+
+
+def test_a_class_takes_the_least_loss_within_its_delay_and_says_when_no_path_is():
+    lossy = [("a", "b", 5, {"loss_percent": 3}), *DIAMOND[1:], ("a", "d", 60)]
+    simulation = settled(lossy, classes=[{"name": "default", "goal": "loss", "max_delay_ms": 30}])
+    simulation.run(10)
+    assert simulation.path("a", "d") == SLOW and not events(simulation, "limits", since=5)
+
+    for relay, delay_ms in ("b", 35), ("c", 70):
+        simulation.set_link(relay, "d", delay_ms=delay_ms, loss_percent=0)
+    simulation.set_link("a", "b", loss_percent=0)
+    simulation.run(15)
+    assert simulation.path("a", "d") == FAST  # the nearest
+    assert events(simulation, "limits")[-1]["met"] is False
+
+    simulation.set_link("b", "d", delay_ms=5)
+    simulation.run(5)
+    assert events(simulation, "limits")[-1]["met"] is True
+
+
+def test_the_ga_finds_paths_within_limits_that_a_shortest_path_search_misses():
+    def excess_percent(ga):
+        kind, graph = "fewest hops within a limit of delay", resolve_network("sndlib/germany50")
+        outcomes = limits.measure(limits.Task(graph, kind, 2, ga))
+        assert all(each.is_within for each in outcomes)
+        return sum(each.excess_percent for each in outcomes) / len(outcomes)
+
+    assert excess_percent(ga=True) < 2 < excess_percent(ga=False)
+
+
+def test_the_benchmark_shows_rivals_at_their_best_and_both_searchers():
+    arguments = "bench routes --network diamond --pairs 2 --ablation --seeds 2 --jobs 1"
+    tables = {table["title"]: table["rows"] for table in cpnlab_json(*arguments.split())["tables"]}
+    changed = {row["routing"]: row for row in tables["Delay above the optimum"]}
+    assert changed["link-state, metric = goal"]["changed_mean_percent"] == pytest.approx(0, abs=1)
+    assert [row["steering"] for row in tables["While links keep changing"]] == ["rnn", "random"]
+    assert {row["ga"] for row in tables["Classes with limits"]} == {"with", "without"}
