@@ -23,7 +23,7 @@ from cpnd.protocol.reference.layer.packet import (
 )
 
 MAX_UNCONFIRMED = 0x8000  # half of the numbers
-MAX_KEPT_BYTES = 12 << 20  # copies for repair, on all links
+MAX_KEPT_BYTES = 8 << 20  # copies for repair, on all links
 MAX_QUEUED_BYTES = 8 << 20  # on all links
 QUEUE_S = 0.1  # of the line's rate, or its round trip if that is longer
 LEAST_QUEUE_BYTES = 32_000

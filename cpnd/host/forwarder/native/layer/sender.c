@@ -18,7 +18,7 @@
 #define ALL_LIGHT_BURST_S 0.25
 
 enum {
-    MAX_KEPT_BYTES = 12 << 20,
+    MAX_KEPT_BYTES = 8 << 20,
     MAX_QUEUED_BYTES = 8 << 20,
     LEAST_QUEUE_BYTES = 32000,
     BATCH_STRIKES = 8, /* chance would not do that in years, even where half is lost */
