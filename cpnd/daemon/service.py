@@ -135,6 +135,7 @@ class Service:
         loop.add_signal_handler(signal.SIGHUP, self._on_hangup)
         signal.pthread_sigmask(signal.SIG_UNBLOCK, [signal.SIGHUP])
         gc.freeze()  # a full collection would otherwise walk every module, and stall for 50 ms
+        release_freed_memory()  # start-up leaves megabytes of it
         self._notifier.ready(self._summary())
         log.info("cpnd %s is ready: %s", __version__, self._summary())
 
