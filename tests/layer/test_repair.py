@@ -117,6 +117,19 @@ def test_dropouts_are_no_worse_than_on_the_bare_line_and_bring_no_stale_flood(dr
     assert on_time(True) >= on_time(False)
 
 
+def test_a_flow_that_backed_off_in_an_outage_keeps_its_last_packet():
+    rig = pair(line(20, 2))
+    flow = Cbr(rig, 1, 2, 400)
+    rig.run(3)
+    rig.change(1, 2, loss_percent=100)
+    rig.run(0.5)
+    flow.stopped, before = True, len(flow.numbers)
+    rig.run(1.5)
+    rig.change(1, 2, loss_percent=0)
+    rig.run(0.5)
+    assert flow.numbers[before:] == [flow.sent - 1] and rig.drops(1)["stale"] > 10
+
+
 def test_damage_is_repaired_and_counts_as_loss():
     rig, chance = pair(line(5)), random.Random(1)
 

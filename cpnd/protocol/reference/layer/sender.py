@@ -182,7 +182,8 @@ class Sender:
             self.line.filled_at = now
             flow = queue.next_flow()
             packet = self._pop(flow)
-            if now - packet.queued_at > STALE_S:
+            # A flow's last packet is no flood, and TCP would wait out its timer without it.
+            if now - packet.queued_at > STALE_S and flow.packets:
                 self._discard(flow, packet, "stale", now)
                 continue
             if flow.is_due_a_signal(packet, self.line.round_trip_s, now):

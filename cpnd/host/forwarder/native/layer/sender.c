@@ -228,7 +228,8 @@ static void serve(struct engine *e, struct link *link)
         s->line.filled_at = now;
         struct flow *flow = queue_next_flow(&s->queue);
         struct packet *packet = pop(e, s, flow);
-        if (now - packet->queued_at > STALE_S) {
+        /* A flow's last packet is no flood, and TCP would wait out its timer without it. */
+        if (now - packet->queued_at > STALE_S && flow->first) {
             discard(e, link, flow, packet, &e->drops.stale);
             continue;
         }
