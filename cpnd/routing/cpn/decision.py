@@ -89,10 +89,10 @@ class Forecast:
         goal = self.rules.goal
         return goal(whole) - goal(Quality(delay_ms, jitter_ms, loss, whole.hops))
 
-    def crowd(self, path: Path) -> float:
-        """How many flows like this one fill the path's fullest link. A few moving is enough."""
+    def crowd(self, path: Path) -> int:
+        """How many sources like this one fill the path's fullest link. A few moving is enough."""
         step = max(self.pool.steps(path), key=lambda each: self.link(*each).overflow)
-        return max(1.0, self.load_bps(*step) / self.moving_bps) if self.link(*step).overflow else 1
+        return 1 + round(step[1].others_bps / self.moving_bps) if self.link(*step).overflow else 1
 
 
 class Fading:
