@@ -21,6 +21,7 @@ MESH_NODES = 20
 CALL_S = 40  # three repeats then cover a recording of two minutes
 IDLE_S = 600
 IDLE, LIGHT, BUSY, HEAVY = 0.01, 0.05, 0.25, 0.75  # about how much of a core a run takes
+TESTBED = 2.0  # its 26 daemons take this to start, which would starve a run beside it
 
 
 @dataclass(frozen=True)
@@ -140,7 +141,7 @@ def _meshes() -> Iterator[Trial]:
     yield Trial("wake", diamond, loads.wake, (Target("first_arrival_s", "<=", 1),), IDLE_S, IDLE)
     testbed = resolve_network("cpn-testbed")
     targets = (Target("loss_percent", "<", 1),)
-    yield Trial("testbed", testbed, partial(loads.stream, 14), targets, cores=HEAVY)
+    yield Trial("testbed", testbed, partial(loads.stream, 14), targets, cores=TESTBED)
 
 
 def all_trials(traces: Path | None) -> list[Trial]:
