@@ -38,10 +38,10 @@ class Explorer:
     def explore(self, connection: Connection, elapsed_s: float) -> None:
         """Send up to `smart_pps`, as far as traffic and news pay for the links that they wake."""
         router, parameters, pool = self._router, self._relay.parameters, self._pool
-        most, lasts_s = k.CURIOSITY
         calm_s = router.now - max(pool.changed_at, connection.opened_at)
-        income = k.LINKS_PER_PACKET * connection.pps + most * math.exp(-calm_s / lasts_s)
-        connection.link_credit = min(most, connection.link_credit + income * elapsed_s)
+        curiosity = k.CURIOSITY * math.exp(-calm_s / k.FIRST_STEADY_S)
+        earned = (k.LINKS_PER_PACKET * connection.pps + curiosity) * elapsed_s
+        connection.link_credit = min(k.CURIOSITY, connection.link_credit + earned)
         connection.smart_credit += parameters.smart_pps * elapsed_s
         turns, connection.smart_credit = divmod(connection.smart_credit, 1)
         # Beyond this, a packet has lost its way, and reports on places that matter to no route.
@@ -68,7 +68,8 @@ class Explorer:
         if not self._pool.along(path) or pinned_nodes(forecast.rules, *ends):
             return ()
         out, back = (finder.tree(forecast, end) for end in ends)
-        return Scout(forecast, path, out, back, self._router.now).plan(max_hops)
+        scout = Scout(forecast, path, out, back, self._router.now)
+        return scout.plan(max_hops, connection.link_credit)
 
     def _send(self, connection: Connection, plan: Path, max_hops: int) -> None:
         self._router.count("smart_packets")

@@ -58,17 +58,19 @@ class Scout:
         self._weights *= k.SPIKES_PASSED / np.maximum(1.0, self._weights.sum(axis=0))
         self._weights[:, 1] = 0.0  # a packet ends at its destination, so nothing lies beyond
 
-    def plan(self, max_hops: int) -> Path:
-        """The hops that gain most, less the price of the links that they have measured. Empty if
-        no walk is worth its price."""
+    def plan(self, max_hops: int, credit: float) -> Path:
+        """The hops that gain most, less the price of the links that they wake; past the `credit`,
+        most for each link, as a debt holds up later walks. Empty if none is worth its price."""
         stakes, weights = self._stakes, self._weights
         excitation, q = stakes.sum(axis=1), np.zeros(len(stakes))
         scale = (1 - k.SPIKES_PASSED) / max(1e-9, excitation.max())  # no neuron saturates
         walk: list[int] = []
-        visited, here, worth, best = set[int](), 0, 0.0, (0.0, 0)
+        visited, here, gain, links, best = set[int](), 0, 0.0, 0, (0.0, 0)
         while True:
             visited.add(here)
-            worth += excitation[here] - k.LOOK_PRICE * self._pool.links_woken_at(self._nodes[here])
+            gain += excitation[here]
+            links += self._pool.links_woken_at(self._nodes[here])
+            worth = (gain - k.LOOK_PRICE * links) / max(1.0, links, credit)
             best = max(best, (worth, -len(walk))) if walk else best
             excitation -= stakes[here]
             excitation[here] = weights[here] = weights[:, here] = 0.0
