@@ -38,6 +38,16 @@ def test_a_gain_within_the_uncertainty_never_pays():
     assert "uncertainty" in explanation["why"]
 
 
+def test_a_move_that_disappoints_does_not_bar_a_path_that_was_never_tried():
+    simulation = settled([*DIAMOND, ("a", "e", 40), ("e", "d", 15)])
+    simulation.set_link("b", "d", delay_ms=35)
+    seconds_until(simulation, takes(simulation, SLOW), 2)
+    simulation.set_link("c", "d", delay_ms=28)
+    simulation.run(4)
+    simulation.set_link("a", "e", delay_ms=10)
+    assert seconds_until(simulation, takes(simulation, ["a", "e", "d"]), 60) < 5
+
+
 def test_the_next_best_path_is_kept_as_a_spare():
     (route,) = settled().query("a", "routes")["routes"]
     assert (route["paths"], route["spare_paths"], route["protected"]) == ([FAST], [SLOW], True)

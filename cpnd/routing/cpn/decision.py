@@ -3,7 +3,7 @@
 1. A path has a forecast: its measured quality, and a risk that it fails the traffic.
 2. A rival's gain is the share of the cost that it saves, beyond the forecast's uncertainty.
 3. Gain that is forgone adds up, as regret. Traffic moves when that reaches the price of a move.
-4. A move that does not bring what it promised adds to the uncertainty.
+4. A move that does not bring what it promised adds to the uncertainty of going back.
 """
 
 import math
@@ -49,12 +49,10 @@ class Forecast:
             if self.moving_bps:
                 room_bps = capacity * (k.FULL if edge in self.carrying else k.ROOMY)
                 room_bps *= k.SPILL_ROOM if self.spills else 1
-                overflow = max(0.0, self.load_bps(edge, entry) / room_bps - 1)
+                load_bps = entry.others_bps + self.pool.own_bps.get(edge, 0.0)
+                load_bps += 0.0 if edge in self.carrying else self.moving_bps
+                overflow = max(0.0, load_bps / room_bps - 1)
         return Outlook(quality, risk, min(overflow, k.SPILL_RISK) if self.spills else overflow)
-
-    def load_bps(self, edge: Edge, entry: Entry) -> float:
-        load_bps = entry.others_bps + self.pool.own_bps.get(edge, 0.0)
-        return load_bps if edge in self.carrying else load_bps + self.moving_bps
 
     def path(self, path: Path) -> Outlook | None:
         """None if a link is down or unknown."""
@@ -88,6 +86,12 @@ class Forecast:
         )
         goal = self.rules.goal
         return goal(whole) - goal(Quality(delay_ms, jitter_ms, loss, whole.hops))
+
+    def has_recovered(self, path: Path) -> bool:
+        """Whether a link of it has improved since our traffic left, as one that we filled would."""
+        goal, steps = self.rules.goal, self.pool.steps(path)
+        left = ((e.left, e.record.quality) for edge, e in steps if edge not in self.carrying)
+        return any(then and goal(now) < (1 - k.NEAR_ROUTE) * goal(then) for then, now in left)
 
     def crowd(self, path: Path) -> int:
         """How many sources like this one fill the path's fullest link. A few moving is enough."""
@@ -149,7 +153,8 @@ class Regret:
             return 0.0
         if not forecast.spills and 0 < there.overflow >= k.ROOMY * here.overflow > 0:
             return 0.0  # it would only take its queue along
-        cost, letdown = forecast.price(here), self.letdown.level(now)
+        cost = forecast.price(here)
+        letdown = self.letdown.level(now) if forecast.has_recovered(rival) else 0.0
         saving, error = cost - forecast.price(there), forecast.uncertainty(path, rival, margin)
         if len(rival) == 2 < len(path) and saving + error / 2 >= letdown:
             return max(k.DIRECT_GAIN, saving / cost)  # a direct link has the benefit of the doubt
@@ -164,6 +169,8 @@ class Regret:
     def after_move(self, forecast: Forecast, path: Path, rival: Path, now: float) -> "Regret":
         """The traffic leaves `path`, which is judged now if it has not been yet."""
         self.learn(forecast, path, now)
+        for _, entry in forecast.pool.steps(path):
+            entry.left = entry.record.quality
         here, there, goal = forecast.path(path), forecast.path(rival), forecast.rules.goal
         if not here or not there:
             return Regret(self.letdown, now, is_guess=True)
@@ -173,7 +180,7 @@ class Regret:
     def learn(self, forecast: Forecast, path: Path, now: float) -> None:
         """Trouble that followed the traffic here would follow it anywhere, as its own queue does.
 
-        So the next rival must promise twice what this move failed to bring.
+        So a path that recovered once left must promise twice what this move failed to bring.
         """
         if self.promise and forecast.path(path):
             promised, saving = self.promise

@@ -27,12 +27,11 @@ def cause_of(forecast: Forecast, old: Path, new: Path) -> str:
         risk_cause = "the backup is no longer needed"
     queue_ms = sum(entry.queue_ms for _, entry in forecast.pool.steps(old))
     is_slowed = here.quality.delay_ms - queue_ms <= there.quality.delay_ms < here.quality.delay_ms
-    loss = there.quality.loss
+    quicker = there.quality._replace(loss=here.quality.loss)
+    cleaner = here.quality._replace(loss=there.quality.loss)
     mended = {
-        "the path slowed" if is_slowed else "a better path": here._replace(
-            quality=there.quality._replace(loss=here.quality.loss)
-        ),
-        "the path loses packets": here._replace(quality=here.quality._replace(loss=loss)),
+        "the path slowed" if is_slowed else "a better path": here._replace(quality=quicker),
+        "the path loses packets": here._replace(quality=cleaner),
         "the path is full": here._replace(overflow=there.overflow),
         risk_cause: here._replace(risk=there.risk),
     }

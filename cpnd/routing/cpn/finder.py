@@ -96,10 +96,8 @@ class Finder:
                 return [reach.path]
         goals = [rules.goal]
         if rules.limits:  # neither search is exact, but the second meets any single limit
-            goals = [
-                partial(expected_cost, rules.goal, rules.limits),
-                partial(strain, limits=rules.limits),
-            ]
+            priced = partial(expected_cost, rules.goal, rules.limits)
+            goals = [priced, partial(strain, limits=rules.limits)]
 
         def search() -> Tree:
             paths = (best_path(forecast, source, target, shunned, goal) for goal in goals)

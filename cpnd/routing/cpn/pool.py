@@ -23,6 +23,7 @@ class Entry:
     stamp: int = 0
     asked_at: float = -math.inf
     others_bps: float = 0.0  # its load, less this source's
+    left: Quality | None = None  # as it was when this source's traffic last moved off it
 
     @property
     def queue_ms(self) -> float:
