@@ -21,7 +21,6 @@ CASES = (
     ("cpn-testbed", "cpn", "10", "7", 4, 200),
     ("diamond", "cpn", "a", "d", 1, 2000),
     ("cpn-testbed", "cpn-classic", "10", "7", 1, 100),
-    ("cpn-testbed", "cpn", "10", "7", 0, 0),
 )
 
 
