@@ -28,10 +28,10 @@ class TokenBucket:
         self._rate, self._burst, self._tokens = rate, burst, burst
         self._filled_at = float("-inf")
 
-    def take(self, now: float) -> bool:
+    def take(self, now: float, count: int = 1) -> bool:
         self._tokens = min(self._burst, self._tokens + (now - self._filled_at) * self._rate)
         self._filled_at = now
-        if self._tokens < 1:
+        if self._tokens < count:
             return False
-        self._tokens -= 1
+        self._tokens -= count
         return True

@@ -2,8 +2,11 @@
 
 import pytest
 
+from cpnd.routing.cpn import composing
+from cpnd.routing.cpn.constants import ROUGH_HOPS
 from cpnlab.benchmarks.routes import limits
 from cpnlab.networks import resolve_network
+from cpnlab.scenario import Flow
 from cpnlab.sim import Simulation
 from tests.lab.helpers import cpnlab_json
 from tests.simulated import DIAMOND, FAST, SLOW, events, flow, network, seconds_until
@@ -51,6 +54,26 @@ def test_a_move_that_disappoints_does_not_bar_a_path_that_was_never_tried():
 def test_the_next_best_path_is_kept_as_a_spare():
     (route,) = settled().query("a", "routes")["routes"]
     assert (route["paths"], route["spare_paths"], route["protected"]) == ([FAST], [SLOW], True)
+
+
+def test_the_search_for_spares_is_bounded_however_many_routes_there_are(monkeypatch):
+    hops_searched, grow_tree = [], composing.grow_tree
+
+    def counted(forecast, source, goal, shunned, target=0):
+        hops_searched.append(forecast.pool.size * bool(shunned))
+        return grow_tree(forecast, source, goal, shunned, target)
+
+    monkeypatch.setattr(composing, "grow_tree", counted)
+    leaves = [f"x{i}" for i in range(100)]
+    simulation = Simulation(network([("a", "hub", 5), *(("hub", leaf, 5) for leaf in leaves)]))
+    for leaf in leaves:
+        simulation.add_flow(Flow(source="a", destination=leaf, pps=2, bytes=64))
+    for second in range(15):
+        simulation.set_link("a", "hub", delay_ms=5 + second % 2)
+        simulation.run(1)
+    rate, burst = ROUGH_HOPS
+    assert 0 < sum(hops_searched) <= burst + rate * simulation.now
+    assert all(simulation.path("a", leaf) == ["a", "hub", leaf] for leaf in leaves)
 
 
 def test_smart_packets_go_where_a_better_route_could_be():

@@ -64,6 +64,7 @@ FLOODS_PASSED = (2000.0, 4000.0)
 SMART_PACKETS = (40.0, 60.0)
 TRIALS = (200.0, 100.0)  # probes of paths that are not in use
 NOTICES = (10.0, 10.0)  # of a change in quality, for each link
+ROUGH_HOPS = (10e3, 100e3)  # searched for the spares and smart packets of all routes together
 REVIEWS_A_SECOND = 100  # of all routes, as far as one a second for each allows
 HOPS_SEARCHED_A_SECOND = 5000  # a large pool is searched less often
 

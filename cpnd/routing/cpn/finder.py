@@ -23,14 +23,14 @@ from cpnd.routing.cpn.relay import Relay
 from cpnd.routing.goals import expected_cost, strain
 from cpnd.routing.paths import Path, edges_of, nodes_of
 from cpnd.routing.policy import pinned_nodes
-from cpnd.routing.tables import LruTable
+from cpnd.routing.tables import LruTable, TokenBucket
 
 
 class Finder:
     def __init__(self, node: Relay, pool: HopPool) -> None:
         self.node, self.router, self.pool = node, node.router, pool
-        self._results: LruTable[object, tuple[int, int, float, Tree]]
-        self._results = LruTable(k.MAX_SEARCHES_KEPT)
+        self._results = LruTable[object, tuple[int, int, float, Tree]](k.MAX_SEARCHES_KEPT)
+        self._rough_hops = TokenBucket(*k.ROUGH_HOPS)
 
     def forget(self) -> None:
         """Make the next searches see the very latest figures."""
@@ -50,12 +50,13 @@ class Finder:
         )
 
     def _cached(self, key: object, search: Callable[[], Tree], steady: bool, rough: bool) -> Tree:
-        """A `steady` result depends on nothing but the pool. A `rough` one may be older."""
+        """A `steady` result depends on nothing but the pool. A `rough` one may be old, or empty."""
         pool, now = self.pool, self.router.now
         version, shape, at, result = self._results.get(key, (-1, -1, -math.inf, {}))
         interval_s = max(k.TICK_S, pool.size / k.HOPS_SEARCHED_A_SECOND)
         is_due = now - at >= interval_s * (k.SPARE_SLOWDOWN if rough else 1)
-        if shape != pool.shape or (is_due and not (steady and version == pool.version)):
+        is_stale = shape != pool.shape or (is_due and not (steady and version == pool.version))
+        if is_stale and (not rough or self._rough_hops.take(now, pool.size)):
             result = search()
             self._results[key] = (pool.version, pool.shape, now, result)
         return result

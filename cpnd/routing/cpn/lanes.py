@@ -163,9 +163,8 @@ class Lanes:
         if not lanes or (connection.route.paths[:1] == (first,) and not pool.along(first)):
             return
         duplicate = rules.copies > 1
-        protected = pool.is_layered(first) and not connection.held
         lanes[1:] = [e for e in lanes[1:] if e.buckets and e.rate_bps > 10 and not duplicate]
-        protected &= len(lanes) == 1
+        protected = pool.is_layered(first) and not connection.held and len(lanes) == 1
         connection.spares = [connection.candidate(p) for p in self._finder.spares(connection)]
         ways, buckets = [lane.way for lane in lanes], bytearray()
         forecast = self._finder.forecast(connection)
