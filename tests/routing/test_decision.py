@@ -6,7 +6,6 @@ from cpnd.routing.cpn import composing
 from cpnd.routing.cpn.constants import ROUGH_HOPS
 from cpnlab.benchmarks.routes import limits
 from cpnlab.networks import resolve_network
-from cpnlab.scenario import Flow
 from cpnlab.sim import Simulation
 from tests.lab.helpers import cpnlab_json
 from tests.simulated import DIAMOND, FAST, SLOW, events, flow, network, seconds_until
@@ -67,7 +66,7 @@ def test_the_search_for_spares_is_bounded_however_many_routes_there_are(monkeypa
     leaves = [f"x{i}" for i in range(100)]
     simulation = Simulation(network([("a", "hub", 5), *(("hub", leaf, 5) for leaf in leaves)]))
     for leaf in leaves:
-        simulation.add_flow(Flow(source="a", destination=leaf, pps=2, bytes=64))
+        flow(simulation, destination=leaf, pps=2, bytes=64)
     for second in range(15):
         simulation.set_link("a", "hub", delay_ms=5 + second % 2)
         simulation.run(1)

@@ -62,9 +62,10 @@ class Connection:
         self.opened_at = self.active_at = self.ticked_at = self.worked_at = now
         self.next_search_at = -math.inf
         self.switches = self.searches = 0
-        self.smart_credit = self.link_credit = self.hope_credit = self.pps = self.packet_bits = 0.0
+        self.smart_credit = self.link_credit = self.hope_credit = 0.0
         self.last_path: Path = ()
         self.meets_limits, self.is_heavy = True, False
+        self.pps = self.packet_bits = 0.0
         self.bucket_bps: dict[int, float] = {}
         self.usage, self._metered_at = Usage(), now
 

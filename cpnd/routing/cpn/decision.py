@@ -49,10 +49,12 @@ class Forecast:
             if self.moving_bps:
                 room_bps = capacity * (k.FULL if edge in self.carrying else k.ROOMY)
                 room_bps *= k.SPILL_ROOM if self.spills else 1
-                load_bps = entry.others_bps + self.pool.own_bps.get(edge, 0.0)
-                load_bps += 0.0 if edge in self.carrying else self.moving_bps
-                overflow = max(0.0, load_bps / room_bps - 1)
+                overflow = max(0.0, self.load_bps(edge, entry) / room_bps - 1)
         return Outlook(quality, risk, min(overflow, k.SPILL_RISK) if self.spills else overflow)
+
+    def load_bps(self, edge: Edge, entry: Entry) -> float:
+        load_bps = entry.others_bps + self.pool.own_bps.get(edge, 0.0)
+        return load_bps if edge in self.carrying else load_bps + self.moving_bps
 
     def path(self, path: Path) -> Outlook | None:
         """None if a link is down or unknown."""
@@ -153,8 +155,9 @@ class Regret:
             return 0.0
         if not forecast.spills and 0 < there.overflow >= k.ROOMY * here.overflow > 0:
             return 0.0  # it would only take its queue along
-        cost = forecast.price(here)
-        letdown = self.letdown.level(now) if forecast.has_recovered(rival) else 0.0
+        cost, letdown = forecast.price(here), self.letdown.level(now)
+        if letdown and not forecast.has_recovered(rival):
+            letdown = 0.0
         saving, error = cost - forecast.price(there), forecast.uncertainty(path, rival, margin)
         if len(rival) == 2 < len(path) and saving + error / 2 >= letdown:
             return max(k.DIRECT_GAIN, saving / cost)  # a direct link has the benefit of the doubt

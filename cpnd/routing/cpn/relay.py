@@ -124,7 +124,8 @@ class Relay(Algorithm):
             return
         links = self._ways_on(path, flood.class_id, flood.destination)
         for link in self._sample(links, flood.destination, flood.fan_out):
-            router.send(link, replace(flood, path=(*path, link.hop)))
+            onward = (*path, link.hop)
+            router.send(link, replace(flood, path=onward))
 
     def _sample(self, links: list[Link], destination: int, count: int) -> list[Link]:
         """Those to the destination, then half of the fastest and half at random."""
@@ -137,9 +138,11 @@ class Relay(Algorithm):
     # Acknowledging
 
     def on_stamped(self, packet: Stamped) -> None:
-        router, path = self.router, packet.path
-        received = router.received_on(path[0], packet.tag)
-        self._answer(Ack(OF_PROBE, packet.class_id, router.id, path, [], packet.sequence, received))
+        router = self.router
+        received = router.received_on(packet.path[0], packet.tag)
+        self._answer(
+            Ack(OF_PROBE, packet.class_id, router.id, packet.path, [], packet.sequence, received)
+        )
 
     def _answer(self, ack: Ack) -> None:
         if len(ack.path) > 1:
@@ -200,9 +203,11 @@ class Relay(Algorithm):
         if link.hop not in self._listeners or not self.parameters.notices:
             return
         if changed_state or self._notice_budgets[link.hop].take(now):
-            within_s = k.FORGET_S if changed_state else k.SLOWEST_PROBE_S * (k.SPARE_SLOWDOWN + 1)
+            oldest = now - (
+                k.FORGET_S if changed_state else k.SLOWEST_PROBE_S * (k.SPARE_SLOWDOWN + 1)
+            )
             for way_here, heard_at in self._listeners[link.hop].values():
-                if heard_at >= now - within_s:
+                if heard_at >= oldest:
                     self._notify(way_here, link)
 
     def on_stranded(self, packet: Stamped) -> None:
