@@ -23,5 +23,6 @@ def test_it_carries_ping_and_a_steady_flow_through_a_relay(routing):
         wait_until(lambda: record.received_count >= PACKETS, "the flow's packets", 20)
         assert record.received_count >= 0.5 * record.sent_count
         assert not record.duplicates
-        assert lab.path("a", "c")[:2] == ["a", "b"]
+        # AntNet 1.0 starts with even odds, so its relay has no likeliest hop until an ant returns.
+        wait_until(lambda: lab.path("a", "c")[:2] == ["a", "b"], "the route to be shown", 20)
         assert json.dumps(lab.query("a", "state")) != "{}"

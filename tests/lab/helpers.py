@@ -1,4 +1,5 @@
 import json
+import signal
 import subprocess
 from pathlib import Path
 
@@ -26,3 +27,9 @@ def cpnlab(*arguments, exit_code=0):
 
 def cpnlab_json(*arguments):
     return json.loads(cpnlab(*arguments, "--json").stdout)
+
+
+def as_from_a_terminal():
+    """For `preexec_fn`: a shell may have started the tests with these signals ignored."""
+    for each in signal.SIGINT, signal.SIGHUP:
+        signal.signal(each, signal.SIG_DFL)

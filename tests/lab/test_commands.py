@@ -10,7 +10,7 @@ from pathlib import Path
 import pytest
 
 from cpnlab.netns import program, wait_until
-from tests.lab.helpers import cpnlab, cpnlab_json
+from tests.lab.helpers import as_from_a_terminal, cpnlab, cpnlab_json
 
 PAIR = """
 node = [{name = "a"}, {name = "[b] b"}]
@@ -68,12 +68,8 @@ def test_run_measures_a_scenario_in_the_form_of_the_simulator(scenario):
 @pytest.mark.root
 @pytest.mark.parametrize("number", [signal.SIGINT, signal.SIGTERM, signal.SIGHUP, signal.SIGKILL])
 def test_nothing_is_left_however_a_run_ends(number):
-    def hear_signals():  # a shell may have started the tests with some ignored
-        for each in signal.SIGINT, signal.SIGHUP:
-            signal.signal(each, signal.SIG_DFL)
-
     command = [sys.executable, "-c", HOLDER]
-    with subprocess.Popen(command, stdout=subprocess.PIPE, preexec_fn=hear_signals) as holder:
+    with subprocess.Popen(command, stdout=subprocess.PIPE, preexec_fn=as_from_a_terminal) as holder:
         directory, pid = holder.stdout.readline().decode().split()
         assert len(remains_of(Path(directory))) == 3
         holder.send_signal(number)

@@ -17,6 +17,7 @@ from cpnlab.experiments.framework import Options
 from cpnlab.scenario import load_scenario
 from cpnlab.sim import simulate
 from cpnlab.sweep import journal, study
+from tests.lab.helpers import as_from_a_terminal
 
 JOURNAL = Path("ring.sweep.jsonl")
 
@@ -30,7 +31,8 @@ def wait_for(condition):
 
 def start(*arguments):
     program = [sys.executable, "-c", "from cpnlab.main import main; main()", *arguments]
-    return subprocess.Popen(program, stdout=subprocess.PIPE, stderr=subprocess.PIPE, text=True)
+    pipes = {"stdout": subprocess.PIPE, "stderr": subprocess.PIPE}
+    return subprocess.Popen(program, **pipes, text=True, preexec_fn=as_from_a_terminal)
 
 
 def finished_runs(path=JOURNAL):
