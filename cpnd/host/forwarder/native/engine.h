@@ -30,6 +30,10 @@ enum offload {
     OFFLOAD_MMSG = 1 << 6,
 };
 
+/* The most that a round reads from one device or socket. Each round wakes a reader, which costs
+ * more than its packets' cipher if they are few; more than this would not stay in the cache. */
+enum { ROUND_BYTES = 512 << 10 };
+
 struct counters {
     uint64_t sent_packets, relayed_packets, delivered_packets, data_bytes, control_bytes;
 };

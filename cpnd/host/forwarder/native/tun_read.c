@@ -7,7 +7,7 @@
 #include "checksum.h"
 #include "engine.h"
 
-enum { ROUND_READS = 64, ROUND_BYTES = 120 << 10, MAX_HEADERS_BYTES = 512 };
+enum { ROUND_READS = 64, MAX_HEADERS_BYTES = 512 };
 enum { NAP_NS = 100000, LEAST_READS_PER_NAP = 4, NAPS_PER_COUNT = 10 };
 
 /* In UDP a checksum of 0 means none. Its other form, all ones, is right for any protocol. */

@@ -9,7 +9,6 @@
 #endif
 
 enum {
-    ROUND_BYTES = 256 << 10, /* more at once would not stay in the cache until it is written */
     CHECK_EVERY_BYTES = 64 << 10,
     DATAGRAM_COST_BYTES = 1024, /* about what the kernel charges a buffer beyond the data */
 };

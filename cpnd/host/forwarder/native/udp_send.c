@@ -68,7 +68,8 @@ void outbox_commit(struct engine *e, const struct ends *ends, uint8_t *datagram,
         send->pieces[send->piece_count++] = (struct iovec){datagram, size};
     send->segments++;
     send->bytes += size;
-    outbox->used += size;
+    if (datagram == outbox->bytes + outbox->used)
+        outbox->used += size;
 }
 
 static void add_ancillary(struct msghdr *message, int level, int type, const void *data,
