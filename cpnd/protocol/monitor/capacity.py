@@ -24,7 +24,7 @@ class CapacityMeter:
         """With the link layer, the queue is ours to see. A burst's is too brief to give a rate."""
         weight = -math.expm1(-min(now - self._looked_at, k.LOAD_MEMORY_S) / (2 * k.LOAD_MEMORY_S))
         self._backlog_share += weight * (bool(model.waiting_bytes) - self._backlog_share)
-        signals = model.dropped + model.marked
+        signals = model.dropped + model.marked + model.lost  # the line may overflow first
         is_overloaded, self._signals, self._looked_at = signals > self._signals, signals, now
         # A full window alone shows no capacity, as a spare's starts small.
         is_line_full = link.capacity_bps or 1000 * model.line_queue_s > k.LEAST_QUEUE_MS
