@@ -24,7 +24,7 @@ def takes(simulation, path):
 
 def test_a_larger_gain_pays_for_a_move_sooner():
     waits_s = []
-    for delay_ms in 16.2, 65:
+    for delay_ms in 15.7, 65:
         simulation = settled()
         simulation.set_link("b", "d", delay_ms=delay_ms)
         waits_s.append(seconds_until(simulation, takes(simulation, SLOW), 10))
@@ -48,6 +48,35 @@ def test_a_move_that_disappoints_does_not_bar_a_path_that_was_never_tried():
     simulation.run(4)
     simulation.set_link("a", "e", delay_ms=10)
     assert seconds_until(simulation, takes(simulation, ["a", "e", "d"]), 60) < 5
+
+
+def test_a_path_that_recovered_a_little_is_barred_only_a_little():
+    simulation = settled()
+    simulation.set_link("b", "d", delay_ms=40)
+    seconds_until(simulation, takes(simulation, SLOW), 2)
+    simulation.set_link("c", "d", delay_ms=30)
+    simulation.set_link("a", "b", delay_ms=4)
+    simulation.run(4)
+    simulation.set_link("c", "d", delay_ms=45)
+    assert seconds_until(simulation, takes(simulation, FAST), 60) < 2
+
+
+def test_the_search_for_one_route_leaves_out_the_other_spokes_of_a_hub(monkeypatch):
+    leaves = [f"x{i}" for i in range(10)]
+    simulation = Simulation(network([("a", "hub", 5), *(("hub", leaf, 5) for leaf in leaves)]))
+    for leaf in leaves:
+        flow(simulation, destination=leaf, pps=2, bytes=64)
+    simulation.run(3)
+    sizes, grow_tree = [], composing.grow_tree
+
+    def measured(*arguments):
+        sizes.append(len(tree := grow_tree(*arguments)))
+        return tree
+
+    monkeypatch.setattr(composing, "grow_tree", measured)
+    simulation.set_link("a", "hub", delay_ms=10)
+    simulation.run(5)
+    assert set(sizes) == {3}
 
 
 def test_the_next_best_path_is_kept_as_a_spare():

@@ -64,7 +64,7 @@ class LinkMonitor:
     def wake(self) -> None:
         now = self._timers.now
         self.pace.want(now)
-        if now - self.pace.asked_at >= k.FRESH_S:
+        if now - self.pace.asked_at >= k.WAKE_S:
             self.check()
 
     def check(self) -> None:

@@ -101,6 +101,8 @@ class Cpn(Relay):
             self._on_answer(connection, ack)
         if pool.shape != shape:
             self._lanes.install(connection)  # it may have a spare now
+        if pool.changed_at == self.router.now:
+            self._tick_in(connection, 0.0)  # news does not wait for the next review
 
     def _on_answer(self, connection: Connection, ack: Ack) -> None:
         path, now = ack.path, self.router.now

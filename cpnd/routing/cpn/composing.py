@@ -63,7 +63,8 @@ def grow_tree(
 ) -> Tree:
     """The best path to each node, as far as `target`. Each label carries its whole path's
     quality, and the goal prices that. This is exact for a goal that is a sum."""
-    rules, entries, outage = forecast.rules, forecast.pool.entries, goal(OUTAGE)
+    rules, pool, outage = forecast.rules, forecast.pool, goal(OUTAGE)
+    is_for_all = not target and source == pool.router.id  # any node may be a destination
     pinned = pinned_nodes(rules, source, target)
     tree: Tree = {}
     offers: dict[int, tuple[int, float]] = {}
@@ -78,9 +79,11 @@ def grow_tree(
             break
         if hops > MAX_HOPS or (node in rules.avoid_nodes and node != source and not pinned):
             continue
-        for hop, entry in entries.get(node, {}).items():
+        for hop, entry in pool.entries.get(node, {}).items():
             peer, edge = hop & NODE_MASK, (node, hop)
             if peer in tree or not entry.record.up:
+                continue
+            if not is_for_all and peer != target and pool.is_dead_end(peer):
                 continue
             if peer != pinned[hops] if pinned else (node, peer) in rules.avoid_links:
                 continue

@@ -4,20 +4,21 @@
 ROOMY = 0.85  # of a link's capacity: traffic does not move onto it beyond this
 FULL = 0.95  # and stays up to this. The gap keeps it from moving to and fro
 LIGHT_BPS = 256e3  # the engine spills no flow that is slower than this onto a spare
-SPILL_ROOM = 1.5  # times the room, where it does: TCP fills any path, which is no reason to leave
+SPILL_ROOM = 1.7  # times the room, where it does: TCP fills any path, which is no reason to leave
 SPILL_RISK = 0.05  # and the most that overflow then counts for, as it only makes packets late
 BACKUP_RISK = 50.0  # above any path that works, or misses its limits; below one that is silent
 MOST_DOUBT = 0.999  # so that the odds of a silent relay are high, but finite
 
 # Its uncertainty
 JITTER_ERROR = 0.6  # of a link's jitter: two standard errors of a mean of 16 samples
-SHARE_ERROR = 0.25  # of a jitter or a loss, which rest on few events
+SHARE_ERROR = 0.3  # of a jitter or a loss, which rest on few events
 LEAST_ERROR = (0.02, 0.2, 0.002)  # delay, jitter and loss that a host's scheduler alone causes
 
 # Moving
-MOVE_PRICE_S = 0.03  # regret that pays for a move: a gain of 2% for 1.5 s
-MOST_GAIN = 0.25  # so that a stall of 100 ms never pays for one
-DIRECT_GAIN = 0.015  # what it is worth to spare a relay its work: a move within 2 to 3 s
+MOVE_PRICE_S = 0.012  # regret that pays for a move: a gain of 2% for 0.6 s
+CROWD_PRICE_S = 0.02  # at most, for each other source on a full link: a move must show first
+MOST_GAIN = 0.15  # so that even a far better rival must stay so for 80 ms
+DIRECT_GAIN = 0.006  # what it is worth to spare a relay its work: a move within 2 to 3 s
 SETTLE_S = 3.0  # for a path's figures to show our own traffic on it
 LETDOWN_HALF_LIFE_S = 15.0  # a path that is good only while idle is tried again after this
 SUSPICION_HALF_LIFE_S = 2.0  # a relay that dropped everything is cheap again after some 15 s
@@ -43,7 +44,7 @@ FRESH_S = 5.0  # figures as new as this are acted on without asking again
 FIRST_STEADY_S = 10.0  # a link that has just changed is expected to again within this
 NEAR_ROUTE = 0.1  # of a route's cost: a detour that adds this is e times less likely to win
 LOOK_PRICE = 0.001  # of a route's cost must be at stake for each link that is measured
-LINKS_PER_PACKET = 0.15  # that traffic pays to measure, at 140 bytes each: an eighth of a ping
+LINKS_PER_PACKET = 0.1  # that traffic pays to measure, at 170 bytes each: a tenth of a ping
 CURIOSITY = 40.0  # links a second more when a change is found; it fades over FIRST_STEADY_S
 UNSEEN_STAKE = 0.2  # of a route's cost, at a node on the way whose links are unknown
 SPIKES_PASSED = 0.8  # of a neuron's spikes go to its neighbours, so it looks five hops ahead

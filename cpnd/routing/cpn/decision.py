@@ -89,16 +89,16 @@ class Forecast:
         goal = self.rules.goal
         return goal(whole) - goal(Quality(delay_ms, jitter_ms, loss, whole.hops))
 
-    def has_recovered(self, path: Path) -> bool:
-        """Whether a link of it has improved since our traffic left, as one that we filled would."""
-        goal, steps = self.rules.goal, self.pool.steps(path)
-        left = ((e.left, e.record.quality) for edge, e in steps if edge not in self.carrying)
-        return any(then and goal(now) < (1 - k.NEAR_ROUTE) * goal(then) for then, now in left)
+    def recovery(self, path: Path) -> float:
+        """How much its links gained when our traffic left them, as those that it filled would."""
+        goal = self.rules.goal
+        entries = (entry for edge, entry in self.pool.steps(path) if edge not in self.carrying)
+        return sum(max(0.0, goal(e.left) - goal(e.record.quality)) for e in entries if e.left)
 
     def crowd(self, path: Path) -> int:
-        """How many sources like this one fill the path's fullest link. A few moving is enough."""
+        """How many more sources like this one fill the fullest link. A few moving is enough."""
         step = max(self.pool.steps(path), key=lambda each: self.link(*each).overflow)
-        return 1 + round(step[1].others_bps / self.moving_bps) if self.link(*step).overflow else 1
+        return round(step[1].others_bps / self.moving_bps) if self.link(*step).overflow else 0
 
 
 class Fading:
@@ -142,9 +142,9 @@ class Regret:
             self.total_s += min(gain, self.gain) * (now - self._at)
         else:
             self.total_s = 0.0
-            self.price_s = k.MOVE_PRICE_S * (1 + chance * (forecast.crowd(path) - 0.75))
-            if self.is_guess and now - self.since < k.SETTLE_S and forecast.crowd(path) == 1:
-                self.price_s = 0.0
+            is_free = self.is_guess and now - self.since < k.SETTLE_S
+            self.price_s = 0.0 if is_free else k.MOVE_PRICE_S
+            self.price_s += chance * k.CROWD_PRICE_S * forecast.crowd(path)
         self.gain, self._at = gain, now
 
     def _gain(
@@ -155,9 +155,8 @@ class Regret:
             return 0.0
         if not forecast.spills and 0 < there.overflow >= k.ROOMY * here.overflow > 0:
             return 0.0  # it would only take its queue along
-        cost, letdown = forecast.price(here), self.letdown.level(now)
-        if letdown and not forecast.has_recovered(rival):
-            letdown = 0.0
+        cost = forecast.price(here)
+        letdown = min(self.letdown.level(now), 2 * forecast.recovery(rival))
         saving, error = cost - forecast.price(there), forecast.uncertainty(path, rival, margin)
         if len(rival) == 2 < len(path) and saving + error / 2 >= letdown:
             return max(k.DIRECT_GAIN, saving / cost)  # a direct link has the benefit of the doubt
@@ -183,7 +182,7 @@ class Regret:
     def learn(self, forecast: Forecast, path: Path, now: float) -> None:
         """Trouble that followed the traffic here would follow it anywhere, as its own queue does.
 
-        So a path that recovered once left must promise twice what this move failed to bring.
+        So a path must promise twice what this move failed to bring, or twice its own recovery.
         """
         if self.promise and forecast.path(path):
             promised, saving = self.promise

@@ -36,7 +36,7 @@ class Entry:
 
 class HopPool:
     def __init__(self, router: Router) -> None:
-        self._router = router
+        self.router = router
         self.entries: dict[int, dict[int, Entry]] = {}  # by node, then hop
         self.visited_at: dict[int, float] = {}  # when each node last told of its links
         self.own_bps: dict[Edge, float] = {}  # this source's traffic
@@ -48,7 +48,7 @@ class HopPool:
 
     def commit(self, changes_bps: Mapping[Path, float], afresh: bool = False) -> None:
         """Count this source's traffic at its place at once, as reports of load lag."""
-        self._fading_bps |= {e: (self._reported_bps(e), self._router.now) for e in self.own_bps}
+        self._fading_bps |= {e: (self._reported_bps(e), self.router.now) for e in self.own_bps}
         own = self.own_bps = {} if afresh else self.own_bps
         for path, change_bps in changes_bps.items():
             for edge in edges_of(path):
@@ -57,17 +57,22 @@ class HopPool:
     def _reported_bps(self, edge: Edge) -> float:
         """How much of a link's reported load may be this source's."""
         bps, at = self._fading_bps.get(edge, (0.0, -math.inf))
-        faded_bps = bps * math.exp((at - self._router.now) / k.RATE_MEMORY_S)
+        faded_bps = bps * math.exp((at - self.router.now) / k.RATE_MEMORY_S)
         return max(faded_bps, self.own_bps.get(edge, 0.0))
 
     def expect(self, nodes: Iterable[int]) -> None:
         """A smart packet is on its way to these nodes, so the next should go elsewhere."""
         for node in nodes:
-            self.visited_at.setdefault(node, self._router.now - k.FORGET_S + k.FRESH_S)
+            self.visited_at.setdefault(node, self.router.now - k.FORGET_S + k.FRESH_S)
             for hop, entry in self.entries.get(node, {}).items():
-                entry.asked_at = self._router.now
+                entry.asked_at = self.router.now
                 if mirror := self.entry(hop & NODE_MASK, hop_back(node, hop)):
-                    mirror.asked_at = self._router.now
+                    mirror.asked_at = self.router.now
+
+    def is_dead_end(self, node: int) -> bool:
+        """Another node that has told of one link only, so that no path leads through it."""
+        is_known = node in self.visited_at and node != self.router.id
+        return is_known and len(self.entries.get(node, ())) < 2
 
     def links_woken_at(self, node: int) -> int:
         return min(MAX_REPORTED_LINKS, len(self.entries.get(node, ())))
@@ -80,7 +85,7 @@ class HopPool:
         return -math.expm1(-rate * max(0.0, now - max(entry.at, entry.asked_at)))
 
     def absorb(self, node: int, report: Report) -> None:
-        router = self._router
+        router = self.router
         if node == router.id or node not in router.names:
             return
         listed = set()
@@ -99,10 +104,10 @@ class HopPool:
             self.expire(math.nextafter(times[len(times) // 4], math.inf))
 
     def absorb_own(self, link: Link) -> None:
-        self._measure(self._router.id, record_of(link, self._router.now), self._router.stamp())
+        self._measure(self.router.id, record_of(link, self.router.now), self.router.stamp())
 
     def _measure(self, node: int, record: Record, stamp: int) -> None:
-        now, peer = self._router.now, record.hop & NODE_MASK
+        now, peer = self.router.now, record.hop & NODE_MASK
         entry = self.entry(node, record.hop)
         if entry and (stamp - entry.stamp) & 0x80000000 and now - entry.reported_at < k.REORDER_S:
             return
@@ -112,7 +117,7 @@ class HopPool:
         entry.reported_at, entry.stamp = now, stamp
         if record.capacity_bps:
             entry.others_bps = max(0.0, record.load_bps - self._reported_bps((node, record.hop)))
-        if peer != self._router.id:
+        if peer != self.router.id:
             # The other direction is taken to be alike, unless it has newer figures of its own.
             back = hop_back(node, record.hop)
             mirror = self.entry(peer, back)
@@ -121,7 +126,7 @@ class HopPool:
                 self._store(peer, mirror, record._replace(hop=back, load_bps=0.0)).others_bps = 0.0
 
     def _store(self, node: int, entry: Entry | None, record: Record) -> Entry:
-        now = self._router.now
+        now = self.router.now
         if entry is None:
             self.changed_at = self.changed_at if node in self.entries else now
             entry = self.entries.setdefault(node, {})[record.hop] = Entry(record, record, now, now)
@@ -139,7 +144,7 @@ class HopPool:
         self.size, self.version, self.shape = self.size + links, self.version + 1, self.shape + 1
 
     def expire(self, before: float) -> None:
-        router = self._router
+        router = self.router
         for node, hops in list(self.entries.items()):
             for hop, entry in list(hops.items()):
                 if hop not in router.links if node == router.id else entry.at < before:

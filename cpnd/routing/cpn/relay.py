@@ -72,6 +72,10 @@ class Relay(Algorithm):
             and not has_loop(path)
         )
 
+    def _came_back_over(self, link: Link, path: Path, position: int) -> bool:
+        is_here = 0 <= position < len(path) - 1 and path[position] & NODE_MASK == self.router.id
+        return is_here and path[position + 1] == link.hop
+
     def _ways_on(self, path: Path, class_id: int, destination: int) -> list[Link]:
         router, visited = self.router, {hop & NODE_MASK for hop in path}
         if len(path) > MAX_HOPS:
@@ -151,11 +155,7 @@ class Relay(Algorithm):
     def _pass_ack(self, link: Link, ack: Ack) -> None:
         router, path = self.router, ack.path
         position = len(path) - 1 - len(ack.reports)
-        if (
-            not 0 <= position < len(path) - 1
-            or path[position] & NODE_MASK != router.id
-            or path[position + 1] != link.hop
-        ):
+        if not self._came_back_over(link, path, position):
             router.drop("off_route")
             return
         if ack.kind == OF_PROBE:
@@ -224,11 +224,7 @@ class Relay(Algorithm):
 
     def _pass_notice(self, link: Link, notice: Notice) -> None:
         path, position = notice.path, notice.position
-        if (
-            position + 1 >= len(path)
-            or path[position] & NODE_MASK != self.router.id
-            or path[position + 1] != link.hop
-        ):
+        if not self._came_back_over(link, path, position):
             self.router.drop("off_route")
         elif position:
             self._send_back(path, position, Notice(path, position - 1, notice.report))

@@ -14,7 +14,7 @@ import numpy as np
 from cpnd.routing.cpn import constants as k
 from cpnd.routing.cpn.composing import Tree
 from cpnd.routing.cpn.decision import Forecast
-from cpnd.routing.paths import NODE_MASK, Path, edges_of
+from cpnd.routing.paths import NODE_MASK, Path
 from cpnd.routing.rnn import settle
 
 
@@ -22,7 +22,7 @@ class Scout:
     def __init__(self, forecast: Forecast, path: Path, out: Tree, back: Tree, now: float) -> None:
         """`out` and `back` hold the best paths from the two ends of the `path` in use."""
         self._pool = pool = forecast.pool
-        rules, cost, watched = forecast.rules, forecast.cost(path), set(edges_of(path))
+        rules, cost = forecast.rules, forecast.cost(path)
         detours = {node: out[node].cost + back[node].cost for node in out.keys() & back.keys()}
         nodes = heapq.nsmallest(k.MAX_SCOUT_NEURONS, detours, key=lambda n: (detours[n], n))
         self._nodes = nodes = list(dict.fromkeys([path[0], path[-1] & NODE_MASK, *nodes]))
@@ -47,8 +47,6 @@ class Scout:
                     self._weights[j, i] = 1.0
                 if j == 0 or i == 1 or out[node].path[-2:-1] == (peer,):
                     continue  # no route takes a link in this direction
-                if (node, hop) in watched:
-                    continue  # by probes
                 own = rules.goal(record.quality)
                 slack = max(0.0, out[node].cost + own + back[peer].cost - cost)
                 # A link can win back its own cost at most, but its neighbours may change too.
