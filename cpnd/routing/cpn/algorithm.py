@@ -73,8 +73,9 @@ class Cpn(Relay):
             if not connection.lanes or len(connection.lanes[0].path) > 2:
                 self._explorer.search(connection)
 
-    def _connect(self, connection: Connection, answered: Path = ()) -> None:
-        """Give it the best path if all of that is fresh, or else one that has just answered."""
+    def _connect(self, connection: Connection, answered: Path = ()) -> Path:
+        """Give it the best path if all of that is fresh, or else one that has just answered.
+        Failing both, return the best, which may be empty."""
         finder, now = self._finder, self.router.now
         best = finder.best(connection, finder.forecast(connection), {})
         entries = self._pool.along(best)
@@ -82,6 +83,7 @@ class Cpn(Relay):
             self._lanes.begin(connection, best)
         elif self._pool.along(answered) and finder.permits(connection, answered):
             self._lanes.begin(connection, answered)
+        return () if connection.lanes else best
 
     def _on_ack(self, ack: Ack) -> None:
         pool, path, shape = self._pool, ack.path, self._pool.shape
@@ -135,11 +137,8 @@ class Cpn(Relay):
                 self._tick_in(connection, max(0.0, connection.ticked_at + rest_s - now))
             elif not connection.lanes and connection.is_busy(now):
                 connection.next_search_at = min(connection.next_search_at, now + k.TICK_S)
-                self._connect(connection)
-                if not connection.lanes and (
-                    path := self._finder.best(connection, self._finder.forecast(connection), {})
-                ):
-                    self._prober.ask(connection, connection.candidate(path), 0.0)
+                if stale := self._connect(connection):
+                    self._prober.ask(connection, connection.candidate(stale), 0.0)
 
     def _on_proposal(self, destination: int, class_id: int, paths: list[Path]) -> None:
         if connection := self._connections.get((destination, class_id)):

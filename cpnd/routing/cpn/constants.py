@@ -30,6 +30,7 @@ TICK_S = 0.2  # between reviews of a busy route. Notices do not wait for it
 PACKETS_PER_PROBE = 40  # a probe and its ACK take 200 bytes: under 0.5% of full packets
 SLOWEST_PROBE_S = 2.5  # 80 bytes/s each way, for the lightest traffic
 SPARE_SLOWDOWN = 5  # a spare need only be alive, and the engine tests it when it is used
+LISTEN_S = SLOWEST_PROBE_S * (SPARE_SLOWDOWN + 1)  # a source that is quiet for longer has left
 PACKETS_PER_HOPE = 10  # at 200 packets/s, this shows within seconds that a 10% loss has ended
 SILENCE_S = 0.5  # beyond the round trip; longer than a link takes to be found down
 SILENT_PROBES = 4  # in a row, and more if the links' own loss could explain it

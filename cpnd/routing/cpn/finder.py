@@ -115,10 +115,8 @@ class Finder:
         pool, forecast, lane = self.pool, self.forecast(connection), connection.lanes[0]
         paths, room_bps = [lane.path], 0.0
         while len(paths) <= k.MAX_SPARES:
-            if len(paths) > 1 and not connection.route.protected:
-                break
             room_bps += min((e.room_bps for _, e in pool.steps(paths[-1])), default=0.0)
-            if len(paths) > 1 and lane.rate_bps < room_bps / 2:
+            if len(paths) > 1 and (lane.rate_bps < room_bps / 2 or not connection.route.protected):
                 break
             apart = same_uplinks(pool, paths) | kept_apart(*paths)
             path = self.best(connection, forecast, apart)

@@ -196,13 +196,10 @@ class Lanes:
         if not (here := forecast.path(connection.lanes[0].path)):
             return spare.path in connection.route.paths or there.risk < k.SPARE_RISK
         lag_ms = there.quality.delay_ms - here.quality.delay_ms
-        return there.risk < here.risk + k.SPARE_RISK and (
-            rules.copies > 1
-            or (
-                lag_ms <= (rules.repair_ms or DEFAULT_REPAIR_MS)
-                and strain(there[0], rules.limits) <= max(1.0, strain(here[0], rules.limits))
-            )
-        )
+        is_timely = lag_ms <= (rules.repair_ms or DEFAULT_REPAIR_MS)
+        is_within = strain(there[0], rules.limits) <= max(1.0, strain(here[0], rules.limits))
+        is_safe = there.risk < here.risk + k.SPARE_RISK
+        return is_safe and (rules.copies > 1 or (is_timely and is_within))
 
     def _untrap(self, connection: Connection) -> None:
         lane, spares = connection.lanes[0], connection.spares

@@ -156,8 +156,7 @@ class HopPool:
         self._fading_bps = {}
 
     def entry(self, node: int, hop: int) -> Entry | None:
-        hops = self.entries.get(node)
-        return hops.get(hop) if hops else None
+        return self.entries.get(node, {}).get(hop)
 
     def along(self, path: Path) -> list[Entry] | None:
         """A path's entries, or None if any of its links is down or unknown."""

@@ -142,11 +142,9 @@ class Relay(Algorithm):
     # Acknowledging
 
     def on_stamped(self, packet: Stamped) -> None:
-        router = self.router
-        received = router.received_on(packet.path[0], packet.tag)
-        self._answer(
-            Ack(OF_PROBE, packet.class_id, router.id, packet.path, [], packet.sequence, received)
-        )
+        head = (OF_PROBE, packet.class_id, self.router.id, packet.path)
+        received = self.router.received_on(packet.path[0], packet.tag)
+        self._answer(Ack(*head, [], packet.sequence, received))
 
     def _answer(self, ack: Ack) -> None:
         if len(ack.path) > 1:
@@ -172,11 +170,8 @@ class Relay(Algorithm):
 
     def _pass_back(self, ack: Ack, taken: Link | None) -> None:
         router, links, complete = self.router, [taken] if taken else [], False
-        if (
-            ack.kind != OF_PROBE
-            and self.parameters.neighbourhoods
-            and sum(len(report.links) for report in ack.reports) < k.MAX_ACK_BYTES
-        ):
+        wants_all = ack.kind != OF_PROBE and self.parameters.neighbourhoods
+        if wants_all and sum(len(report.links) for report in ack.reports) < k.MAX_ACK_BYTES:
             others = [link for link in router.links.values() if link.up and link is not taken]
             complete = len(others) < MAX_REPORTED_LINKS
             links += self._sample(others, ack.destination, MAX_REPORTED_LINKS - 1)
@@ -203,9 +198,7 @@ class Relay(Algorithm):
         if link.hop not in self._listeners or not self.parameters.notices:
             return
         if changed_state or self._notice_budgets[link.hop].take(now):
-            oldest = now - (
-                k.FORGET_S if changed_state else k.SLOWEST_PROBE_S * (k.SPARE_SLOWDOWN + 1)
-            )
+            oldest = now - (k.FORGET_S if changed_state else k.LISTEN_S)
             for way_here, heard_at in self._listeners[link.hop].values():
                 if heard_at >= oldest:
                     self._notify(way_here, link)

@@ -24,23 +24,23 @@ class Scout:
         self._pool = pool = forecast.pool
         rules, cost = forecast.rules, forecast.cost(path)
         detours = {node: out[node].cost + back[node].cost for node in out.keys() & back.keys()}
-        nodes = heapq.nsmallest(k.MAX_SCOUT_NEURONS, detours, key=lambda n: (detours[n], n))
+        allowed = detours.keys() - rules.avoid_nodes
+        nodes = heapq.nsmallest(k.MAX_SCOUT_NEURONS, allowed, key=lambda n: (detours[n], n))
         self._nodes = nodes = list(dict.fromkeys([path[0], path[-1] & NODE_MASK, *nodes]))
         neuron_of = {node: neuron for neuron, node in enumerate(nodes)}
         self._hops: list[dict[int, int]] = [{} for _ in nodes]  # by the neuron that each reaches
         self._stakes = np.zeros((len(nodes), len(nodes)))  # of each link; on the diagonal, unknown
         self._weights = np.zeros_like(self._stakes)
         for i, node in enumerate(nodes):
-            if node not in detours or (i > 1 and node in rules.avoid_nodes):
+            if node not in detours:
                 continue
             if i and node not in pool.visited_at:
                 self._stakes[i, i] = k.UNSEEN_STAKE * min(1.0, cost / detours[node])
             for hop, entry in pool.entries.get(node, {}).items():
                 peer, record = hop & NODE_MASK, entry.record
                 j = neuron_of.get(peer)
-                if j is None or peer not in back or record.backup:
-                    continue
-                if (node, peer) in rules.avoid_links or (j > 1 and peer in rules.avoid_nodes):
+                is_barred = record.backup or (node, peer) in rules.avoid_links
+                if j is None or peer not in back or is_barred:
                     continue
                 if record.up:
                     self._hops[i][j] = hop
