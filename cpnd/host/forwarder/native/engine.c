@@ -155,8 +155,8 @@ static bool start(struct engine *e, const char *cipher, bool threaded)
 struct engine *engine_new(uint32_t node, const char *cipher, int tun_fd, bool has_header,
                           unsigned offloads, bool threaded)
 {
-    /* Populated, so that the first burst meets no page faults and the footprint stays level. */
-    int flags = MAP_PRIVATE | MAP_ANONYMOUS | MAP_POPULATE;
+    /* Most of it is buffers for bursts and slots for nodes, which cost nothing until used. */
+    int flags = MAP_PRIVATE | MAP_ANONYMOUS;
     struct engine *e = mmap(NULL, sizeof *e, PROT_READ | PROT_WRITE, flags, -1, 0);
     if (e == MAP_FAILED)
         return NULL;
