@@ -1,8 +1,8 @@
 """The source's random neural network, which decides where a smart packet is best spent.
 
 Each node near the route is a neuron. It is excited from outside by what is at stake on its links,
-which ACKs teach: how lately each was measured, how often it has changed, and how near it is to
-making a better route. Spikes pass along the links, so a node that leads to much is excited too.
+which ACKs teach: how lately each was measured, how often it has changed, and how much of the
+route's cost it could move. Spikes pass along the links, so a node that leads to much is excited.
 The packet goes to the most excited neighbour, whose links then excite nothing more.
 """
 
