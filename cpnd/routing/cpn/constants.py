@@ -16,7 +16,8 @@ LEAST_ERROR = (0.02, 0.2, 0.002)  # delay, jitter and loss that a host's schedul
 
 # Moving
 MOVE_PRICE_S = 0.012  # regret that pays for a move: a gain of 2% for 0.6 s
-CROWD_PRICE_S = 0.02  # at most, for each other source on a full link: a move must show first
+CROWD_PRICE_S = 0.025  # at most, for each other source in a crowd: their moves must show first
+MOST_CROWD = 16  # sources, so that a far better path is taken within about 2 s in any crowd
 MOST_GAIN = 0.15  # so that even a far better rival must stay so for 80 ms
 DIRECT_GAIN = 0.006  # what it is worth to spare a relay its work: a move within 2 to 3 s
 SETTLE_S = 3.0  # for a path's figures to show our own traffic on it
@@ -46,7 +47,7 @@ FIRST_STEADY_S = 10.0  # a link that has just changed is expected to again withi
 NEAR_ROUTE = 0.1  # of a route's cost: a detour that adds this is e times less likely to win
 LOOK_PRICE = 0.001  # of a route's cost must be at stake for each link that is measured
 LINKS_PER_PACKET = 0.1  # that traffic pays to measure, at 170 bytes each: a tenth of a ping
-CURIOSITY = 40.0  # links a second more when a change is found; it fades over FIRST_STEADY_S
+CURIOSITY = 64.0  # links a second more when a change is found; it fades over FIRST_STEADY_S
 UNSEEN_STAKE = 0.2  # of a route's cost, at a node on the way whose links are unknown
 SPIKES_PASSED = 0.8  # of a neuron's spikes go to its neighbours, so it looks five hops ahead
 SLACK_HOPS = 4  # that relays may steer a smart packet beyond its plan

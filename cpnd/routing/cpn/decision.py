@@ -8,7 +8,7 @@
 
 import math
 from collections.abc import Collection, Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import NamedTuple
 
 from cpnd.routing.base import TrafficClass
@@ -95,10 +95,13 @@ class Forecast:
         entries = (entry for edge, entry in self.pool.steps(path) if edge not in self.carrying)
         return sum(max(0.0, goal(e.left) - goal(e.record.quality)) for e in entries if e.left)
 
-    def crowd(self, path: Path) -> int:
-        """How many more sources like this one fill the fullest link. A few moving is enough."""
-        step = max(self.pool.steps(path), key=lambda each: self.link(*each).overflow)
-        return round(step[1].others_bps / self.moving_bps) if self.link(*step).overflow else 0
+    def crowd(self, path: Path, rival: Path) -> int:
+        """How many more sources like this one could make the move, if not all of them should."""
+        shared, steps = set(edges_of(rival)), self.pool.steps(path)
+        others_bps = max((e.others_bps for edge, e in steps if edge not in shared), default=0.0)
+        together = replace(self, moving_bps=self.moving_bps + others_bps)
+        is_tight = any(each and each.overflow for each in (self.path(path), together.path(rival)))
+        return round(others_bps / self.moving_bps) if is_tight and self.moving_bps else 0
 
 
 class Fading:
@@ -144,7 +147,9 @@ class Regret:
             self.total_s = 0.0
             is_free = self.is_guess and now - self.since < k.SETTLE_S
             self.price_s = 0.0 if is_free else k.MOVE_PRICE_S
-            self.price_s += chance * k.CROWD_PRICE_S * forecast.crowd(path)
+            self.price_s += (
+                chance * k.CROWD_PRICE_S * min(k.MOST_CROWD, forecast.crowd(path, rival))
+            )
         self.gain, self._at = gain, now
 
     def _gain(

@@ -115,8 +115,7 @@ class HopPool:
             self.loss_seen_at = now
         entry = self._store(node, entry, record)
         entry.reported_at, entry.stamp = now, stamp
-        if record.capacity_bps:
-            entry.others_bps = max(0.0, record.load_bps - self._reported_bps((node, record.hop)))
+        entry.others_bps = max(0.0, record.load_bps - self._reported_bps((node, record.hop)))
         if peer != self.router.id:
             # The other direction is taken to be alike, unless it has newer figures of its own.
             back = hop_back(node, record.hop)
