@@ -61,6 +61,18 @@ def test_a_path_that_recovered_a_little_is_barred_only_a_little():
     assert seconds_until(simulation, takes(simulation, FAST), 60) < 2
 
 
+@pytest.mark.parametrize("links", [[("a", "d", 5)], DIAMOND[:2]], ids=["direct", "relayed"])
+def test_no_smart_packets_watch_the_only_way(links):
+    simulation = settled(links)
+
+    def sent():
+        return simulation.query("a", "counters")["counters"].get("smart_packets", 0)
+
+    before = sent()
+    simulation.run(20)
+    assert sent() == before
+
+
 def test_the_search_for_one_route_leaves_out_the_other_spokes_of_a_hub(monkeypatch):
     leaves = [f"x{i}" for i in range(10)]
     simulation = Simulation(network([("a", "hub", 5), *(("hub", leaf, 5) for leaf in leaves)]))

@@ -23,6 +23,7 @@ class Scout:
         """`out` and `back` hold the best paths from the two ends of the `path` in use."""
         self._pool = pool = forecast.pool
         rules, cost = forecast.rules, forecast.cost(path)
+        is_only_way = pool.size <= 2 * (len(path) - 1)
         detours = {node: out[node].cost + back[node].cost for node in out.keys() & back.keys()}
         allowed = detours.keys() - rules.avoid_nodes
         nodes = heapq.nsmallest(k.MAX_SCOUT_NEURONS, allowed, key=lambda n: (detours[n], n))
@@ -45,8 +46,8 @@ class Scout:
                 if record.up:
                     self._hops[i][j] = hop
                     self._weights[j, i] = 1.0
-                if j == 0 or i == 1 or out[node].path[-2:-1] == (peer,):
-                    continue  # no route takes a link in this direction
+                if is_only_way or j == 0 or i == 1 or out[node].path[-2:-1] == (peer,):
+                    continue  # there is no choice to make, or no route takes it in this direction
                 own = rules.goal(record.quality)
                 slack = max(0.0, out[node].cost + own + back[peer].cost - cost)
                 # A link can win back its own cost at most, but its neighbours may change too.
