@@ -143,7 +143,7 @@ class Regret:
         gain = min(k.MOST_GAIN, self._gain(forecast, path, rival, margin, now))
         if gain > 0 and self.gain > 0:
             self.total_s += min(gain, self.gain) * (now - self._at)
-        else:
+        elif gain > 0:
             self.total_s = 0.0
             is_free = self.is_guess and now - self.since < k.SETTLE_S
             self.price_s = 0.0 if is_free else k.MOVE_PRICE_S
@@ -160,8 +160,8 @@ class Regret:
             return 0.0
         if not forecast.spills and 0 < there.overflow >= k.ROOMY * here.overflow > 0:
             return 0.0  # it would only take its queue along
-        cost = forecast.price(here)
-        letdown = min(self.letdown.level(now), 2 * forecast.recovery(rival))
+        cost, letdown = forecast.price(here), self.letdown.level(now)
+        letdown = min(letdown, 2 * forecast.recovery(rival)) if letdown else 0.0
         saving, error = cost - forecast.price(there), forecast.uncertainty(path, rival, margin)
         if len(rival) == 2 < len(path) and saving + error / 2 >= letdown:
             return max(k.DIRECT_GAIN, saving / cost)  # a direct link has the benefit of the doubt
