@@ -61,6 +61,28 @@ def test_a_path_that_recovered_a_little_is_barred_only_a_little():
     assert seconds_until(simulation, takes(simulation, FAST), 60) < 2
 
 
+def test_a_path_that_heals_long_after_the_traffic_left_is_not_barred():
+    simulation = settled()
+    simulation.set_link("b", "d", delay_ms=40)
+    seconds_until(simulation, takes(simulation, SLOW), 2)
+    simulation.set_link("c", "d", delay_ms=30)
+    simulation.run(7)
+    simulation.set_link("b", "d", delay_ms=20)
+    assert seconds_until(simulation, takes(simulation, FAST), 60) < 4
+
+
+def test_trouble_on_a_link_that_both_paths_take_is_no_letdown():
+    diamond = [("m" if near == "a" else near, far, delay) for near, far, delay in DIAMOND]
+    simulation = settled([("a", "m", 5), *diamond])
+    simulation.set_link("b", "d", delay_ms=40)
+    seconds_until(simulation, takes(simulation, ["a", "m", "c", "d"]), 2)
+    simulation.set_link("a", "m", delay_ms=40)
+    simulation.set_link("b", "d", delay_ms=30)
+    simulation.run(5)
+    simulation.set_link("c", "d", delay_ms=30)
+    assert seconds_until(simulation, takes(simulation, ["a", "m", "b", "d"]), 60) < 2
+
+
 @pytest.mark.parametrize("links", [[("a", "d", 5)], DIAMOND[:2]], ids=["direct", "relayed"])
 def test_no_smart_packets_watch_the_only_way(links):
     simulation = settled(links)

@@ -49,16 +49,14 @@ class Forecast:
             if self.moving_bps:
                 room_bps = capacity * (k.FULL if edge in self.carrying else k.ROOMY)
                 room_bps *= k.SPILL_ROOM if self.spills else 1
-                overflow = max(0.0, self.load_bps(edge, entry) / room_bps - 1)
+                load_bps = entry.others_bps + self.pool.own_bps.get(edge, 0.0)
+                load_bps += 0.0 if edge in self.carrying else self.moving_bps
+                overflow = max(0.0, load_bps / room_bps - 1)
         return Outlook(quality, risk, min(overflow, k.SPILL_RISK) if self.spills else overflow)
 
-    def load_bps(self, edge: Edge, entry: Entry) -> float:
-        load_bps = entry.others_bps + self.pool.own_bps.get(edge, 0.0)
-        return load_bps if edge in self.carrying else load_bps + self.moving_bps
-
-    def path(self, path: Path) -> Outlook | None:
-        """None if a link is down or unknown."""
-        if not (links := [self.link(*step) for step in self.pool.steps(path)]):
+    def path(self, path: Path, shared: Collection[Edge] = ()) -> Outlook | None:
+        """Less its `shared` links. None if a link is down or unknown."""
+        if not (links := [self.link(*s) for s in self.pool.steps(path) if s[0] not in shared]):
             return None
         qualities, risks, overflows = zip(*links, strict=True)
         return Outlook(in_series(qualities), sum(risks), max(overflows))
@@ -67,8 +65,8 @@ class Forecast:
         quality, risk, overflow = outlook
         return expected_cost(self.rules.goal, self.rules.limits, quality, risk + overflow)
 
-    def cost(self, path: Path) -> float:
-        outlook = self.path(path)
+    def cost(self, path: Path, shared: Collection[Edge] = ()) -> float:
+        outlook = self.path(path, shared)
         return self.price(outlook) if outlook else math.inf
 
     def uncertainty(self, path: Path, rival: Path, margin: float) -> float:
@@ -91,9 +89,9 @@ class Forecast:
 
     def recovery(self, path: Path) -> float:
         """How much its links gained when our traffic left them, as those that it filled would."""
-        goal = self.rules.goal
         entries = (entry for edge, entry in self.pool.steps(path) if edge not in self.carrying)
-        return sum(max(0.0, goal(e.left) - goal(e.record.quality)) for e in entries if e.left)
+        pairs = ((e.left, e.record.quality._replace(delay_ms=e.drained_ms)) for e in entries)
+        return sum(max(0.0, self.rules.goal(a) - self.rules.goal(b)) for a, b in pairs if a)
 
     def crowd(self, path: Path, rival: Path) -> int:
         """How many more sources like this one could make the move, if not all of them should."""
@@ -127,7 +125,7 @@ class Regret:
 
     letdown: Fading  # in the goal's unit; a connection's lanes share it
     since: float
-    promise: tuple[float, float] | None = None  # the cost, and the saving, that it moved here for
+    promise: tuple[list[Edge], float, float] | None = None  # old links; new ones' cost; the saving
     is_guess: bool = False  # it took this path for want of another, so may soon move for nothing
     total_s: float = 0.0
     price_s: float = 0.0
@@ -161,8 +159,8 @@ class Regret:
         if not forecast.spills and 0 < there.overflow >= k.ROOMY * here.overflow > 0:
             return 0.0  # it would only take its queue along
         cost, letdown = forecast.price(here), self.letdown.level(now)
-        letdown = min(letdown, 2 * forecast.recovery(rival)) if letdown else 0.0
         saving, error = cost - forecast.price(there), forecast.uncertainty(path, rival, margin)
+        letdown = min(letdown, 2 * (forecast.recovery(rival) + error)) if letdown else 0.0
         if len(rival) == 2 < len(path) and saving + error / 2 >= letdown:
             return max(k.DIRECT_GAIN, saving / cost)  # a direct link has the benefit of the doubt
         # Only measurements are uncertain. What a rival saves in risk counts in full.
@@ -177,21 +175,23 @@ class Regret:
         """The traffic leaves `path`, which is judged now if it has not been yet."""
         self.learn(forecast, path, now)
         for _, entry in forecast.pool.steps(path):
-            entry.left = entry.record.quality
+            entry.left, entry.left_at = entry.record.quality, now
+            entry.drained_ms = entry.left.delay_ms
         here, there, goal = forecast.path(path), forecast.path(rival), forecast.rules.goal
         if not here or not there:
             return Regret(self.letdown, now, is_guess=True)
         saving = max(0.0, goal(here.quality) - goal(there.quality))
-        return Regret(self.letdown, now, (forecast.price(there), saving))
+        return Regret(self.letdown, now, (old := edges_of(path), forecast.cost(rival, old), saving))
 
     def learn(self, forecast: Forecast, path: Path, now: float) -> None:
         """Trouble that followed the traffic here would follow it anywhere, as its own queue does.
 
-        So a path must promise twice what this move failed to bring, or twice its own recovery.
+        So a path must promise twice what this move failed to bring, as far as its own recovery,
+        or an error of measurement, could explain that.
         """
         if self.promise and forecast.path(path):
-            promised, saving = self.promise
-            missed = min(saving, forecast.cost(path) - promised)
+            old, promised, saving = self.promise
+            missed = min(saving, forecast.cost(path, old) - promised)
             if missed > saving / 2:
                 self.letdown.renew(2 * missed + self.letdown.level(now), now)
         self.promise = None

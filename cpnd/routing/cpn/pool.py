@@ -24,6 +24,8 @@ class Entry:
     asked_at: float = -math.inf
     others_bps: float = 0.0  # its load, less this source's
     left: Quality | None = None  # as it was when this source's traffic last moved off it
+    left_at: float = -math.inf
+    drained_ms: float = 0.0  # its delay soon after. A later fall was not our queue draining
 
     @property
     def queue_ms(self) -> float:
@@ -130,6 +132,8 @@ class HopPool:
             self.changed_at = self.changed_at if node in self.entries else now
             entry = self.entries.setdefault(node, {})[record.hop] = Entry(record, record, now, now)
             self._reshape(1)
+        if entry.at < entry.left_at + k.SETTLE_S:
+            entry.drained_ms = record.quality.delay_ms
         old, entry.record, entry.at = entry.searched, record, now - record.age_s
         if old.up != record.up or _differs(old, record, k.SAME_SHARE, 0.0):
             entry.searched = record
