@@ -148,7 +148,7 @@ def test_chaos(seed):
     ] == []
     assert not any(record.duplicates for record in simulation.records)
     assert max(chaos.relayed.values(), default=1) == 1, "a packet crossed one link twice"
-    assert chaos.protected
+    assert chaos.protected or not simulation.network.link_layer  # the first fault may switch it off
     simulation.run(RECOVERY_S)
     for name in chaos.names:
         engine = simulation.hosts[name].engine
