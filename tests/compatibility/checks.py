@@ -1,6 +1,9 @@
 import json
 import subprocess
 
+# In every release, a counter appears only once it has counted something.
+COUNTED_ON_TROUBLE = {"link_down", "notices", "route_switches"}
+
 
 def output_of(*command, **options):
     words = [str(each) for each in command]

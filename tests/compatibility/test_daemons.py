@@ -9,7 +9,7 @@ from itertools import pairwise, permutations
 import pytest
 
 from cpnlab.netns import Rig, program
-from tests.compatibility.checks import json_of, lost_fields
+from tests.compatibility.checks import COUNTED_ON_TROUBLE, json_of, lost_fields
 from tests.daemon.sites import PATIENCE_S, Site, eventually, transfers_intact
 
 pytestmark = pytest.mark.root
@@ -84,8 +84,10 @@ def test_traffic_flows_between_all_and_answers_keep_their_fields(release):
             arguments = {"destination": "old1"} if topic in ("trace", "explain") else {}
             for host in old, new:
                 await_contact(host, hosts[0])
-            answers = (host.query(topic, **arguments) for host in (old, new))
-            assert lost_fields(*answers, is_live=True) == [], topic
+            before, after = (host.query(topic, **arguments) for host in (old, new))
+            for name in COUNTED_ON_TROUBLE if topic == "counters" else ():
+                before["counters"].pop(name, None)  # a busy machine may have troubled one alone
+            assert lost_fields(before, after, is_live=True) == [], topic
 
         # Either release's cpnctl can ask the other's daemon.
         ping = "ping", "old1", "--count", 1, "--json"
