@@ -190,6 +190,14 @@ def test_a_node_whose_ways_out_make_no_sense(tmp_path, keys, cause):
         load(tmp_path, TEXT.replace("id = 4", f"id = 4\n{keys}"))
 
 
+def test_tags_are_words_in_any_letter_case(tmp_path):
+    tagged = TEXT.replace("id = 2", 'id = 2\ntags = "Web, tag:db गोदाम"', 1)
+    assert load(tmp_path, tagged).nodes[1].tags == ("web", "db", "गोदाम")
+    for bad in "*", "10.0.0.1", "10.0.0.0/8":
+        with pytest.raises(InputError, match=r"line \d+.*tags.*is not a tag"):
+            load(tmp_path, tagged.replace("Web", bad))
+
+
 def test_a_subnet_may_have_two_gateways(tmp_path):
     network = load(tmp_path, TEXT.replace("id = 4", 'id = 4\nsubnets = "192.0.2.0/24"'))
     assert network.node("laptop").subnets == network.node("paris").subnets

@@ -28,6 +28,7 @@ from cpnd.config.values import (
     fold_case,
     port_range,
     split_endpoint,
+    tag_name,
 )
 
 __all__ = [
@@ -60,4 +61,5 @@ __all__ = [
     "load_network",
     "port_range",
     "split_endpoint",
+    "tag_name",
 ]

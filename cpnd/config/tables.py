@@ -26,6 +26,7 @@ from cpnd.config.values import (
     Prefix,
     PrefixText,
     PublicKey,
+    Tag,
 )
 from cpnd.files import PlaceError, Table
 from cpnd.routing.goals import DEFAULT_GOAL
@@ -43,6 +44,7 @@ class NodeConfig(Table):
     addresses: Annotated[tuple[AddressText, ...], SHORT, SEPARATED] = ()
     endpoint: Endpoint | None = None
     subnets: Annotated[tuple[PrefixText, ...], SHORT, SEPARATED] = ()
+    tags: Annotated[tuple[Tag, ...], SHORT, SEPARATED] = ()
     exit: bool = False
     use_exit: Annotated[tuple[Name, ...], Field(max_length=MAX_GATEWAYS), ONE_OR_MORE] = ()
     uplinks: Annotated[tuple[Device, ...], SHORT, SEPARATED] = ()

@@ -2,6 +2,7 @@
 
 import ipaddress
 import re
+import unicodedata
 from typing import Annotated, Any, Literal
 
 from pydantic import AfterValidator, BeforeValidator, Field
@@ -56,6 +57,15 @@ def _name(value: Any) -> Any:
         if not 0 < len(value) <= 128 or re.search(r"[\x00-\x1f\x7f-\x9f]", value):
             raise ValueError("a name needs 1 to 128 characters, and no control characters")
     return value
+
+
+def tag_name(text: str) -> str:
+    """A tag as it is compared. It looks like no address, since a rule may name either."""
+    tag = unicodedata.normalize("NFC", text.strip().lower()).removeprefix("tag:")
+    if not re.fullmatch(r"(?!\d+\.[\d.]*$)[^ ,;:*/]{1,63}", tag) or not tag.isprintable():
+        form = "one word of up to 63 characters, with none of , ; : * /"
+        raise ValueError(f"{text!r:.60} is not a tag: write {form}")
+    return tag
 
 
 def _listed(value: Any) -> Any:
@@ -142,6 +152,7 @@ def _format(number: int) -> int:
 
 
 Name = Annotated[str, BeforeValidator(_name)]
+Tag = Annotated[str, BeforeValidator(_name), AfterValidator(tag_name)]
 RoutingName = Annotated[str, BeforeValidator(fold_case), AfterValidator(_routing)]
 Format = Annotated[int, AfterValidator(_format)]
 Endpoint = Annotated[str, AfterValidator(_endpoint)]
