@@ -93,6 +93,11 @@ class Conditions(Table):
     stall_every_s: _Period | None = None
     wander_ms: Milliseconds | None = None
     wander_every_s: _Period | None = None
+    policer_mbps: Annotated[float, Field(ge=0, le=10_000_000)] | None = None
+    policer_kb: Annotated[float, Field(gt=0, le=10_000_000)] | None = None
+    reorder_percent: Percent | None = None
+    reorder_ms: Milliseconds | None = None
+    aggregation_ms: Milliseconds | None = None
 
     @model_validator(mode="after")
     def _check_periods(self) -> Self:
@@ -103,6 +108,10 @@ class Conditions(Table):
             if length_ms and length_ms >= 1000 * (every_s or 0):
                 cause = f"give {fault}_every_s too, and make it more than {length_ms / 1000:g}"
                 raise PlaceError([f"{fault}_ms"], cause)
+        if self.reorder_percent and self.reorder_ms is None:
+            raise PlaceError(["reorder_percent"], "give reorder_ms too")
+        if self.reorder_ms and self.reorder_percent is None:
+            raise PlaceError(["reorder_ms"], "give reorder_percent too")
         return self
 
 
@@ -111,6 +120,7 @@ class _Recorded(Conditions):
     delay_trace: _TracePath | None = None
     loss_trace: _TracePath | None = None
     trace_step_ms: Annotated[float, Field(ge=0.01, le=3_600_000)] | None = None
+    bottleneck: Annotated[str, Field(max_length=255)] | None = None
 
 
 class WayBack(_Recorded):

@@ -15,7 +15,9 @@ def distances(sim, name, key):
     return {row["destination"]: row[key] for row in sim.query(name, "state")["distances"]}
 
 
-@pytest.mark.parametrize("faults", [{}, {"loss_percent": 10}, {"reorder_ms": 60}])
+@pytest.mark.parametrize(
+    "faults", [{}, {"loss_percent": 10}, {"reorder_ms": 60, "reorder_percent": 50}]
+)
 @pytest.mark.parametrize("seed", [1, 2])
 def test_hop_counts_settle_on_the_true_ones_after_a_node_fails(faults, seed):
     network = resolve_network(f"random:12:degree=4:seed={seed}").replace(

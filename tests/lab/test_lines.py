@@ -84,6 +84,38 @@ def test_delay_wanders_smoothly_within_its_range():
     assert max(abs(b - a) for a, b in itertools.pairwise(delays)) <= 0.2
 
 
+def test_a_policer_passes_its_bucket_and_then_its_rate_with_no_delay():
+    link = line(policer_mbps=8, policer_kb=10.5)
+    assert [link.arrival(1000, 1) for _ in range(12)] == [1] * 10 + [None] * 2
+    delays = delays_ms(line(policer_mbps=8), 10, step_s=0.0004, size=1000)
+    assert delays.count(0) == pytest.approx(10_050, abs=2)
+
+
+def test_a_share_of_packets_comes_late_and_holds_up_no_other():
+    delays = [round(d) for d in delays_ms(line(delay_ms=5, reorder_percent=5, reorder_ms=10), 10)]
+    assert set(delays) == {5, 15}
+    assert delays.count(15) == pytest.approx(500, rel=0.15)
+
+
+def test_aggregation_delivers_in_bursts_whose_times_ignore_the_load():
+    def turns(step_s):
+        link = line(aggregation_ms=12)
+        return {link.arrival(100, number * step_s) for number in range(round(24 / step_s))}
+
+    assert len(turns(0.0005)) == pytest.approx(2000, rel=0.08)
+    assert turns(0.1) < turns(0.0005)
+
+
+def test_lines_that_name_one_bottleneck_share_its_queue():
+    shared = {}
+    quick, slow, other = (
+        Line("seed", Shape(rate_mbps=mbps, bottleneck=name), 0, shared)
+        for mbps, name in ((8, "air"), (2, "air"), (8, "cable"))
+    )
+    arrivals = [link.arrival(1000, 0) for link in (quick, slow, quick, other)]
+    assert arrivals == pytest.approx([0.001, 0.005, 0.006, 0.001])
+
+
 def test_a_capacity_trace_shares_chances_wastes_idle_ones_and_repeats(tmp_path):
     link = line(capacity_trace=trace(tmp_path, 2, 2, 5, 10))
     arrivals = [link.arrival(size, 0) for size in (1000, 1000, 1000, 1, 3000)]
@@ -119,6 +151,16 @@ def test_directions_differ_and_a_trace_is_found_beside_its_network(tmp_path):
     assert out["delay_ms"]["p99"] == pytest.approx(5, abs=0.1)
     assert back["timeline"][2]["delay_ms"] == pytest.approx(7.5, abs=0.1)
     assert back["delay_ms"]["p99"] == pytest.approx(22.5, abs=0.1)
+
+
+@pytest.mark.parametrize(
+    ("back", "loss_percent"), [("", 0), ('back = {bottleneck = "Air"}', 50)], ids=["own", "named"]
+)
+def test_the_way_back_shares_a_bottleneck_only_by_name(tmp_path, back, loss_percent):
+    path = scenario_with(tmp_path, f'capacity_mbps = 0.95\nbottleneck = "air"\n{back}')
+    scenario, network = load_scenario(path)
+    flows = simulate(scenario, network.replace(link_layer=False))["flows"]
+    assert sum(flow["loss_percent"] for flow in flows) / 2 == pytest.approx(loss_percent, abs=8)
 
 
 def test_utilisation_counts_others_traffic_and_follows_the_rate(tmp_path):

@@ -92,6 +92,7 @@ class Chaos:
             *self.some_link(),
             duplicate_percent=choice([0, 30]),
             reorder_ms=choice([0, 30]),
+            reorder_percent=50,
             loss_percent=choice([0, 0, 20]),
             delay_ms=choice([1, 10, 100]),
             rate_mbps=choice([None, None, 1]),

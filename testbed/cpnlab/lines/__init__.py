@@ -4,7 +4,8 @@ See docs/research/lab.md. The wire's process imports this package, so it loads o
 library until a trace is read.
 """
 
+from cpnlab.lines.bottleneck import Bottleneck
 from cpnlab.lines.line import Line
 from cpnlab.lines.shape import Shape
 
-__all__ = ["Line", "Shape"]
+__all__ = ["Bottleneck", "Line", "Shape"]

@@ -31,24 +31,37 @@ class Shape:
     delay_trace: str = ""
     loss_trace: str = ""
     trace_step_ms: float = 10
+    policer_mbps: float = 0
+    policer_kb: float = 50
+    reorder_percent: float = 0
+    reorder_ms: float = 0
+    aggregation_ms: float = 0
+    bottleneck: str = ""
 
     @classmethod
     def of(cls, link: "LinkConfig", sender: str) -> "Shape":
-        return cls(**shape_fields(link.leaving(sender).model_dump(exclude_none=True)))
+        shape = cls(**shape_fields(link.leaving(sender).model_dump(exclude_none=True)))
+        shape.bottleneck = shape.bottleneck.strip().casefold()
+        is_inherited = link.back is None or link.back.bottleneck is None
+        if shape.bottleneck and sender != link.between[0] and is_inherited:
+            shape.bottleneck += " "  # the ways back have a queue of their own, which none can name
+        return shape
 
     @property
     def needs_wire(self) -> bool:
         """Whether it asks for more than a veth pair with a token bucket can do."""
         steady = self.delay_ms, self.jitter_ms, self.loss_percent, self.remote_queue
-        timed = self.dropout_ms, self.stall_ms, self.wander_ms
+        timed = self.dropout_ms, self.stall_ms, self.wander_ms, self.aggregation_ms
         traces = self.capacity_trace, self.delay_trace, self.loss_trace
-        return any((*steady, *timed, *traces, self.rate_mbps and self.background_mbps))
+        others = self.policer_mbps, self.reorder_ms, self.bottleneck
+        return any((*steady, *timed, *traces, *others, self.rate_mbps and self.background_mbps))
 
     @property
     def slowest_ms(self) -> float:
         """About the longest that a packet can take, but for a trace of delays."""
         queue_ms = self.queue_ms if self.rate_mbps or self.capacity_trace else 0
-        return self.delay_ms + self.wander_ms + self.stall_ms + queue_ms
+        held_ms = self.stall_ms + self.reorder_ms + 10 * self.aggregation_ms
+        return self.delay_ms + self.wander_ms + held_ms + queue_ms
 
 
 FIELDS = frozenset(field.name for field in fields(Shape))

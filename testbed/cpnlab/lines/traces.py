@@ -11,6 +11,7 @@ from typing import TypeVar
 from cpnd.config import LinkConfig, Network, WayBack
 from cpnd.files import InputError, PlaceError, read_text
 from cpnlab.lines.capacity import Capacity
+from cpnlab.lines.shape import Shape
 
 MAX_DELAY_MS = 60_000
 MAX_TIME_MS = 10**10
@@ -45,7 +46,19 @@ def with_traces_found(network: Network, folder: Path) -> Network:
             back = _found(link.back, folder, ("link", index, "back"))
             found = found.model_copy(update={"back": back})
         links.append(found)
+    if any(link.bottleneck or link.back for link in links):
+        _check_bottlenecks(links)
     return network if tuple(links) == network.links else network.replace(links=links)
+
+
+def _check_bottlenecks(links: Sequence[LinkConfig]) -> None:
+    replayed: dict[str, str] = {}
+    for index, link in enumerate(links):
+        for shape in (Shape.of(link, sender) for sender in link.between):
+            name, trace = shape.bottleneck, shape.capacity_trace
+            if name and replayed.setdefault(name, trace) != trace:
+                cause = "all links that cross a bottleneck need the same capacity_trace, or none"
+                raise PlaceError(("link", index, "bottleneck"), cause)
 
 
 def _found(way: _Way, folder: Path, place: tuple[str | int, ...]) -> _Way:

@@ -15,7 +15,7 @@ from io import FileIO
 from typing import Any, NamedTuple
 
 from cpnlab.lines import Shape
-from cpnlab.lines.line import LEAST_QUEUE_PACKETS
+from cpnlab.lines.bottleneck import LEAST_QUEUE_PACKETS
 from cpnlab.netns import wire
 from cpnlab.netns.namespace import Namespace
 from cpnlab.netns.process import LabError, cpu_s_of

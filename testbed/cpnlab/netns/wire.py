@@ -15,7 +15,7 @@ import socket
 import time
 from contextlib import suppress
 
-from cpnlab.lines import Line, Shape
+from cpnlab.lines import Bottleneck, Line, Shape
 
 ETHERNET_HEADER_BYTES = 14
 MAX_FRAME_BYTES = 65_536
@@ -36,6 +36,7 @@ class _Wire:
         self._ready.register(orders, select.EPOLLIN)
         self._taps: dict[int, tuple[Line, int]] = {}  # by the tap that sends
         self._links: dict[int, list[Line]] = {}
+        self._bottlenecks: dict[str, Bottleneck] = {}
         self._in_flight: list[tuple[float, int, Line, int, bytes]] = []
         self._bytes_in_flight = self._frames = 0
         self._order = itertools.count()
@@ -100,7 +101,7 @@ class _Wire:
             lines = self._links.setdefault(order["link"], [])
             for side, (near, far) in enumerate(zip(taps, reversed(taps), strict=True)):
                 seed = f"{order['seed']} {order['link']} {side}"
-                lines.append(Line(seed, Shape(), time.monotonic()))
+                lines.append(Line(seed, Shape(), time.monotonic(), self._bottlenecks))
                 self._taps[near] = lines[side], far
                 self._ready.register(near, select.EPOLLIN)
             for line, shape in zip(lines, order["shapes"], strict=True):

@@ -12,7 +12,7 @@ from cpnd.protocol.node import Node
 from cpnd.routing.naming import path_names
 from cpnd.routing.paths import MAX_HOPS, make_hop, node_of
 from cpnlab.generate import complete, flow_marking
-from cpnlab.lines import Shape
+from cpnlab.lines import Bottleneck, Shape
 from cpnlab.results import FlowRecord
 from cpnlab.scenario import Event, Flow
 from cpnlab.sim.clock import Clock
@@ -37,6 +37,7 @@ class Simulation:
         self._suite = SUITES[network.cipher] if ciphers else SIMULATED
         self._clock, self._origin = Clock(), 0.0
         self._wires: dict[Way, Wire] = {}
+        self._bottlenecks: dict[str, Bottleneck] = {}
         self.hosts: dict[str, Host] = {}
         self.nodes: dict[str, Node] = {}  # those that are running
         self.records: list[FlowRecord] = []
@@ -107,7 +108,8 @@ class Simulation:
                 make_hop(self.network.node(n).id or 0, number) for n in (near, far)
             )
             seed, shape = f"{self._seed} wire {near} {far} {number}", Shape.of(link, near)
-            wire = Wire(self._clock, seed, shape, self.hosts[far].receiver(near_hop))
+            deliver = self.hosts[far].receiver(near_hop)
+            wire = Wire(self._clock, seed, shape, deliver, self._bottlenecks)
             self._wires[near, far, number] = self.hosts[near].wires[far_hop] = wire
 
     def wires(self, near: str, far: str, number: int | None = None) -> list[Wire]:

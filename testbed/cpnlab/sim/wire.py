@@ -4,7 +4,7 @@ from collections.abc import Callable
 from heapq import heappush
 from typing import Any
 
-from cpnlab.lines import Line, Shape
+from cpnlab.lines import Bottleneck, Line, Shape
 from cpnlab.sim.clock import Clock
 
 OUTER_BYTES = 28  # IPv4 and UDP
@@ -14,12 +14,17 @@ class Wire(Line):
     """A line in virtual time, with a few more faults. The fields may change while it runs."""
 
     def __init__(
-        self, clock: Clock, seed: str, shape: Shape, deliver: Callable[[Any], object]
+        self,
+        clock: Clock,
+        seed: str,
+        shape: Shape,
+        deliver: Callable[[Any], object],
+        bottlenecks: dict[str, Bottleneck] | None = None,
     ) -> None:
-        super().__init__(seed, shape, clock.now)
+        super().__init__(seed, shape, clock.now, bottlenecks)
         self._clock, self.deliver = clock, deliver
         self.mtu = 1 << 16  # larger packets vanish
-        self.duplicate_percent = self.reorder_ms = 0.0
+        self.duplicate_percent = 0.0
         self.crossings = self.carried_bytes = 0
 
     def queued_bytes(self) -> float:
@@ -31,10 +36,8 @@ class Wire(Line):
         time = self.arrival(size, clock.now, urgent)
         if time is None or size > self.mtu:
             return
-        if self.reorder_ms:
-            time += self.reorder_ms * self._random.random() / 1000
         self.crossings += 1
         self.carried_bytes += size
         heappush(clock.queue, (time, clock.order(), self.deliver, datagram))
-        if self.duplicate_percent and 100 * self._random.random() < self.duplicate_percent:
-            clock.call_at(time + self._random.random() / 100, self.deliver, datagram)
+        if self.duplicate_percent and 100 * self.random.random() < self.duplicate_percent:
+            clock.call_at(time + self.random.random() / 100, self.deliver, datagram)
