@@ -3,7 +3,7 @@
 import math
 from bisect import bisect_left
 from collections import deque
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from itertools import accumulate
 from typing import Any, NamedTuple
 
@@ -28,6 +28,7 @@ PATH_HEADING = "path at the end"
 QUANTILES = (0, 0.01, *(step / 20 for step in range(1, 20)), 0.98, 0.99, 0.995, 0.999, 1)
 _BUCKETS_PER_E = 200  # so a percentile is within 0.5%
 _SENT, _RECEIVED, _DELAY_SUM, _DELAY_MAX = range(4)
+_COUNTERS = ("sent_count", "received_count", "reordered", "duplicates", "_variation_s")
 
 
 class FlowRecord:
@@ -105,11 +106,32 @@ class FlowRecord:
     def _widen_bins(self) -> None:
         narrow, self._bins = self._bins, {}
         self._bin_s *= 2
-        for index, counts in narrow.items():
-            wide = self._bins.setdefault(index // 2, [0, 0, 0.0, 0.0])
+        self._add_bins(narrow.items(), 2)
+
+    def _add_bins(self, bins: Iterable[tuple[int, list[float]]], to_one: int) -> None:
+        for index, counts in bins:
+            wide = self._bins.setdefault(index // to_one, [0, 0, 0.0, 0.0])
             for field in (_SENT, _RECEIVED, _DELAY_SUM):
                 wide[field] += counts[field]
             wide[_DELAY_MAX] = max(wide[_DELAY_MAX], counts[_DELAY_MAX])
+
+    def export(self) -> Result:
+        """What one machine saw of the flow, as JSON for `absorb`."""
+        return {
+            "counts": {name: getattr(self, name) for name in _COUNTERS},
+            "buckets": list(self._buckets.items()),
+            "bins": list(self._bins.items()),
+            "bin_s": self._bin_s,
+        }
+
+    def absorb(self, part: Result) -> None:
+        """Add what one end saw, where the flow's ends are on two machines."""
+        for name in _COUNTERS:
+            setattr(self, name, getattr(self, name) + part["counts"][name])
+        self._buckets.update(part["buckets"])  # only the receiver has any
+        while self._bin_s < part["bin_s"]:
+            self._widen_bins()
+        self._add_bins(part["bins"], round(self._bin_s / part["bin_s"]))
 
     def percentile_ms(self, fraction: float) -> float | None:
         return self._percentiles_ms([fraction])[0]
@@ -194,6 +216,13 @@ class TransferRecord(FlowRecord):
         counts = self._bin(now)
         counts[_RECEIVED] += 1
         counts[_DELAY_SUM] += round_trip_s
+
+    def export(self) -> Result:
+        return super().export() | {"segments": self.counts}
+
+    def absorb(self, part: Result) -> None:
+        super().absorb(part)
+        self.counts = TcpCounts(*map(sum, zip(self.counts, part["segments"], strict=True)))
 
     def goodput_mbps(self, start: float, stop: float) -> float:
         """Between two times of the run. A bin that is partly between them counts in part."""

@@ -1,7 +1,7 @@
 """Sends a scenario's flows as real UDP between namespaces, and records what arrives.
 
 One thread sends them all. The kernel stamps each arrival, so reading it late does not add to its
-delay, and both ends of a flow share this machine's clock.
+delay.
 """
 
 import heapq
@@ -18,14 +18,14 @@ from typing import NamedTuple
 
 from cpnlab.generate import Marking
 from cpnlab.netns.namespace import Namespace
+from cpnlab.netns.stamps import arrivals, stamp_ahead_s, stamp_arrivals
 from cpnlab.results import FlowRecord
 
 READ_INTERVAL_S = 0.02
 MAX_LATENESS_S = 1  # a sender that is further behind skips packets, which do not count as sent
 RECEIVE_BUFFER_BYTES = 8 << 20
-IP_FREEBIND, SO_RCVBUFFORCE, SO_TIMESTAMPNS = 15, 33, 35
+IP_FREEBIND, SO_RCVBUFFORCE = 15, 33
 PAYLOAD = struct.Struct("!IId")  # flow, sequence, time of sending
-_TIMESPEC = struct.Struct("@ll")
 
 
 class _Stream(NamedTuple):
@@ -52,18 +52,28 @@ class Traffic:
         self._thread.start()
 
     def add(
-        self, record: FlowRecord, source: Namespace, destination: Namespace, marking: Marking
+        self,
+        record: FlowRecord,
+        source: Namespace | None,
+        destination: Namespace | None,
+        marking: Marking,
     ) -> None:
-        """Send `record.flow` from its start, or from now if that has passed."""
+        """Send `record.flow` from its start, or from now if that has passed.
+
+        An end that is None is on another machine, which adds the same flows in the same order.
+        """
         with self._lock:
-            self._socket(destination, marking.destination, marking.port)
+            number = len(self.records)
+            self.records.append(record)
+            if destination:
+                self._socket(destination, marking.destination, marking.port)
+            if not source:
+                return
             sender = self._socket(source, marking.source, marking.source_port)
             set_dscp(sender, marking.dscp)
-            number = len(self.records)
             times = _send_times(record, random.Random(f"{self._seed} {number}"))
             target = marking.destination, marking.port
             padding = bytes(record.flow.bytes - PAYLOAD.size)
-            self.records.append(record)
             self._schedule(_Stream(number, record, times, sender, target, padding))
         self._wake.set()
 
@@ -73,7 +83,7 @@ class Traffic:
             self._sockets[namespace, address, port] = self._by_descriptor[opened.fileno()] = opened
             opened.setblocking(False)
             opened.setsockopt(socket.IPPROTO_IP, IP_FREEBIND, 1)  # the node may be down
-            opened.setsockopt(socket.SOL_SOCKET, SO_TIMESTAMPNS, 1)
+            stamp_arrivals(opened)
             with suppress(PermissionError):
                 opened.setsockopt(socket.SOL_SOCKET, SO_RCVBUFFORCE, RECEIVE_BUFFER_BYTES)
             opened.bind((address, port))
@@ -107,18 +117,13 @@ class Traffic:
     def _receive(self) -> None:
         if not (ready := self._readable.poll(0)):
             return
-        wall_clock_ahead_s = _wall_clock_ahead_s()
+        ahead_s = stamp_ahead_s()
         for descriptor, _ in ready:
-            with suppress(OSError):
-                while True:
-                    data, notes, _, _ = self._by_descriptor[descriptor].recvmsg(PAYLOAD.size, 64)
-                    if len(data) < PAYLOAD.size:
-                        continue
+            for data, at in arrivals(self._by_descriptor[descriptor], PAYLOAD.size, ahead_s):
+                if len(data) == PAYLOAD.size:
                     number, sequence, sent_at = PAYLOAD.unpack(data)
-                    seconds, nanoseconds = _TIMESPEC.unpack(notes[0][2])
-                    arrived_at = seconds - wall_clock_ahead_s + nanoseconds / 1e9
                     if number < len(self.records):
-                        self.records[number].received(sequence, sent_at, arrived_at)
+                        self.records[number].received(sequence, sent_at, at)
 
     def drain(self, timeout_s: float) -> None:
         """Stop sending, and wait until every packet has arrived or the time is up."""
@@ -161,10 +166,3 @@ def _send_times(record: FlowRecord, rng: random.Random) -> Iterator[float]:
             at += rng.expovariate(flow.pps)
         else:
             at = start + count / flow.pps
-
-
-def _wall_clock_ahead_s() -> float:
-    """The kernel stamps by the wall clock. Of three readings, trust the least interrupted."""
-    readings = [(time.monotonic(), time.time(), time.monotonic()) for _ in range(3)]
-    before, wall, after = min(readings, key=lambda reading: reading[2] - reading[0])
-    return wall - (before + after) / 2

@@ -9,6 +9,7 @@ import threading
 import time
 from collections.abc import Callable
 from contextlib import suppress
+from functools import partial
 from pathlib import Path
 
 from cpnd.files import InputError, suggest
@@ -42,10 +43,16 @@ def check_congestion_control(name: str) -> None:
 
 
 class _Transfer:
-    """One connection. If it fails or breaks while the flow runs, another takes its place."""
+    """One connection. If it fails or breaks while the flow runs, another takes its place.
+
+    Without `open_socket`, the sender is on another machine.
+    """
 
     def __init__(
-        self, record: TransferRecord, marking: Marking, open_socket: Callable[[], socket.socket]
+        self,
+        record: TransferRecord,
+        marking: Marking,
+        open_socket: Callable[[], socket.socket] | None,
     ) -> None:
         self.record, self.marking, self._open_socket = record, marking, open_socket
         self.sender: socket.socket | None = None
@@ -57,8 +64,8 @@ class _Transfer:
 
     def step(self, now: float) -> None:
         try:
-            if self.sender is None and self._connect_at <= now < self.stop_at:
-                self._connect()
+            if self._open_socket and not self.sender and self._connect_at <= now < self.stop_at:
+                self._connect(self._open_socket())
             with suppress(BlockingIOError):
                 if self.receiver:
                     size = self.receiver.recv_into(self._buffer, 0, socket.MSG_TRUNC)
@@ -72,8 +79,12 @@ class _Transfer:
         if now >= self.stop_at:
             self.close()
 
-    def _connect(self) -> None:
-        marking, self.sender = self.marking, self._open_socket()
+    @property
+    def is_awaited(self) -> bool:
+        return bool(self.sender) or not self._open_socket
+
+    def _connect(self, sender: socket.socket) -> None:
+        marking, self.sender = self.marking, sender
         self.sender.bind((marking.source, marking.source_port))
         if (
             code := self.sender.connect_ex((marking.destination, marking.port))
@@ -81,11 +92,12 @@ class _Transfer:
             raise OSError(code, "connect")
 
     def sample(self, now: float) -> None:
-        if self.sender and self.receiver and now < self.stop_at:
+        if (self.sender or self.receiver) and now < self.stop_at:
             rtt_us, repeats, _, sent = _info(self.sender)
-            counts = TcpCounts(sent, _info(self.receiver)[2], repeats)
+            counts = TcpCounts(sent, _info(self.receiver)[2], repeats if sent else 0)
             self.record.counts = TcpCounts(*map(sum, zip(self._earlier, counts, strict=True)))
-            self.record.round_trip_seen(rtt_us / 1e6, now)
+            if sent:
+                self.record.round_trip_seen(rtt_us / 1e6, now)
 
     def close(self) -> None:
         for each in filter(None, (self.sender, self.receiver)):
@@ -95,7 +107,9 @@ class _Transfer:
         self._earlier = self.record.counts
 
 
-def _info(connection: socket.socket) -> tuple[int, ...]:
+def _info(connection: socket.socket | None) -> tuple[int, ...]:
+    if connection is None:
+        return 0, 0, 0, 0
     return _TCP_INFO.unpack(
         connection.getsockopt(socket.IPPROTO_TCP, socket.TCP_INFO, _TCP_INFO.size)
     )
@@ -114,11 +128,12 @@ class Transfers:
     def add(
         self,
         record: TransferRecord,
-        source: Namespace,
-        destination: Namespace,
+        source: Namespace | None,
+        destination: Namespace | None,
         marking: Marking,
         multipath: bool = False,
     ) -> None:
+        """An end that is None is on another machine, which fills its own part of the record."""
         control = record.flow.congestion_control or DEFAULT_CONGESTION_CONTROL
         check_congestion_control(control)
         family = socket.AF_INET6 if ":" in marking.source else socket.AF_INET
@@ -135,11 +150,13 @@ class Transfers:
         with self._lock:
             # A multipath connection also comes to the host's other addresses.
             place = "" if multipath else marking.destination, marking.port
-            if (destination, *place) not in self._listeners:
+            if destination and (destination, *place) not in self._listeners:
                 listener = self._listeners[(destination, *place)] = open_in(destination)
                 listener.bind(place)
                 listener.listen(socket.SOMAXCONN)
-            self._transfers.append(_Transfer(record, marking, lambda: open_in(source)))
+            if source or destination:
+                opener = partial(open_in, source) if source else None
+                self._transfers.append(_Transfer(record, marking, opener))
         if not self._thread.is_alive():
             self._thread.start()
 
@@ -171,7 +188,7 @@ class Transfers:
             return
         for transfer in self._transfers:
             marking = transfer.marking
-            if transfer.sender and (marking.source, marking.source_port) == (address, port):
+            if transfer.is_awaited and (marking.source, marking.source_port) == (address, port):
                 connection.setblocking(False)
                 connection.setsockopt(socket.SOL_SOCKET, socket.SO_RCVLOWAT, WAKE_BYTES)
                 if transfer.receiver:
