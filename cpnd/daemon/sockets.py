@@ -1,6 +1,7 @@
 """A daemon's UDP sockets: one for each port in the file, and one for each further uplink."""
 
 import errno
+import os
 import socket
 from collections.abc import Iterable, Sequence
 
@@ -72,7 +73,7 @@ class Sockets:
 
     def _open(self, port: int) -> int:
         try:
-            sock = open_socket(port)
+            sock = _inherited(port) or open_socket(port)
             bound: int = sock.getsockname()[1]
             self._engine.add_socket(sock)
         except OSError as error:
@@ -85,6 +86,19 @@ class Sockets:
         for port in ports:
             self._engine.remove_socket(port)
             del self.by_port[port]
+
+
+def _inherited(port: int) -> socket.socket | None:
+    """A socket stays in the namespace that made it, so the TUN device can be in another.
+
+    `cpnlab agent` passes some, each from `open_socket`, to keep a daemon apart from its host.
+    """
+    descriptor = os.environ.get(f"CPND_UDP_FD_{port}")
+    if descriptor is None:
+        return None
+    sock = socket.socket(fileno=os.dup(int(descriptor)))
+    sock.setblocking(False)
+    return sock
 
 
 def _dials(plans: Sequence[LinkPlan], own: NodeConfig) -> bool:
