@@ -10,11 +10,11 @@ from cpnd.config import split_endpoint
 from cpnd.daemon.client import DaemonError
 from cpnd.daemon.resolver import look_up
 from cpnd.daemon.state import Stored
+from cpnd.engine.interface import Address
+from cpnd.engine.wire import MAX_HANDSHAKE_BYTES
 from cpnd.membership.joiner import Joiner
 from cpnd.membership.letters import Letters
 from cpnd.membership.tokens import Token
-from cpnd.protocol.engine import Address
-from cpnd.protocol.wire import MAX_HANDSHAKE_BYTES
 
 MAX_ADDRESSES = 8
 

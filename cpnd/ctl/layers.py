@@ -35,7 +35,8 @@ from scapy.packet import Packet, bind_bottom_up, bind_layers
 
 from cpnd.config import DEFAULT_PORT
 from cpnd.ctl.capture import FRAME_ETHERTYPE
-from cpnd.protocol import messages, wire
+from cpnd.engine import wire
+from cpnd.protocol import messages
 
 _TYPES = {wire.INITIATION: "initiation", wire.RESPONSE: "response", wire.TRANSPORT: "transport"}
 _KINDS = {

@@ -10,13 +10,13 @@ from cpnd.daemon.driver import Driver
 from cpnd.daemon.keeper import InterfaceKeeper
 from cpnd.daemon.resolver import Resolver, look_up_outside
 from cpnd.daemon.sockets import Sockets
+from cpnd.engine.interface import Address
 from cpnd.host.dns import literal
 from cpnd.host.forwarder import HostEngine
 from cpnd.host.interface import Settings
 from cpnd.host.nat import open_towards
 from cpnd.host.routes import Tunnel
 from cpnd.protocol.direct import DirectLinks
-from cpnd.protocol.engine import Address
 from cpnd.protocol.plan import LinkPlan, devices_of, link_plans
 
 GATHER_ANSWERS_S = 0.02

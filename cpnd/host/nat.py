@@ -6,8 +6,8 @@ import socket
 import struct
 from collections.abc import Iterator
 
+from cpnd.engine.interface import Address
 from cpnd.host.forwarder.sockets import set_mark
-from cpnd.protocol.engine import Address
 
 LEAST_TTL = 2  # it passes one NAT
 MOST_TTL = 6  # and this passes five

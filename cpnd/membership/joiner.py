@@ -2,12 +2,12 @@
 
 from collections.abc import Callable, Sequence
 
+from cpnd.engine.interface import Address
 from cpnd.membership.fetching import Fetcher
 from cpnd.membership.letters import Correspondent, Letters
 from cpnd.membership.messages import Have, Join, Piece, Refusal, Welcome
 from cpnd.membership.tokens import Token
 from cpnd.membership.versions import NO_HEAD, Head, Version
-from cpnd.protocol.engine import Address
 from cpnd.protocol.timers import Timers
 from cpnd.routing.base import Message
 

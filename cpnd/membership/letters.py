@@ -8,11 +8,11 @@ import hmac
 from collections.abc import Callable, Iterable
 from typing import Any, NamedTuple
 
+from cpnd.engine import wire
+from cpnd.engine.interface import Address
 from cpnd.keys import KEY_BYTES
 from cpnd.membership.messages import IN_LETTERS
-from cpnd.protocol import wire
 from cpnd.protocol.ciphers import SUITES, Suite
-from cpnd.protocol.engine import Address
 from cpnd.protocol.messages import decoder_for, encode
 from cpnd.protocol.noise import HandshakeError, Initiator, Responder
 from cpnd.routing.base import Message

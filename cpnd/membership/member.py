@@ -3,13 +3,13 @@
 from collections.abc import Callable, Iterator
 from typing import Any
 
+from cpnd.engine.events import Handshake
 from cpnd.membership import messages
 from cpnd.membership.fetching import Fetcher
 from cpnd.membership.letters import PREFIX, Correspondent, Letters
 from cpnd.membership.messages import Have, Join, Piece, Present, RollCall, Want
 from cpnd.membership.rollcall import Roll
 from cpnd.membership.versions import Head, Version
-from cpnd.protocol.engine import Handshake
 from cpnd.protocol.extensions import Extension, Port
 from cpnd.protocol.messages import Feature
 from cpnd.protocol.timers import Timer

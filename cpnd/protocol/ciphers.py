@@ -9,7 +9,7 @@ from cryptography.exceptions import InvalidTag
 from cryptography.hazmat.primitives.asymmetric.x25519 import X25519PrivateKey, X25519PublicKey
 from cryptography.hazmat.primitives.ciphers.aead import AESGCM, ChaCha20Poly1305
 
-from cpnd.protocol.wire import TAG_BYTES
+from cpnd.engine.wire import TAG_BYTES
 
 
 class Cipher(Protocol):

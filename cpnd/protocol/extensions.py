@@ -3,8 +3,9 @@
 from collections.abc import Callable, Mapping, Sequence
 from typing import Any, ClassVar, TypeVar
 
+from cpnd.engine.events import Handshake
+from cpnd.engine.interface import Address, Priority
 from cpnd.protocol.context import Context
-from cpnd.protocol.engine import Address, Handshake, Priority
 from cpnd.protocol.messages import NODE_MESSAGES, Feature, decoder_for
 from cpnd.protocol.neighbours import Neighbours
 from cpnd.protocol.plan import LinkPlan

@@ -9,9 +9,10 @@ from collections.abc import Callable
 from dataclasses import dataclass, field
 from typing import Any
 
-from cpnd.protocol import inner, wire
+from cpnd.engine import wire
+from cpnd.engine.interface import MAX_WAITING_PACKETS, ClassRule
+from cpnd.protocol import inner
 from cpnd.protocol.context import Context
-from cpnd.protocol.engine import MAX_WAITING_PACKETS, ClassRule
 from cpnd.protocol.messages import signed
 from cpnd.protocol.notes import Echo, EchoReply, Notes
 from cpnd.protocol.plan import Ownership

@@ -4,7 +4,7 @@ import zlib
 from collections.abc import Sequence
 from typing import NamedTuple
 
-from cpnd.protocol.engine import ClassRule, WirePrefix
+from cpnd.engine.interface import ClassRule, WirePrefix
 
 MAX_EXTENSION_HEADERS = 8
 _WITH_PORTS = frozenset({6, 17, 33, 132, 136})  # TCP, UDP, DCCP, SCTP, UDP-Lite

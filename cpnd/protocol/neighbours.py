@@ -3,8 +3,9 @@
 import math
 from collections.abc import Callable, Sequence
 
+from cpnd.engine.events import Handshake
+from cpnd.engine.interface import Address, Layer
 from cpnd.protocol.context import Context
-from cpnd.protocol.engine import Address, Handshake, Layer
 from cpnd.protocol.messages import Feature, Goodbye, SharedKey
 from cpnd.protocol.monitor import LinkMonitor, Policy
 from cpnd.protocol.monitor.detours import Detours, Follow

@@ -6,12 +6,13 @@ from typing import Any
 
 from cpnd import __version__
 from cpnd.config import Network
+from cpnd.engine import events, wire
+from cpnd.engine.events import Event
+from cpnd.engine.interface import Address, Engine, Layer
 from cpnd.files import InputError
-from cpnd.protocol import engine as events
-from cpnd.protocol import messages, views, wire
+from cpnd.protocol import messages, views
 from cpnd.protocol.ciphers import SUITES, Suite
 from cpnd.protocol.context import Context, Listener
-from cpnd.protocol.engine import Address, Engine, Event, Layer
 from cpnd.protocol.extensions import E, Extensions
 from cpnd.protocol.gateways import Gateways
 from cpnd.protocol.messages import decoder_for

@@ -11,9 +11,9 @@ import hashlib
 import hmac
 from typing import NamedTuple
 
+from cpnd.engine.wire import TAG_BYTES
 from cpnd.keys import KEY_BYTES
 from cpnd.protocol.ciphers import KeyPair, Suite
-from cpnd.protocol.wire import TAG_BYTES
 
 
 class HandshakeError(Exception):

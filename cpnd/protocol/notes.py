@@ -3,9 +3,9 @@
 from collections.abc import Callable
 from typing import Any
 
-from cpnd.protocol import wire
+from cpnd.engine import wire
+from cpnd.engine.events import Note
 from cpnd.protocol.context import Context
-from cpnd.protocol.engine import Note
 from cpnd.protocol.messages import decoder_for, encode
 from cpnd.protocol.peers import Peers
 from cpnd.routing.base import Message

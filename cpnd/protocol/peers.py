@@ -4,9 +4,11 @@ import math
 from collections.abc import Callable
 from dataclasses import dataclass, field
 
-from cpnd.protocol import icmp, wire
+from cpnd.engine import wire
+from cpnd.engine.events import Demand, Envelope, UnknownSession
+from cpnd.engine.interface import Layer, Priority
+from cpnd.protocol import icmp
 from cpnd.protocol.context import Context
-from cpnd.protocol.engine import Demand, Envelope, Layer, Priority, UnknownSession
 from cpnd.protocol.sessions import Channel, Keyring
 from cpnd.routing.base import Algorithm, Parcel, Route
 from cpnd.routing.paths import Path, has_loop, reverse

@@ -5,9 +5,9 @@ from typing import Any
 
 from msgspec import Raw
 
-from cpnd.protocol import wire
+from cpnd.engine import wire
+from cpnd.engine.interface import Priority
 from cpnd.protocol.context import Context
-from cpnd.protocol.engine import Priority
 from cpnd.protocol.messages import MAX_PARCELS, WORD, Carrier, encode
 from cpnd.protocol.neighbours import Neighbours
 from cpnd.protocol.peers import Peers

@@ -6,11 +6,11 @@ from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from typing import NamedTuple
 
+from cpnd.engine import wire
+from cpnd.engine.interface import Layer
 from cpnd.keys import KEY_BYTES
-from cpnd.protocol import wire
 from cpnd.protocol.ciphers import KeyPair, Suite
 from cpnd.protocol.context import Context
-from cpnd.protocol.engine import Layer
 from cpnd.protocol.messages import Feature
 from cpnd.protocol.noise import HandshakeError, Initiator, Keys, Responder
 from cpnd.routing.paths import make_hop, node_of

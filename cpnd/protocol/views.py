@@ -4,8 +4,8 @@ import math
 from collections.abc import Mapping
 from typing import Any
 
-from cpnd.protocol import wire
-from cpnd.protocol.engine import Address, Engine, LinkModel
+from cpnd.engine import wire
+from cpnd.engine.interface import Address, Engine, LinkModel
 from cpnd.protocol.neighbours import Neighbour, endpoint_text
 from cpnd.routing.base import Algorithm, Link
 from cpnd.routing.naming import Selection, class_name, node_name, path_names, quality_fields

@@ -11,8 +11,8 @@ from collections.abc import Iterator, Sequence
 from itertools import pairwise
 
 from cpnd.config import DEFAULT_CLASS, ClassConfig, port_range
+from cpnd.engine.interface import ClassRule, WirePrefix
 from cpnd.protocol import inner
-from cpnd.protocol.engine import ClassRule, WirePrefix
 from cpnd.routing.goals import Quality, make_goal
 from cpnd.sdn.frames import ARP, IPV4, IPV6, Frame
 from cpnd.sdn.messages import OWN_COOKIE, Match

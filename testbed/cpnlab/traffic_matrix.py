@@ -12,8 +12,8 @@ from typing import Annotated, Literal, Self
 from pydantic import BeforeValidator, Field, model_validator
 
 from cpnd.config import Mbps, Name, Network, fold_case
+from cpnd.engine import wire
 from cpnd.files import InputError, PlaceError, Table
-from cpnd.protocol import wire
 from cpnlab.flows import MAX_PAYLOAD_BYTES, MIN_PAYLOAD_BYTES, Flow, Seconds
 
 GRAVITY = "gravity"

@@ -7,11 +7,11 @@ import time
 
 import pytest
 
+from cpnd.engine import wire
+from cpnd.engine.interface import Layer
 from cpnd.keys import public_key
-from cpnd.protocol import wire
 from cpnd.protocol.ciphers import SUITES
 from cpnd.protocol.context import Context
-from cpnd.protocol.engine import Layer
 from cpnd.protocol.sessions import MAX_UNFINISHED, PEER_HANDSHAKES, Keyring
 from cpnd.protocol.timers import Timers
 from tests.daemon.sites import eventually

@@ -13,12 +13,13 @@ from dataclasses import dataclass, field
 
 import pytest
 
+from cpnd.engine import wire
+from cpnd.engine.events import Handshake
+from cpnd.engine.interface import Layer
 from cpnd.host.forwarder import Offloads, Tun
 from cpnd.host.forwarder.python_engine import PythonEngine, lane_of
 from cpnd.host.forwarder.sockets import configure
-from cpnd.protocol import wire
 from cpnd.protocol.ciphers import SUITES
-from cpnd.protocol.engine import Handshake, Layer
 from tests.forwarder.packets import address
 
 try:

@@ -4,8 +4,8 @@ import os
 from ipaddress import ip_network
 from itertools import pairwise, permutations
 
+from cpnd.engine.interface import Layer
 from cpnd.host.forwarder import Offloads, open_socket, open_tun, start_engine
-from cpnd.protocol.engine import Layer
 from cpnd.routing.base import Route
 from cpnlab.netns import Shape
 

@@ -5,17 +5,10 @@ from collections import Counter
 
 import pytest
 
+from cpnd.engine import wire
+from cpnd.engine.events import Demand, Frame, Handshake
+from cpnd.engine.interface import END_TO_END_WINDOW, LINK_WINDOW, MAX_WAITING_PACKETS, Priority
 from cpnd.host.forwarder.contract import CAPTURE_RECORDS, LANE_EVENTS, STRANGER_LANE
-from cpnd.protocol import wire
-from cpnd.protocol.engine import (
-    END_TO_END_WINDOW,
-    LINK_WINDOW,
-    MAX_WAITING_PACKETS,
-    Demand,
-    Frame,
-    Handshake,
-    Priority,
-)
 from cpnd.routing.base import Route
 from tests.forwarder.harness import FAR, HERE, LEFT, RIGHT, Host, Others, Twins, drain
 from tests.forwarder.packets import address, udp

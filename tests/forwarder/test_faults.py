@@ -6,8 +6,8 @@ from contextlib import suppress
 
 import pytest
 
+from cpnd.engine.interface import ClassRule, Priority
 from cpnd.host.forwarder.tun import GONE
-from cpnd.protocol.engine import ClassRule, Priority
 from cpnlab.netns import Shape, wait_until
 from tests.forwarder.overlay import DEVICE, addresses
 

@@ -4,7 +4,8 @@ import socket
 
 import pytest
 
-from cpnd.protocol.engine import ClassRule, Frame
+from cpnd.engine.events import Frame
+from cpnd.engine.interface import ClassRule
 from cpnd.routing.base import Route
 from tests.forwarder.harness import HERE, LEFT, RIGHT, Host, Others, drain
 from tests.forwarder.packets import address, udp

@@ -4,8 +4,8 @@ import socket
 from collections import Counter
 from contextlib import closing
 
-from cpnd.protocol import wire
-from cpnd.protocol.engine import DROP_REASONS, ClassRule, Layer, Priority
+from cpnd.engine import wire
+from cpnd.engine.interface import DROP_REASONS, ClassRule, Layer, Priority
 from cpnd.routing.base import HOLD, Route
 from tests.forwarder import packets
 from tests.forwarder.harness import END_TO_END, FAR, HERE, LEFT, RIGHT, Twins

@@ -5,8 +5,8 @@ import itertools
 from collections import Counter
 from contextlib import closing
 
-from cpnd.protocol import wire
-from cpnd.protocol.engine import Layer, Treatment
+from cpnd.engine import wire
+from cpnd.engine.interface import Layer, Treatment
 from cpnd.protocol.reference.layer import packet, protection, receipts
 from cpnd.routing.base import Route
 from cpnlab.lines import Line, Shape

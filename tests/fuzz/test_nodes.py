@@ -7,9 +7,9 @@ from contextlib import suppress
 import msgspec
 import pytest
 
+from cpnd.engine import wire
+from cpnd.engine.interface import Layer
 from cpnd.files import InputError
-from cpnd.protocol import wire
-from cpnd.protocol.engine import Layer
 from cpnd.routing.ga import GeneticSearch
 from cpnd.routing.registry import BUILT_IN
 from cpnlab.sim import Simulation

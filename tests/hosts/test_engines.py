@@ -6,8 +6,9 @@ from random import Random
 
 import pytest
 
-from cpnd.protocol import inner, wire
-from cpnd.protocol.engine import Note, Unroutable
+from cpnd.engine import wire
+from cpnd.engine.events import Note, Unroutable
+from cpnd.protocol import inner
 from cpnd.protocol.groups import FIRST_GROUP, OTHER_PIN_S, PIN_SETS, PIN_WAYS
 from cpnd.routing.base import Route
 from tests.forwarder.harness import FAR, HERE, LEFT, RIGHT, Twins

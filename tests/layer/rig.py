@@ -5,8 +5,8 @@ import math
 import struct
 from collections import Counter
 
+from cpnd.engine.interface import Layer
 from cpnd.protocol.ciphers import SIMULATED
-from cpnd.protocol.engine import Layer
 from cpnd.protocol.reference import ReferenceEngine
 from cpnd.routing.base import Route
 from cpnd.routing.paths import make_hop, node_of

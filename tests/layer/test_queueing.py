@@ -2,7 +2,7 @@
 
 import pytest
 
-from cpnd.protocol.engine import Treatment
+from cpnd.engine.interface import Treatment
 from cpnd.routing.paths import make_hop
 from tests.layer.rig import Cbr, Cubic, Rig, line
 

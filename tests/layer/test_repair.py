@@ -4,7 +4,8 @@ import random
 
 import pytest
 
-from cpnd.protocol.engine import Doubt, Treatment
+from cpnd.engine.events import Doubt
+from cpnd.engine.interface import Treatment
 from cpnd.protocol.reference.layer import order, sender
 from cpnd.routing.paths import make_hop
 from tests.layer.rig import Cbr, Rig, line

@@ -4,9 +4,10 @@ import pytest
 from scapy.layers.inet import ICMP, IP, UDP
 from scapy.layers.inet6 import ICMPv6DestUnreach, ICMPv6EchoRequest, IPv6
 
+from cpnd.engine import wire
+from cpnd.engine.interface import Priority
 from cpnd.files import InputError
-from cpnd.protocol import icmp, wire
-from cpnd.protocol.engine import Priority
+from cpnd.protocol import icmp
 from cpnd.protocol.messages import Ping, encode
 from cpnlab.sim import Simulation
 from tests.simulated import DIAMOND, FAST, SLOW, drops, events, flow, lost, network

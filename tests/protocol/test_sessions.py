@@ -4,7 +4,8 @@ from random import Random
 
 import pytest
 
-from cpnd.protocol import sessions, wire
+from cpnd.engine import wire
+from cpnd.protocol import sessions
 from cpnlab.generate import Marking
 from cpnlab.sim import Simulation
 from cpnlab.sim.traffic import udp_packet

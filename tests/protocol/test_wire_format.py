@@ -7,7 +7,8 @@ import pytest
 from cryptography.hazmat.primitives.ciphers.aead import AESGCM
 
 from cpnd.config import class_id
-from cpnd.protocol import messages, wire
+from cpnd.engine import wire
+from cpnd.protocol import messages
 from cpnd.protocol.ciphers import SUITES
 from cpnd.protocol.noise import Initiator
 from cpnd.routing.base import Link, Parcel

@@ -7,7 +7,7 @@ from random import Random
 import networkx
 import pytest
 
-from cpnd.protocol import wire
+from cpnd.engine import wire
 from cpnd.protocol.messages import Feature
 from cpnlab.sim import Simulation
 from tests.simulated import flow, network

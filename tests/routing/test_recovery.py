@@ -2,7 +2,7 @@
 
 import pytest
 
-from cpnd.protocol import wire
+from cpnd.engine import wire
 from cpnlab.sim import Simulation
 from tests.simulated import DIAMOND, FAST, SLOW, drops, events, flow, lost, network, seconds_until
 

@@ -9,8 +9,8 @@ from collections.abc import Callable, Iterator
 from cpnd.config import split_endpoint
 from cpnd.daemon.checks import Result, finding, link_name
 from cpnd.daemon.client import Json
+from cpnd.engine import wire
 from cpnd.host.forwarder.sockets import set_mark
-from cpnd.protocol import wire
 
 WATCH_S = 4.5  # longer than the longest pause between two handshakes
 WATCH_STEP_S = 0.25

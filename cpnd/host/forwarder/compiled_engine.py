@@ -7,15 +7,9 @@ import socket
 import struct
 from collections.abc import Callable, Iterable, Mapping, Sequence
 
-from cpnd.host.forwarder._native import Forwarder
-from cpnd.host.forwarder.contract import MAX_SOCKETS, Captured, Offloads
-from cpnd.host.forwarder.sockets import pack_host, unpack_host
-from cpnd.host.forwarder.tun import GONE, Tun
-from cpnd.protocol import wire
-from cpnd.protocol.engine import (
-    Address,
+from cpnd.engine import wire
+from cpnd.engine.events import (
     Arrived,
-    ClassRule,
     Confirmed,
     Demand,
     Doubt,
@@ -23,19 +17,27 @@ from cpnd.protocol.engine import (
     Event,
     Frame,
     Handshake,
-    Layer,
     LinkBusy,
-    LinkCounts,
-    LinkModel,
     Note,
-    Priority,
     Sealed,
     Stranded,
-    Treatment,
     UnknownSession,
     Unroutable,
+)
+from cpnd.engine.interface import (
+    Address,
+    ClassRule,
+    Layer,
+    LinkCounts,
+    LinkModel,
+    Priority,
+    Treatment,
     WirePrefix,
 )
+from cpnd.host.forwarder._native import Forwarder
+from cpnd.host.forwarder.contract import MAX_SOCKETS, Captured, Offloads
+from cpnd.host.forwarder.sockets import pack_host, unpack_host
+from cpnd.host.forwarder.tun import GONE, Tun
 from cpnd.protocol.groups import Choices, pack_group
 from cpnd.protocol.reference.forwarding import path_of, stamped_of
 from cpnd.routing.base import Route, Usage

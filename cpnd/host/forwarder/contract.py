@@ -4,7 +4,8 @@ import socket
 from dataclasses import dataclass
 from typing import NamedTuple, Protocol
 
-from cpnd.protocol.engine import Engine, Event
+from cpnd.engine.events import Event
+from cpnd.engine.interface import Engine
 
 MAX_SOCKETS = 256
 

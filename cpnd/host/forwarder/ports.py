@@ -6,6 +6,7 @@ import struct
 import sys
 from collections.abc import Iterator
 
+from cpnd.engine.interface import Address, Priority
 from cpnd.host.forwarder.sockets import (
     IP_PKTINFO,
     MAPPED_PREFIX,
@@ -13,7 +14,6 @@ from cpnd.host.forwarder.sockets import (
     pack_host,
     unpack_host,
 )
-from cpnd.protocol.engine import Address, Priority
 
 _SO_MEMINFO = 55
 _URGENT_PRIORITY = 6  # the highest that needs no privilege

@@ -9,6 +9,18 @@ import time
 from collections import deque
 from collections.abc import Callable
 
+from cpnd.engine import wire
+from cpnd.engine.events import (
+    Confirmed,
+    Demand,
+    Event,
+    Frame,
+    Handshake,
+    LinkBusy,
+    Sealed,
+    Unroutable,
+)
+from cpnd.engine.interface import Address, Priority
 from cpnd.host.forwarder.alarm import Alarm
 from cpnd.host.forwarder.contract import (
     CAPTURE_RECORDS,
@@ -26,20 +38,8 @@ from cpnd.host.forwarder.contract import (
 from cpnd.host.forwarder.ports import Port
 from cpnd.host.forwarder.sockets import MAPPED_PREFIX, unpack_host
 from cpnd.host.forwarder.tun import GONE, VIRTIO_HEADER_BYTES, Tun
-from cpnd.protocol import inner, wire
+from cpnd.protocol import inner
 from cpnd.protocol.ciphers import SUITES
-from cpnd.protocol.engine import (
-    Address,
-    Confirmed,
-    Demand,
-    Event,
-    Frame,
-    Handshake,
-    LinkBusy,
-    Priority,
-    Sealed,
-    Unroutable,
-)
 from cpnd.protocol.reference import ReferenceEngine
 from cpnd.protocol.reference.state import LinkEntry
 

@@ -8,6 +8,7 @@ that passes its own NATs and expires short of the other's, and nobody calls unti
 from collections.abc import Callable, Sequence
 from typing import Protocol
 
+from cpnd.engine.interface import Address
 from cpnd.protocol.direct.messages import (
     MAX_LOCAL_ADDRESSES,
     MAX_PUBLIC_ADDRESSES,
@@ -17,7 +18,6 @@ from cpnd.protocol.direct.messages import (
     pack_address,
 )
 from cpnd.protocol.direct.mirror import Mirror
-from cpnd.protocol.engine import Address
 from cpnd.protocol.extensions import Port
 from cpnd.protocol.notes import Notes
 from cpnd.protocol.plan import LinkPlan

@@ -7,7 +7,7 @@ from typing import Annotated
 
 from msgspec import Meta
 
-from cpnd.protocol.engine import Address
+from cpnd.engine.interface import Address
 from cpnd.routing.base import Message
 from cpnd.routing.paths import U8, U16, U32
 

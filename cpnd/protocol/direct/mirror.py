@@ -2,6 +2,7 @@
 
 from collections.abc import Collection
 
+from cpnd.engine.interface import Address
 from cpnd.protocol.direct.messages import (
     AddressQuery,
     AddressSeen,
@@ -9,7 +10,6 @@ from cpnd.protocol.direct.messages import (
     callable_addresses,
     pack_address,
 )
-from cpnd.protocol.engine import Address
 from cpnd.protocol.extensions import Port
 from cpnd.routing.base import Link
 

@@ -6,7 +6,7 @@ It was a queue only if it goes when the load does.
 
 import math
 
-from cpnd.protocol.engine import LinkModel
+from cpnd.engine.interface import LinkModel
 from cpnd.protocol.monitor import constants as k
 from cpnd.protocol.monitor.load import Load
 from cpnd.routing.base import Link

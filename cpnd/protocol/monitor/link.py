@@ -2,9 +2,9 @@
 
 import math
 
-from cpnd.protocol import wire
+from cpnd.engine import wire
+from cpnd.engine.interface import LinkModel, Priority
 from cpnd.protocol.context import Context
-from cpnd.protocol.engine import LinkModel, Priority
 from cpnd.protocol.messages import WORD, HearingPing, MtuProbe, MtuReply, Ping, Pong, encode, signed
 from cpnd.protocol.monitor import constants as k
 from cpnd.protocol.monitor.capacity import CapacityMeter

@@ -2,10 +2,10 @@
 
 import math
 
-from cpnd.protocol.engine import LinkCounts
+from cpnd.engine.interface import LinkCounts
+from cpnd.engine.wire import MIN_DATAGRAM_BYTES
 from cpnd.protocol.messages import signed
 from cpnd.protocol.monitor import constants as k
-from cpnd.protocol.wire import MIN_DATAGRAM_BYTES
 
 LEAST_FRAME_BYTES = 64  # with its outer headers
 

@@ -2,7 +2,7 @@
 
 import math
 
-from cpnd.protocol.engine import LinkModel
+from cpnd.engine.interface import LinkModel
 from cpnd.protocol.messages import signed
 from cpnd.protocol.monitor import constants as k
 from cpnd.routing.estimators import DelayEstimator, LossEstimator

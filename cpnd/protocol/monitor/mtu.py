@@ -7,8 +7,8 @@ many bytes in all. A size has failed only when it is lost and all its controls a
 import math
 from collections.abc import Callable
 
+from cpnd.engine.wire import MIN_DATAGRAM_BYTES
 from cpnd.protocol.monitor import constants as k
-from cpnd.protocol.wire import MIN_DATAGRAM_BYTES
 
 ETHERNET_MTU = 1500
 

@@ -6,7 +6,7 @@ A link that nothing uses rests, and its two ends take turns to send a keepalive.
 import math
 from typing import NamedTuple, Protocol
 
-from cpnd.protocol.engine import LinkModel
+from cpnd.engine.interface import LinkModel
 from cpnd.protocol.monitor import constants as k
 from cpnd.protocol.monitor.liveness import Liveness
 from cpnd.routing.base import Link

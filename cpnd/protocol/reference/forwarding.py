@@ -4,31 +4,34 @@ from collections import defaultdict
 from collections.abc import Callable, Sequence
 from functools import lru_cache
 
-from cpnd.protocol import inner, wire
-from cpnd.protocol.ciphers import Suite
-from cpnd.protocol.engine import (
-    END_TO_END_WINDOW,
-    MAX_WAITING_BYTES,
-    MAX_WAITING_PACKETS,
-    NOTICE_INTERVAL_S,
+from cpnd.engine import wire
+from cpnd.engine.events import (
     Arrived,
-    ClassRule,
     Confirmed,
     Demand,
     Envelope,
-    Layer,
     Note,
-    Priority,
     Sealed,
     Stranded,
     UnknownSession,
     Unroutable,
+)
+from cpnd.engine.interface import (
+    END_TO_END_WINDOW,
+    MAX_WAITING_BYTES,
+    MAX_WAITING_PACKETS,
+    NOTICE_INTERVAL_S,
+    ClassRule,
+    Layer,
+    Priority,
     WirePrefix,
 )
+from cpnd.engine.wire import HOP_BYTES, PAYLOAD_HEADER, POSITION_OFFSET, STAMP_BYTES
+from cpnd.protocol import inner
+from cpnd.protocol.ciphers import Suite
 from cpnd.protocol.groups import Choices, GroupTable
 from cpnd.protocol.reference.layer.protection import Protection
 from cpnd.protocol.reference.state import LinkEntry, Output, PeerEntry, RouteEntry, Session
-from cpnd.protocol.wire import HOP_BYTES, PAYLOAD_HEADER, POSITION_OFFSET, STAMP_BYTES
 from cpnd.routing.base import FLOW_BUCKETS, HOLD, Route, Stamped, Usage
 from cpnd.routing.paths import MAX_HOPS, NODE_MASK
 

@@ -2,23 +2,20 @@
 
 from collections.abc import Callable
 
-from cpnd.protocol import wire
-from cpnd.protocol.ciphers import Suite
-from cpnd.protocol.engine import (
+from cpnd.engine import wire
+from cpnd.engine.events import Confirmed, Frame, Handshake, LinkBusy
+from cpnd.engine.interface import (
     DROP_REASONS,
     LINK_WINDOW,
     MAX_REASSEMBLIES,
     Address,
-    Confirmed,
-    Frame,
-    Handshake,
     Layer,
-    LinkBusy,
     LinkCounts,
     Priority,
 )
+from cpnd.engine.wire import FRAGMENT_HEADER, FRAME_HEADER, FRAME_OVERHEAD, TAG_BYTES
+from cpnd.protocol.ciphers import Suite
 from cpnd.protocol.reference.state import LinkEntry, Output, ReplayWindow, Session
-from cpnd.protocol.wire import FRAGMENT_HEADER, FRAME_HEADER, FRAME_OVERHEAD, TAG_BYTES
 
 _HEADER_BYTES = FRAME_HEADER.size
 _DATA = Priority.DATA

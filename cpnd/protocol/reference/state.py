@@ -5,8 +5,9 @@ from collections import Counter
 from dataclasses import dataclass, field
 from typing import Protocol
 
+from cpnd.engine.events import Event
+from cpnd.engine.interface import Address, Layer, Priority
 from cpnd.protocol.ciphers import Cipher
-from cpnd.protocol.engine import Address, Event, Layer, Priority
 from cpnd.protocol.reference.layer.order import Order
 from cpnd.protocol.reference.layer.receipts import Arrivals
 from cpnd.protocol.reference.layer.sender import Sender

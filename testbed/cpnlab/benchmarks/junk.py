@@ -14,7 +14,7 @@ from typing import Annotated
 import typer
 
 from cpnd.config import DEFAULT_PORT, Network
-from cpnd.protocol import wire
+from cpnd.engine import wire
 from cpnlab import flags
 from cpnlab.netns import End, LabError
 from cpnlab.netns.lab import Lab

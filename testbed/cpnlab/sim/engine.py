@@ -2,11 +2,11 @@
 
 from collections.abc import Callable, Mapping
 
+from cpnd.engine.interface import Address, Priority
+from cpnd.engine.wire import MAX_INDEX
 from cpnd.protocol.ciphers import Cipher, Suite
-from cpnd.protocol.engine import Address, Priority
 from cpnd.protocol.reference import Output, ReferenceEngine
 from cpnd.protocol.reference.state import LinkEntry, Session
-from cpnd.protocol.wire import MAX_INDEX
 from cpnlab.sim.wire import OUTER_BYTES, Wire
 
 OpenFrame = tuple[int, Cipher, int, bytes, bytes, int]

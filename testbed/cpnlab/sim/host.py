@@ -7,9 +7,10 @@ from random import Random
 from typing import Any
 
 from cpnd.config import Network
+from cpnd.engine.events import Event
+from cpnd.engine.interface import Address, Priority
 from cpnd.files import InputError
 from cpnd.protocol.ciphers import SIMULATED, Suite
-from cpnd.protocol.engine import Address, Event, Priority
 from cpnd.protocol.node import Node
 from cpnd.protocol.reference import ReferenceEngine
 from cpnd.routing.ga import EXCHANGE_INTERVAL_S, GeneticSearch

@@ -3,7 +3,7 @@
 import struct
 from dataclasses import dataclass
 
-from cpnd.protocol import wire
+from cpnd.engine import wire
 
 TRAILER = struct.Struct("!HHHB")  # number on this link, marks and flow, distance, life left
 LIFE_UNIT_S = 0.004

@@ -5,9 +5,11 @@ import struct
 from collections.abc import Callable, Mapping
 from functools import partial
 
-from cpnd.protocol import wire
+from cpnd.engine import wire
+from cpnd.engine.events import Doubt
+from cpnd.engine.interface import DEFAULT_REPAIR_MS, LinkModel, Priority, Treatment
+from cpnd.engine.wire import HOP_BYTES, HOPS_OFFSET, POSITION_OFFSET, TAG_OFFSET
 from cpnd.protocol.ciphers import Suite
-from cpnd.protocol.engine import DEFAULT_REPAIR_MS, Doubt, LinkModel, Priority, Treatment
 from cpnd.protocol.reference.layer import ecn, receipts, steering
 from cpnd.protocol.reference.layer.order import Budget, Order
 from cpnd.protocol.reference.layer.packet import (
@@ -25,7 +27,6 @@ from cpnd.protocol.reference.layer.sender import Sender
 from cpnd.protocol.reference.layer.steering import FlowState, Way
 from cpnd.protocol.reference.links import Links
 from cpnd.protocol.reference.state import LinkEntry, Output, PeerEntry, RouteEntry
-from cpnd.protocol.wire import HOP_BYTES, HOPS_OFFSET, POSITION_OFFSET, TAG_OFFSET
 from cpnd.routing.paths import MAX_HOPS
 
 PRESSURE = struct.Struct("!HI")  # after the route: the wait in ms, and the rate in kB/s

@@ -3,7 +3,7 @@
 import math
 import struct
 
-from cpnd.protocol import wire
+from cpnd.engine import wire
 
 RECEIPT = struct.Struct("!BI")  # kind, and the clock as the newest frame came
 RANGE = struct.Struct("!HH")  # the last number, and how many came in a row up to it

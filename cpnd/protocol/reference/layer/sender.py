@@ -5,8 +5,8 @@ from collections import deque
 from dataclasses import dataclass
 from typing import Protocol
 
-from cpnd.protocol import wire
-from cpnd.protocol.engine import LinkModel, Priority
+from cpnd.engine import wire
+from cpnd.engine.interface import LinkModel, Priority
 from cpnd.protocol.messages import signed
 from cpnd.protocol.reference.layer import receipts
 from cpnd.protocol.reference.layer.fair_queue import FairQueue, Flow

@@ -12,7 +12,7 @@ from collections.abc import Callable, Generator, Sequence
 from contextlib import ExitStack
 from typing import Any, NamedTuple
 
-from cpnd.protocol import wire
+from cpnd.engine import wire
 from cpnlab.benchmarks.recovery.routers import (
     DESTINATION,
     FAST,

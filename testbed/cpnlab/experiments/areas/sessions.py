@@ -10,7 +10,7 @@ from random import Random
 from typing import Any, NamedTuple
 
 from cpnd.config import Network
-from cpnd.protocol import wire
+from cpnd.engine import wire
 from cpnd.protocol.messages import encode
 from cpnd.routing.base import Link, Message
 from cpnd.routing.paths import Path

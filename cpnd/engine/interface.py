@@ -9,8 +9,7 @@ from collections.abc import Mapping, Sequence
 from enum import IntEnum
 from typing import NamedTuple, Protocol
 
-from cpnd.routing.base import Route, Stamped, Usage
-from cpnd.routing.paths import Path
+from cpnd.routing.base import Route, Usage
 
 Address = tuple[str, int]
 """An IP address and a UDP port. In a local address, "" lets the kernel choose the IP address."""
@@ -113,110 +112,6 @@ class LinkModel(NamedTuple):
     copies: int = 0  # sent by another path while this link was in doubt
     marked: int = 0
     dropped: int = 0  # from the queue
-
-
-class Handshake(NamedTuple):
-    """A link handshake message, not yet authenticated."""
-
-    datagram: bytes
-    remote: Address
-    local: Address
-
-
-class Frame(NamedTuple):
-    """An authenticated frame that is not a dumb packet. `body` starts with its kind."""
-
-    hop: int
-    body: bytes
-    at: float  # when the engine read it
-
-
-class Confirmed(NamedTuple):
-    """A session has authenticated its first packet. This comes before that packet's own event."""
-
-    session: int
-
-
-class LinkBusy(NamedTuple):
-    """Data left on a link that `watch_link` named."""
-
-    hop: int
-
-
-class Doubt(NamedTuple):
-    """A receipt for data on a link has become overdue, or one has come again."""
-
-    hop: int
-    in_doubt: bool
-
-
-class Demand(NamedTuple):
-    """A packet began to wait, and no other of its destination and class was waiting."""
-
-    destination: int
-    class_id: int
-
-
-class Sealed(NamedTuple):
-    """A packet whose route has no paths, for the routing algorithm to carry."""
-
-    destination: int
-    class_id: int
-    flow: int
-    payload: bytes
-
-
-class Envelope(NamedTuple):
-    """An end-to-end handshake message, not yet authenticated."""
-
-    source: int
-    payload: bytes
-    path: Path  # that it came by; empty for a parcel
-
-
-class UnknownSession(NamedTuple):
-    """A payload came for a session that this node lacks, as after a restart."""
-
-    source: int
-    path: Path
-
-
-class Arrived(NamedTuple):
-    packet: Stamped
-
-
-class Stranded(NamedTuple):
-    packet: Stamped
-
-
-class Unroutable(NamedTuple):
-    """No node owns this packet's destination address, or a group does that lacks a choice."""
-
-    packet: bytes
-
-
-class Note(NamedTuple):
-    """A message from another node, which was sealed end to end. `body` starts with `wire.NOTE`."""
-
-    source: int
-    body: bytes
-
-
-Event = (
-    Handshake
-    | Frame
-    | Confirmed
-    | LinkBusy
-    | Doubt
-    | Demand
-    | Sealed
-    | Envelope
-    | UnknownSession
-    | Arrived
-    | Stranded
-    | Unroutable
-    | Note
-)
 
 
 class Engine(Protocol):
