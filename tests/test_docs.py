@@ -11,9 +11,10 @@ from cpnd import config
 from cpnd.ctl.main import build_command
 from cpnd.daemon import metrics
 from cpnd.daemon.main import build_parser
+from cpnd.engine.interface import DROP_REASONS
 from cpnd.files.tables import keys_of
 from cpnd.host.forwarder.contract import HOST_DROP_REASONS
-from cpnd.protocol import engine, node
+from cpnd.protocol import node
 from cpnlab.main import build_app
 from cpnlab.scenario import Event, Flow, Scenario
 from cpnlab.traffic_matrix import Traffic
@@ -87,7 +88,7 @@ def test_each_command_and_each_flag_of_the_daemon_is_described():
 
 
 def test_each_drop_reason_and_metric_is_described():
-    reasons = {*engine.DROP_REASONS, *node.DROP_REASONS, *HOST_DROP_REASONS}
+    reasons = {*DROP_REASONS, *node.DROP_REASONS, *HOST_DROP_REASONS}
     assert reasons - code_words(page("operators/cpnctl.md")) == set()
     names = {name for fields in (metrics._LINK, metrics._ROUTE) for name, _, _ in fields.values()}
     assert names - code_words(page("operators/operations.md")) == set()
