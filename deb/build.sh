@@ -12,7 +12,8 @@ SOURCE_DATE_EPOCH=${SOURCE_DATE_EPOCH:-$(date +%s)}
 export SOURCE_DATE_EPOCH
 
 SOURCES="pyproject.toml setup.py MANIFEST.in README.md LICENSE cpnd testbed/cpnlab"
-PROGRAMS="cpnd:cpnd.daemon.main cpnd-ga:cpnd.daemon.ga cpnctl:cpnd.ctl.main"
+PROGRAMS="cpnd:cpnd.daemon.main cpnd-ga:cpnd.daemon.ga cpnctl:cpnd.ctl.main
+    cpnd-hosts:cpnd.daemon.hosts"
 LIBRARY=/usr/lib/cpnd
 
 fail() {
@@ -60,7 +61,7 @@ put() {
 }
 
 stage_units() {
-    for unit in cpnd.service cpnd-ga.service; do
+    for unit in cpnd.service cpnd-ga.service cpnd-hosts.service; do
         sed 's|/usr/local/bin/|/usr/bin/|' "systemd/$unit" | put "/usr/lib/systemd/system/$unit"
     done
     put /usr/lib/sysusers.d/cpnd.conf <systemd/cpnd.sysusers

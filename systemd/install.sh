@@ -11,7 +11,7 @@ PREFIX=${PREFIX:-/usr/local}
 EXTRAS=${EXTRAS:-}
 SYSTEM_PYTHON=${SYSTEM_PYTHON:-/usr/bin/python3}
 
-PROGRAMS="cpnd cpnd-ga cpnctl cpnlab cpnd-cre"
+PROGRAMS="cpnd cpnd-ga cpnd-hosts cpnctl cpnlab cpnd-cre"
 PACKAGES="python3 python3-venv python3-dev gcc libc6-dev libssl-dev"
 [ "$(uname -m)" != x86_64 ] || FASTER=libipsec-mb-dev
 SOURCES="pyproject.toml setup.py MANIFEST.in README.md LICENSE cpnd testbed/cpnlab"
@@ -174,6 +174,7 @@ uninstall() {
             echo "Kept your $path"
         fi
     done
+    if systemd_runs; then "$home/bin/cpnd-hosts" --remove || :; fi
     rm -rf "$home"
     if systemd_runs; then systemctl daemon-reload; fi
     rmdir "$DESTDIR/etc/cpnd" "$DESTDIR/var/lib/cpnd" 2>/dev/null || :

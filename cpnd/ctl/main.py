@@ -10,7 +10,7 @@ from typing import Annotated, Any
 import typer
 
 from cpnd import __version__
-from cpnd.ctl import admin, capture, doctor, enrol, live, probes, queries, setup, traffic
+from cpnd.ctl import access, admin, capture, doctor, enrol, live, probes, queries, setup, traffic
 from cpnd.ctl.session import Session, session_of
 from cpnd.ctl.usage import use_plain_help
 from cpnd.daemon.client import DEFAULT_SOCKET, DaemonError
@@ -32,7 +32,7 @@ _SUGGESTIONS = {
     **dict.fromkeys(("check", "netcheck", "diagnose", "health"), "cpnctl doctor"),
     **dict.fromkeys(("stats", "statistics", "metrics", "drops"), "cpnctl counters"),
     **dict.fromkeys(("watch", "monitor"), "cpnctl top"),
-    **dict.fromkeys(("list", "ls", "members", "hosts"), "cpnctl nodes"),
+    **dict.fromkeys(("list", "ls", "members"), "cpnctl nodes"),
     **dict.fromkeys(("info", "ip", "whoami"), "cpnctl status"),
     **dict.fromkeys(("peer", "interfaces"), "cpnctl links"),
     **dict.fromkeys(("keygen", "key"), "cpnctl genkey"),
@@ -87,7 +87,7 @@ def build_command() -> Any:
         pretty_exceptions_enable=False,
         context_settings={"help_option_names": ["-h", "--help"]},
     )
-    for module in (queries, live, probes, traffic, capture, doctor, enrol, admin, setup):
+    for module in (queries, access, live, probes, traffic, capture, doctor, enrol, admin, setup):
         module.register(app)
     group: Any = typer.main.get_command(app)
     for command in group.commands.values():

@@ -6,6 +6,7 @@ from collections.abc import Callable
 from pathlib import Path
 
 from cpnd.config import DEFAULT_CLASS
+from cpnd.daemon.access_topics import AccessTopics
 from cpnd.daemon.client import DaemonError, Json
 from cpnd.daemon.control import Answer
 from cpnd.daemon.member_topics import member_topics
@@ -34,6 +35,7 @@ class Topics:
             "recent-events": lambda given: {"events": service.events.recent(_history(given))},
             "capture": lambda _: service.tap.follow(),
             "capture-stop": lambda _: {"missed": service.tap.stop()},
+            **AccessTopics(service).by_name,
             **member_topics(membership),
         }
 
