@@ -38,6 +38,10 @@ def read_text(path: Path, encoding: str | None = None) -> str:
         raise InputError(f"{path}: {error.strerror}") from None
     if len(raw) > MAX_FILE_BYTES:
         raise InputError(f"{path}: the file is larger than {MAX_FILE_BYTES >> 20} MiB")
+    return decode_text(raw, path, encoding)
+
+
+def decode_text(raw: bytes, path: Path, encoding: str | None = None) -> str:
     known = encoding or _marked_encoding(raw)
     try:
         return _tidy(raw.decode(known or "utf-8"))

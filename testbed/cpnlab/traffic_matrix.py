@@ -3,6 +3,7 @@
 import heapq
 import itertools
 import math
+import statistics
 from collections import defaultdict
 from collections.abc import Sequence
 from pathlib import Path
@@ -14,7 +15,7 @@ from pydantic import BeforeValidator, Field, model_validator
 from cpnd.config import Mbps, Name, Network, fold_case
 from cpnd.engine import wire
 from cpnd.files import InputError, PlaceError, Table
-from cpnlab.flows import MAX_PAYLOAD_BYTES, MIN_PAYLOAD_BYTES, Flow, Seconds
+from cpnlab.flows import MAX_PAYLOAD_BYTES, MAX_PROFILE_STEPS, MIN_PAYLOAD_BYTES, Flow, Seconds
 
 GRAVITY = "gravity"
 MAX_MATRICES = 64
@@ -26,12 +27,19 @@ _UDP_BYTES = wire.outer_bytes("0.0.0.0")
 _HEADER_BYTES = 2 * _UDP_BYTES + wire.FRAME_OVERHEAD + wire.PAYLOAD_OVERHEAD + wire.DUMB_HEADER.size
 
 Pairs = dict[tuple[str, str], float]
+_Series = dict[tuple[str, str], list[float]]  # each pair's Mbit/s in each matrix
 _Amount = Annotated[float, Field(ge=0)]
+_Amounts = Annotated[tuple[_Amount, ...], Field(min_length=1, max_length=MAX_PROFILE_STEPS)]
+_Row = Annotated[int, Field(ge=1)]
 
 
 class Traffic(Table):
     matrix: Annotated[str, Field(max_length=4096)] = ""
-    demands: Annotated[tuple[tuple[Name, Name, _Amount], ...], Field(max_length=MAX_DEMANDS)] = ()
+    demands: Annotated[
+        tuple[tuple[Name, Name, _Amount | _Amounts], ...], Field(max_length=MAX_DEMANDS)
+    ] = ()
+    numbered: bool = False
+    rows: tuple[_Row, _Row] | None = None
     load_percent: Annotated[float, Field(gt=0, le=10_000)] | None = None
     total_mbps: Mbps | None = None
     largest: Annotated[int, Field(ge=1, le=MAX_FLOWS)] | None = None
@@ -56,6 +64,8 @@ class Traffic(Table):
             raise PlaceError(["matrix"], "a model has no size; give load_percent or total_mbps")
         if self.stop is not None and self.stop <= self.start:
             raise PlaceError(["stop"], f"traffic must stop after its start, at {self.start:g} s")
+        if self.rows and self.rows[0] > self.rows[1]:
+            raise PlaceError(["rows"], "give the first row, and then the last")
         return self
 
     def with_demands(self, base: Path) -> "Traffic":
@@ -64,8 +74,11 @@ class Traffic(Table):
 
         if self.demands or self.is_gravity:
             return self
-        demands = tuple(each[:3] for each in read_demands(self.matrix.strip(), base))
-        return self.model_copy(update={"demands": demands})
+        draft = read_demands(self.matrix.strip(), base)
+        demands = tuple(each[:3] for each in draft.demands)
+        return self.model_copy(
+            update={"demands": demands, "numbered": self.numbered or draft.numbered}
+        )
 
 
 def read_matrices(tables: Sequence[Traffic], base: Path) -> list[Traffic]:
@@ -84,20 +97,30 @@ def matrix_flows(tables: Sequence[Traffic], network: Network, room: int) -> list
     flows: list[tuple[int, Flow]] = []
     for i, table in enumerate(read_matrices(tables, Path())):
         try:
-            rates = _packet_rates(table, network, room - len(flows))
+            series = _given(network, table)
+            rates = _packet_rates(table, series, network, room - len(flows))
         except ValueError as error:
             raise PlaceError(("traffic", i), str(error)) from None
         shared = table.model_dump(include={"bytes", "class_name", "start", "stop", "pattern"})
         shared = {key: value for key, value in shared.items() if value is not None}
-        flows += [
-            (i, Flow(source=source, destination=destination, pps=pps, traffic=i + 1, **shared))
-            for (source, destination), pps in rates.items()
-        ]
+        for (source, destination), pps in rates.items():
+            profile = _profile(series.get((source, destination), []))
+            ends = {"source": source, "destination": destination}
+            flows.append((i, Flow(pps=pps, profile=profile, traffic=i + 1, **ends, **shared)))
     return flows
 
 
-def _packet_rates(table: Traffic, network: Network, room: int) -> Pairs:
-    pairs = _gravity(network, table) if table.is_gravity else _given(network, table)
+def _profile(amounts: list[float]) -> tuple[float, ...] | None:
+    if len(amounts) < 2:
+        return None
+    mean = statistics.fmean(amounts)
+    return tuple(round(amount / mean, 4) for amount in amounts)
+
+
+def _packet_rates(table: Traffic, series: _Series, network: Network, room: int) -> Pairs:
+    """Each pair's mean rate."""
+    means = {pair: statistics.fmean(amounts) for pair, amounts in series.items()}
+    pairs = _gravity(network, table) if table.is_gravity else means
     if table.largest:
         kept = set(heapq.nlargest(table.largest, pairs, key=pairs.__getitem__))
         pairs = {pair: mbps for pair, mbps in pairs.items() if pair in kept}
@@ -111,19 +134,43 @@ def _packet_rates(table: Traffic, network: Network, room: int) -> Pairs:
     elif table.load_percent:
         scale = table.load_percent / 100 / _highest_load(pairs, network, table.bytes)
     rates = {pair: mbps * scale * 1e6 / (8 * table.bytes) for pair, mbps in pairs.items()}
-    if not max(rates.values()) <= MAX_PPS:
+    peaks = (pps * max(series.get(pair, [1])) / means.get(pair, 1) for pair, pps in rates.items())
+    if not max(peaks) <= MAX_PPS:
         cause = f"a flow would have over {MAX_PPS:,} packets a second"
         raise ValueError(f"{cause}; scale the matrix with load_percent or total_mbps")
     return {pair: max(MIN_PPS, round(pps, 4)) for pair, pps in rates.items()}
 
 
-def _given(network: Network, table: Traffic) -> Pairs:
-    pairs: Pairs = defaultdict(float)
-    for source, destination, mbps in table.demands:
-        pair = network.node(source).name, network.node(destination).name
-        if mbps and pair[0] != pair[1]:
-            pairs[pair] += mbps
-    return pairs
+def _given(network: Network, table: Traffic) -> _Series:
+    series: _Series = {}
+    names = _numbered_nodes(network, table) if table.numbered else {}
+    first, last = table.rows or (1, None)
+    for source, destination, given in table.demands:
+        amounts = given if isinstance(given, tuple) else (given,)
+        if last and last > len(amounts):
+            raise ValueError(f"rows: there is no matrix {last:,}; the last is {len(amounts):,}")
+        amounts = amounts[first - 1 : last]
+        near, far = (names.get(end) or network.node(end).name for end in (source, destination))
+        if any(amounts) and near != far:
+            sums = series.setdefault((near, far), [0.0] * len(amounts))
+            if len(sums) != len(amounts):
+                raise ValueError(f"the demands from {near!r} to {far!r} differ in length")
+            sums[:] = map(sum, zip(sums, amounts, strict=True))
+    return series
+
+
+def _numbered_nodes(network: Network, table: Traffic) -> dict[str, str]:
+    """The node at each place: in the network's order, or by number if that is all their names."""
+    names = [node.name for node in network.nodes]
+    if all(name.isdecimal() for name in names):
+        names.sort(key=int)
+    places = {str(place): name for place, name in enumerate(names)}
+    used = {end for demand in table.demands for end in demand[:2]}
+    if any(isinstance(demand[2], tuple) for demand in table.demands) and len(used) != len(names):
+        raise ValueError(f"these matrices have {len(used):,} nodes, and the network {len(names):,}")
+    if unknown := sorted(used - places.keys()):
+        raise ValueError(f"no node has the number {unknown[0]}; they go from 0 to {len(names) - 1}")
+    return places
 
 
 def _gravity(network: Network, table: Traffic) -> Pairs:

@@ -61,3 +61,41 @@ Graph "our net" {
   c -- d [latency=3][color=red];
 }
 """
+REPETITA = """NODES 3
+label x y
+Oslo 10.0 60.0
+Hamar 10.0 61.0
+Trondheim 10.0 63.0
+
+EDGES 4
+label src dest weight bw delay
+edge_0 0 1 10 2000 600
+edge_1 1 0 10 2000 600
+edge_2 1 2 5 4000 1500
+edge_3 2 1 5 4000 1500
+"""
+REPETITA_DEMANDS = "DEMANDS 2\nlabel src dest bw\ndemand_0 0 2 3000\ndemand_1 1 0 1000\n"
+NDNSIM = """# a triangle
+router
+# node  comment  yPos  xPos
+c   NA  3  1
+r1  NA  3  2
+r2
+
+link
+c   r1  1Mbps    1  10ms  10  ns3::RateErrorModel,ErrorUnit=ERROR_UNIT_PACKET,ErrorRate=0.05
+r1  r2  500Kbps  7  2500us
+r2  r1  9Mbps    7  9ms
+r2  c
+"""
+NETJSON = """{"type": "NetworkGraph", "protocol": "OLSR", "version": "0.8", "metric": "ETX",
+ "nodes": [
+  {"id": "10.0.0.1", "label": "church", "properties": {"location": {"lat": 60, "lng": 10}}},
+  {"id": "10.0.0.2", "properties": {"hostname": "mast", "location": {"lat": 61, "lng": 10}}},
+  {"id": "10.0.0.3", "label": null, "local_addresses": ["192.0.2.1"]}],
+ "links": [
+  {"source": "10.0.0.1", "target": "10.0.0.2", "cost": 8},
+  {"source": "10.0.0.2", "target": "10.0.0.1", "cost": 10},
+  {"source": "10.0.0.2", "target": "10.0.0.3", "cost": 1,
+   "properties": {"latency": "3 ms", "bitrate": 54}}]}
+"""

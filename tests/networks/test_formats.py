@@ -1,10 +1,16 @@
-"""Rocketfuel, SNDlib and DOT; and files that are no network, or in a format that is not read."""
+"""The smaller graph formats; and files that are no network, or in a format that is not read."""
 
+import gzip
+import json
+
+import networkx
 import pytest
 
 from cpnd.config import load_network
 from cpnd.files import InputError
-from tests.networks.samples import DOT, ROCKETFUEL, SNDLIB, SNDLIB_XML
+from tests.networks.samples import DOT, NDNSIM, NETJSON, REPETITA, ROCKETFUEL, SNDLIB, SNDLIB_XML
+
+LISTS_FORMATS = "an edge list, a matrix, GML"
 
 
 def links(imported):
@@ -34,6 +40,44 @@ def test_sndlib(load, text):
 def test_sndlib_coordinates_on_a_plane_give_no_delays(load, text):
     assert "not on Earth" in (imported := load(text)).summary()
     assert {each[2] for each in links(imported)} == {1}
+
+
+def test_repetita(load):
+    imported = load(REPETITA, "net.graph")
+    assert links(imported) == [("Hamar", "Oslo", 0.6, 2), ("Hamar", "Trondheim", 1.5, 4)]
+    assert (imported.network.nodes[0].latitude, imported.network.nodes[0].longitude) == (60, 10)
+
+
+@pytest.mark.parametrize(("label", "delay_ms"), [("edge_", 0.006), ("Link_", 6)])
+def test_repetitas_sets_differ_in_their_unit_of_time(load, label, delay_ms):
+    text = REPETITA.replace(" 600", " 6").replace(" 1500", " 15").replace("edge_", label)
+    assert links(load(text))[0][2] == delay_ms
+
+
+def test_ndnsim(load):
+    first, second, third = load(NDNSIM, "topo.txt").network.links
+    assert (first.delay_ms, first.rate_mbps, first.queue_ms, first.loss_percent) == (10, 1, 120, 5)
+    assert (second.between, second.delay_ms, second.rate_mbps) == (("r1", "r2"), 2.5, 0.5)
+    assert (third.between, third.rate_mbps) == (("r2", "c"), None)
+
+
+def test_netjson(load):
+    imported = load(NETJSON, "mesh")
+    assert links(imported) == [("10.0.0.3", "mast", 3, 54), ("church", "mast", 0.556, None)]
+    assert "'cost' is not a delay" in imported.summary()
+    collection = {"type": "NetworkCollection", "collection": [json.loads(NETJSON)]}
+    assert load(json.dumps(collection)).network == imported.network
+    assert links(load(NETJSON.replace("ETX", "RTT")))[1][2] == 4.5
+
+
+def test_networkxs_json(load):
+    graph = networkx.Graph([(0, 1, {"delay_ms": 4}), (1, 2, {"delay_ms": 5, "bw": 10})])
+    text = json.dumps(networkx.node_link_data(graph, edges="edges"))
+    assert links(load(text)) == [("0", "1", 4, None), ("1", "2", 5, 10)]
+
+
+def test_a_file_may_be_gzipped(load):
+    assert load(gzip.compress(DOT.encode()), "net.gz").network == load(DOT).network
 
 
 def test_dot(load):
@@ -131,33 +175,45 @@ def test_odd_tables_that_are_networks(load, text):
         ("City,Country,Ping\nOslo,Norway,3\nBergen,Norway,9", "'Country', holds a property"),
         ("Town,Land,Ping\nOslo,Norway,3\nBergen,Norway,9\nCork,Eire,5", "unconnected fragments"),
         ("first,last,age\nAnn,Lee,34\nBob,Lee,41\nAnn,Ray,22", "share no name"),
-        ("No.,Time,Source,Destination,Length\n1,0.0,10.0.0.1,10.0.0.2,74", "Wireshark"),
-        ("-7   =192.0.2.1 r1\n-6   =192.0.2.2 r1\n", r"\.cch"),
-        ('<solution xmlns="http://sndlib.zib.de/solution"></solution>', "SNDlib solution"),
+        ("No.,Time,Source,Destination,Length\n1,0.0,10.0.0.1,10.0.0.2,74", LISTS_FORMATS),
+        ("-7   =192.0.2.1 r1\n-6   =192.0.2.2 r1\n", LISTS_FORMATS),
+        ('<solution xmlns="http://sndlib.zib.de/solution"></solution>', LISTS_FORMATS),
         ("Oslo,59.9,10.7\nCork,51.9,8.4", "column 2 holds fractions"),
         ("when,host,rtt\n2024-01-01 10:00,a,5\n2024-01-01 10:01,a,6", "dates or times"),
         ("0 512 877\n1 40 9\n2 731 64", "unconnected fragments"),
         ("0 1 2 3\n1 2\n2 3 0", "adjacency list"),
         ("from,to,demand\nx,y,5", r"\[\[traffic\]\]"),
         ("bandwidth,x,y\nx,0,400\ny,400,0", "needs times or distances"),
-        ("3 2\n0\t51\t87\n1\t4\t9\n2\t73\t64\n0\t1\t91\n1\t2\t88\n", "Inet"),
-        ("Topology: ( 2 Nodes, 1 Edges )\nModel (1 - RTWaxman): 2 1000\n", "BRITE"),
-        ('*Vertices 2\n1 "a"\n2 "b"\n*Edges\n1 2\n', "Pajek"),
-        ("%%MatrixMarket matrix coordinate\n2 2 1\n1 2 5\n", "Matrix Market"),
-        ("c roads\np sp 2 1\na 1 2 5\n", "DIMACS"),
-        ("# source:topology\n1|2|0\n1|3|-1\n", "AS relationships"),
-        ("1 @Oslo,+Norway + bb\t(1) -> <2> =r1 r0\n", r"\.cch"),
-        ("NODES 2\nlabel x y\na 0 0\n", "REPETITA"),
-        ("1 a\n2 b\n#\n1 2\n", "Trivial Graph"),
-        ("$ns duplex-link $a $b 1Mb 10ms DropTail\n", "ns-2"),
-        ("name: lab\ntopology:\n  nodes:\n", "YAML"),
-        ('[{"a": 1}]', "JSON"),
-        ('<?xml version="1.0"?>\n<gexf version="1.2"></gexf>', "GEXF"),
-        ("<!DOCTYPE html>\n<html><body></body></html>", "a web page"),
+        ("3 2\n0\t51\t87\n1\t4\t9\n2\t73\t64\n0\t1\t91\n1\t2\t88\n", LISTS_FORMATS),
+        ("Topology: ( 2 Nodes, 1 Edges )\nModel (1 - RTWaxman): 2 1000\n", LISTS_FORMATS),
+        ('*Vertices 2\n1 "a"\n2 "b"\n*Edges\n1 2\n', LISTS_FORMATS),
+        ("%%MatrixMarket matrix coordinate\n2 2 1\n1 2 5\n", LISTS_FORMATS),
+        ("c roads\np sp 2 1\na 1 2 5\n", LISTS_FORMATS),
+        ("# source:topology\n1|2|0\n1|3|-1\n", LISTS_FORMATS),
+        ("1 @Oslo,+Norway + bb\t(1) -> <2> =r1 r0\n", LISTS_FORMATS),
+        ("NODES 2\nlabel x y\na 0 0\n", "ends after 1 of these nodes"),
+        ("1 a\n2 b\n#\n1 2\n", LISTS_FORMATS),
+        ("$ns duplex-link $a $b 1Mb 10ms DropTail\n", LISTS_FORMATS),
+        ("name: lab\ntopology:\n  nodes:\n", "no link|" + LISTS_FORMATS),
+        ('[{"a": 1}]', "no NetworkGraph"),
+        ('<?xml version="1.0"?>\n<gexf version="1.2"></gexf>', LISTS_FORMATS),
+        ("<!DOCTYPE html>\n<html><body></body></html>", LISTS_FORMATS),
         (SNDLIB.replace("type: network", "type: solution"), "SNDlib solution"),
         (SNDLIB.replace("( Oslo Hamar ) 155", "( Oslo ) 155"), "line 9: expected ID"),
         (SNDLIB[: SNDLIB.index("  L2")], "ends before LINKS is closed"),
         (ROCKETFUEL + "Oslo,+Norway12 4\n", "line 5: expected two routers"),
+        (REPETITA.replace("EDGES 4", "EDGES 3"), "line 12: expected NODES, EDGES"),
+        (REPETITA.replace("NODES 3", "NODES 4"), "line 7: expected 4 nodes"),
+        (REPETITA.replace("3 2 1 ", "3 7 1 "), "line 12: no node has the id '7'"),
+        ("DEMANDS 1\nlabel src dest bw\nd 0 1 5\n", r"\[\[traffic\]\]"),
+        ("0 5 3 1 0 2 7 4 0\n0 6 3 1 0 2 8 4 0\n", r"series.*\[\[traffic\]\]"),
+        (NDNSIM.replace("r2  c", "r2  x"), "line 12: no node has the id 'x'"),
+        (NDNSIM.replace("500Kbps", "fast"), "line 10: bandwidth: 'fast' is not a number"),
+        (NETJSON.replace('"ETX",', '"ETX"'), "line 2: not valid JSON"),
+        (NETJSON.replace('"target"', '"to"'), r"links\[0\] has no target"),
+        ("[" * 100_000, "nested too deeply"),
+        (gzip.compress(DOT.encode())[:-20], "ended before"),
+        (gzip.compress(bytes(33 << 20), 1), "larger than 32 MiB"),
         ("graph {\n a -- b [delay=5\n", "expected a name, and found the end"),
         ('graph {\n a -- "b }', "line 2.*never closed"),
         ("graph " + "{" * 100, "nested more than"),

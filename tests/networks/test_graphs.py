@@ -87,7 +87,7 @@ def test_xml_may_declare_its_code_page(load):
         (GML + GML, "a second graph"),
         ("graph [" + "a [" * 100_000, "nested more than 64"),
         (GRAPHML.replace("</graph>", ""), "line 16: not valid XML"),
-        ("<?xml version='1.0'?><html/>", "a web page"),
+        ("<?xml version='1.0'?><html/>", "begins with <html>"),
         ("<graphml>" + "<a>" * 100_000, "nested more than 64"),
         (f'<!DOCTYPE g [<!ENTITY e0 "ha">{LAUGHS}]><graphml>&e12;</graphml>', "entity"),
         ('<!DOCTYPE g [<!ENTITY e SYSTEM "other.xml">]><graphml>&e;</graphml>', "entity"),

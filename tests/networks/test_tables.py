@@ -162,7 +162,7 @@ def test_other_code_pages_need_their_name(load, name, encoding):
         ("a,b\n" + "x,y\n" * 500_000, "more than 400,000 lines"),
         ("," * 3_000_000, "more than 2,000,000 cells"),
         ("a,b\nx," + "y" * 200_000, "field limit"),
-        (b" " * (17 << 20), "larger than 16 MiB"),
+        (b" " * (33 << 20), "larger than 32 MiB"),
     ],
     ids=lambda value: repr(value[:30]),
 )

@@ -154,15 +154,11 @@ def set_dscp(sender: socket.socket, dscp: int) -> None:
 
 def _send_times(record: FlowRecord, rng: random.Random) -> Iterator[float]:
     flow = record.flow
-    start = at = max(record.origin + flow.start, time.monotonic())
+    at = flow.time_after(max(record.origin + flow.start, time.monotonic()), 0, record.origin)
     stop = record.origin + flow.stop - 1e-7 if flow.stop else math.inf
-    count = 0
     while at < stop:
         yield at
-        count += 1
+        gap = rng.expovariate(1) if flow.pattern == "poisson" else 1
         if at < (now := time.monotonic()) - MAX_LATENESS_S:
-            start, at, count = now, now, 0
-        elif flow.pattern == "poisson":
-            at += rng.expovariate(flow.pps)
-        else:
-            at = start + count / flow.pps
+            at, gap = now, 0
+        at = flow.time_after(at, gap, record.origin)

@@ -12,7 +12,7 @@ MAX_ATTRIBUTES = 1000
 Attributes = Mapping[str, str]  # with names in lower case
 
 
-def add_node(draft: Draft, key: str, attributes: Attributes, line: int) -> None:
+def add_node(draft: Draft, key: str, attributes: Attributes, line: int | None) -> None:
     area = attributes.get("area", "").strip()
     node = Node(
         label=attributes.get("label") or attributes.get("name", ""),
@@ -22,7 +22,7 @@ def add_node(draft: Draft, key: str, attributes: Attributes, line: int) -> None:
     draft.add_node(key, node, line)
 
 
-def add_edge(draft: Draft, ends: tuple[str, str], attributes: Attributes, line: int) -> None:
+def add_edge(draft: Draft, ends: tuple[str, str], attributes: Attributes, line: int | None) -> None:
     cells = [
         (column, text)
         for name, text in attributes.items()
@@ -35,7 +35,7 @@ def add_edge(draft: Draft, ends: tuple[str, str], attributes: Attributes, line: 
 
 
 def read_figures(
-    draft: Draft, cells: list[tuple[Column, str]], line: int, decimal: str | None = "."
+    draft: Draft, cells: list[tuple[Column, str]], line: int | None, decimal: str | None = "."
 ) -> dict[str, float]:
     """A link's figures. Where two cells give the same one, the first that has a value counts."""
     figures: dict[str, float] = {}
@@ -51,7 +51,7 @@ def read_figures(
     return figures
 
 
-def _position(draft: Draft, attributes: Attributes, line: int) -> Position | None:
+def _position(draft: Draft, attributes: Attributes, line: int | None) -> Position | None:
     degrees = []
     for names in (("latitude", "lat"), ("longitude", "lon", "lng", "long")):
         text = next((attributes[name] for name in names if name in attributes), "")

@@ -1,14 +1,14 @@
-"""Reads a traffic matrix: SNDlib's demands, a list of demands, or a square table."""
+"""Reads a traffic matrix: a graph format's demands, a list, a square table or a series."""
 
 import os
 from dataclasses import replace
 from pathlib import Path
 
 from cpnd.files import InputError
-from cpnlab.networks import built_in, edge_list, matrix
+from cpnlab.networks import built_in
 from cpnlab.networks.decoding import read_topology_text
 from cpnlab.networks.draft import Demand, Draft, TopologyError
-from cpnlab.networks.formats import read_graph
+from cpnlab.networks.graphs import read_graph
 from cpnlab.networks.quantities import (
     Column,
     find_column,
@@ -18,13 +18,14 @@ from cpnlab.networks.quantities import (
     rate_column,
     squeeze,
 )
-from cpnlab.networks.rows import MAX_TITLE_ROWS, TOTALS, Row, Sheet, holds_units, sheets
+from cpnlab.networks.tables import edge_list, matrix, series
+from cpnlab.networks.tables.rows import MAX_TITLE_ROWS, TOTALS, Row, Sheet, holds_units, sheets
 
 _Cell = tuple[str, str, str, int]  # source, destination, amount, line
 
 
-def read_demands(spec: str, base: Path) -> list[Demand]:
-    """The demands in a file, or those of a built-in network. Raises InputError."""
+def read_demands(spec: str, base: Path) -> Draft:
+    """A draft with the demands of a file, or of a built-in network. Raises InputError."""
     path, draft = base / os.path.expanduser(spec), Draft()
     try:
         if os.path.exists(path):
@@ -39,13 +40,15 @@ def read_demands(spec: str, base: Path) -> list[Demand]:
             raise TopologyError("this has no demands; give SNDlib's, or a table from,to,mbps")
     except ValueError as error:
         raise InputError(f"{path if os.path.exists(path) else spec}: {error}") from None
-    return draft.demands
+    return draft
 
 
 def _read_table(text: str, draft: Draft) -> None:
     for sheet in sheets(text, None):
         layout = edge_list.find_header(sheet)
         square = matrix.find_matrix(sheet, layout.start if layout else MAX_TITLE_ROWS)
+        if not (square or layout) and series.read_series(sheet, draft):
+            return
         if found := _square_cells(square) if square else _listed_cells(sheet, layout):
             column, cells = found
             decimal = sheet.decimal_mark(draft, [], [cell[2] for cell in cells])

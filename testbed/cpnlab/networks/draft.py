@@ -20,6 +20,11 @@ EARTH_RADIUS_KM = 6371.0
 FIBRE_KM_PER_MS = 200.0
 DEFAULT_DELAY_MS = 1.0
 
+FORMATS = (
+    "a network file, an edge list, a matrix, GML, GraphML, DOT, NetJSON, "
+    "or a file of SNDlib, Rocketfuel, REPETITA or ndnSIM"
+)
+
 Position = tuple[float, float]  # latitude, longitude
 
 
@@ -49,7 +54,7 @@ class Edge:
 class Demand(NamedTuple):
     source: str
     destination: str
-    mbps: float
+    mbps: float | tuple[float, ...]  # or one in each matrix of a series
     line: int | None = None
 
 
@@ -58,6 +63,7 @@ class Draft:
     nodes: dict[str, Node] = field(default_factory=dict)
     edges: list[Edge] = field(default_factory=list)
     demands: list[Demand] = field(default_factory=list)
+    numbered: bool = False  # demands give their ends as places in the list of nodes
     assumptions: list[str] = field(default_factory=list)
 
     def assume(self, text: str) -> None:
@@ -79,7 +85,7 @@ class Draft:
     def add_demand(self, demand: Demand) -> None:
         if len(self.demands) >= MAX_DEMANDS:
             raise TopologyError(f"there are more than {MAX_DEMANDS:,} demands", demand.line)
-        if demand.mbps < 0:
+        if not isinstance(demand.mbps, tuple) and demand.mbps < 0:
             raise TopologyError("this demand is negative", demand.line)
         self.demands.append(demand)
 

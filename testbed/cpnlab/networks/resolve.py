@@ -12,7 +12,7 @@ from cpnlab.lines.traces import with_traces_found
 from cpnlab.networks import built_in, mesh
 from cpnlab.networks.decoding import read_topology_text
 from cpnlab.networks.draft import Draft, TopologyError, count
-from cpnlab.networks.formats import read_graph
+from cpnlab.networks.graphs import read_graph
 from cpnlab.networks.tables import read_table
 
 _log = logging.getLogger(__name__)

@@ -32,17 +32,15 @@ class Source:
         self._poisson = flow.pattern == "poisson"
         # Real senders are never in step, so each flow after the first gets a phase.
         first += random.random() * min(1 / flow.pps, 0.1) if number else 0.0
-        clock.call_at(first, self._send)
+        clock.call_at(flow.time_after(first, 0, record.origin), self._send)
 
     def _send(self, _: None) -> None:
         now, record = self._clock.now, self._record
         if now < self._stop:
-            sequence, pps = record.sent(now), record.flow.pps
+            sequence = record.sent(now)
             self._host.send_packet(self._head + TRAILER.pack(self._number, sequence, now))
-            if self._poisson:
-                self._clock.call_at(now + self._random.expovariate(pps), self._send)
-            else:
-                self._clock.call_at(now + 1 / pps, self._send)
+            gap = self._random.expovariate(1) if self._poisson else 1
+            self._clock.call_at(record.flow.time_after(now, gap, record.origin), self._send)
 
 
 def udp_packet(marking: Marking, payload: bytes) -> bytes:

@@ -7,10 +7,17 @@ from collections import defaultdict
 
 from cpnd.config import MAX_LINKS
 from cpnd.files import suggest
-from cpnlab.networks import plausible
 from cpnlab.networks.draft import Draft, Edge, Node, TopologyError, count
 from cpnlab.networks.quantities import Column, find_column, is_missing, is_number, squeeze
-from cpnlab.networks.rows import MAX_TITLE_ROWS, TOTALS, Row, Sheet, holds_units, without_footer
+from cpnlab.networks.tables import plausible
+from cpnlab.networks.tables.rows import (
+    MAX_TITLE_ROWS,
+    TOTALS,
+    Row,
+    Sheet,
+    holds_units,
+    without_footer,
+)
 
 MAX_NODES = (1 + math.isqrt(1 + 8 * MAX_LINKS)) // 2
 

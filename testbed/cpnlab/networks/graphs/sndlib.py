@@ -1,12 +1,12 @@
 """Reads SNDlib's networks and demands, in its native and its XML form."""
 
 import io
-import math
 import re
 from collections.abc import Iterator
 
 from cpnlab.networks.draft import Demand, Draft, Edge, Node, TopologyError
-from cpnlab.networks.xml import Element, XmlReader
+from cpnlab.networks.graphs.words import number
+from cpnlab.networks.graphs.xml import Element, XmlReader
 
 _UNITS_MBPS = {"bitpersec": 1e-6, "kbitpersec": 1e-3, "mbitpersec": 1.0, "gbitpersec": 1e3}
 _SECTION = re.compile(r"(meta|nodes|links|demands|admissible_paths) \(( \))?", re.IGNORECASE)
@@ -23,21 +23,22 @@ class _Instance:
 
     def __init__(self, draft: Draft) -> None:
         self._draft = draft
+        self._demands: list[tuple[str, str, float, int]] = []
         self.unit = ""
         self.is_on_earth = True
 
     def add(self, kind: str, words: tuple[str | None, ...], line: int) -> None:
         first, second, third = (each or "" for each in words)
         if kind == "nodes":
-            position = (_number(third, line), _number(second, line)) if second else None
+            position = (number(third, line), number(second, line)) if second else None
             if position and (abs(position[0]) > 90 or abs(position[1]) > 180):
                 self.is_on_earth = False
             self._draft.add_node(first, Node(position=position), line)
         elif kind == "links":
-            rate = _number(third or "0", line)
+            rate = number(third or "0", line)
             self._draft.add_edge(Edge((first, second), {"rate_mbps": rate} if rate else {}, line))
         else:
-            self._draft.add_demand(Demand(first, second, _number(third, line), line))
+            self._demands.append((first, second, number(third, line), line))
 
     def finish(self) -> None:
         draft, scale = self._draft, _UNITS_MBPS.get(self.unit.lower(), 1.0)
@@ -45,7 +46,8 @@ class _Instance:
             draft.assume("coordinates that are not on Earth are ignored")
             for node in draft.nodes.values():
                 node.position = None
-        draft.demands = [each._replace(mbps=each.mbps * scale) for each in draft.demands]
+        for source, destination, amount, line in self._demands:
+            draft.add_demand(Demand(source, destination, amount * scale, line))
         rated = [edge for edge in draft.edges if edge.figures]
         for edge in rated:
             edge.figures["rate_mbps"] *= scale
@@ -56,22 +58,13 @@ class _Instance:
         draft.join_if_all_reversed()
 
 
-def _number(text: str, line: int) -> float:
-    try:
-        if math.isfinite(value := float(text)):
-            return value
-    except ValueError:
-        pass
-    raise TopologyError(f"{text!r:.40} is not a number", line)
-
-
 def read_native(text: str, draft: Draft) -> None:
     if (kind := re.search(r"type: *(\w+)", text[:200])) and kind[1].lower() != "network":
         raise TopologyError(f"this is an SNDlib {kind[1]:.20}; give the instance's network file")
     instance, section, opened_at = _Instance(draft), "", 0
-    for number, line in _lines(text):
+    for at, line in _lines(text):
         if match := _SECTION.fullmatch(line):
-            section, opened_at = "" if match[2] else match[1].lower(), number
+            section, opened_at = "" if match[2] else match[1].lower(), at
         elif line == ")":
             section = ""
         elif section == "meta" and (unit := re.fullmatch(r"unit ?= ?(\w+)", line, re.IGNORECASE)):
@@ -79,8 +72,8 @@ def read_native(text: str, draft: Draft) -> None:
         elif section in _ENTRIES:
             pattern, form = _ENTRIES[section]
             if not (entry := re.fullmatch(pattern, line)):
-                raise TopologyError(f"expected {form}", number)
-            instance.add(section, entry.groups(), number)
+                raise TopologyError(f"expected {form}", at)
+            instance.add(section, entry.groups(), at)
     if section:
         raise TopologyError(f"the file ends before {section.upper()} is closed", opened_at)
     instance.finish()
@@ -88,9 +81,9 @@ def read_native(text: str, draft: Draft) -> None:
 
 def _lines(text: str) -> Iterator[tuple[int, str]]:
     """Without comments, and with one space between words and brackets."""
-    for number, line in enumerate(io.StringIO(text), 1):
+    for at, line in enumerate(io.StringIO(text), 1):
         if words := re.findall(r"[()]|[^\s()]+", line[:10_000].partition("#")[0]):
-            yield number, " ".join(words)
+            yield at, " ".join(words)
 
 
 def read_xml(text: str, draft: Draft) -> None:

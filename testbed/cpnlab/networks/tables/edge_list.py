@@ -6,7 +6,6 @@ from collections import Counter
 from dataclasses import dataclass, field
 
 from cpnd.config import MAX_LINKS
-from cpnlab.networks import plausible
 from cpnlab.networks.attributes import read_figures
 from cpnlab.networks.draft import Draft, Edge, Node, TopologyError
 from cpnlab.networks.quantities import (
@@ -18,7 +17,15 @@ from cpnlab.networks.quantities import (
     is_time,
     squeeze,
 )
-from cpnlab.networks.rows import MAX_TITLE_ROWS, TOTALS, Row, Sheet, holds_units, without_footer
+from cpnlab.networks.tables import plausible, series
+from cpnlab.networks.tables.rows import (
+    MAX_TITLE_ROWS,
+    TOTALS,
+    Row,
+    Sheet,
+    holds_units,
+    without_footer,
+)
 
 MAX_UNNAMED_COLUMNS = 6
 
@@ -83,6 +90,9 @@ def guess_layout(sheet: Sheet, draft: Draft) -> Layout:
     if width > MAX_UNNAMED_COLUMNS or any(map(find_column, first.cells[:2])):
         if width <= MAX_UNNAMED_COLUMNS:
             plausible.check_ends(first, sheet.rows[start + 1 :] or [first], (0, 1), False)
+        if width > MAX_UNNAMED_COLUMNS and series.read_series(sheet, Draft()):
+            cause = "this is a series of traffic matrices, and no network"
+            raise TopologyError(f"{cause}; give it to a scenario as [[traffic]]")
         raise TopologyError(
             "this is neither an edge list, with the columns a,b,delay_ms, "
             "nor a matrix, whose rows have the names of its columns",

@@ -2,8 +2,8 @@
 
 from cpnlab.networks import attributes
 from cpnlab.networks.attributes import MAX_ATTRIBUTES
-from cpnlab.networks.draft import Draft
-from cpnlab.networks.xml import Element, XmlReader
+from cpnlab.networks.draft import FORMATS, Draft
+from cpnlab.networks.graphs.xml import Element, XmlReader
 
 
 def read_graphml(text: str, draft: Draft) -> None:
@@ -25,7 +25,7 @@ class _Reader(XmlReader):
     def begin(self, element: Element) -> None:
         tag = element.tag
         if not self.open and tag != "graphml":
-            self.refuse(f"this is not GraphML: it begins with <{tag:.40}>")
+            self.refuse(f"this is not GraphML: it begins with <{tag:.40}>; give {FORMATS}")
         if tag == "hyperedge":
             self.refuse("a hyperedge is not a link; join its nodes by edges")
         if tag == "graph" and len(self.open) == 1:

@@ -85,7 +85,9 @@ def sheets(text: str, decimal: str | None) -> Iterator[Sheet]:
 
 
 def _split(text: str, delimiter: str) -> list[Row]:
-    if text.count(delimiter) > MAX_CELLS:
+    if text.count(delimiter) > MAX_CELLS and (
+        delimiter != " " or len(text.split(None, MAX_CELLS)) > MAX_CELLS
+    ):
         raise TopologyError(f"the file has more than {MAX_CELLS:,} cells")
     reader = csv.reader(io.StringIO(text), delimiter=delimiter, skipinitialspace=True)
     rows, line, unpaired_quote = [], 1, text.count('"') % 2

@@ -3,7 +3,7 @@
 import re
 from collections.abc import Sequence
 
-from cpnlab.networks.draft import Draft, TopologyError
+from cpnlab.networks.draft import FORMATS, Draft, TopologyError
 from cpnlab.networks.quantities import (
     find_column,
     is_number,
@@ -12,7 +12,7 @@ from cpnlab.networks.quantities import (
     split_number,
     squeeze,
 )
-from cpnlab.networks.rows import Row
+from cpnlab.networks.tables.rows import Row
 
 _NOT_LINKS = "this is no table of links"
 _WAY_OUT = "a link needs two nodes, in columns headed `a` and `b`"
@@ -23,6 +23,32 @@ _PROPERTY = re.compile(
     "|average|avg|mean|median|min|max|value|price"
 )
 _MOMENT = re.compile(r"\d{4}-\d\d-\d\d.*|\d\d?[/.]\d\d?[/.]\d{4}.*|\d\d?:\d\d(:\d\d)?")
+
+# Formats whose lines would pass for links, and give a wrong network.
+_LOOKALIKES = re.compile(
+    r"^\*vertices +\d"  # Pajek
+    r"|^-?\d+ +@\S+ .{0,20}\(\d+\).{0,10}->"  # Rocketfuel's maps
+    r"|\A%%MatrixMarket"
+    r'|\A"?No\."?,"?Time"?,'  # Wireshark's list of packets
+    r"|\A(\d+( [^\n]*)?\n)+#\n\d+ \d+"  # the Trivial Graph Format
+    r"|^<NUMBER OF (NODES|ZONES)>",  # TNTP
+    re.MULTILINE | re.IGNORECASE,
+)
+
+
+def check_format(text: str) -> None:
+    if _LOOKALIKES.search(text.lstrip()[:8192]) or _is_inet(text):
+        raise TopologyError(f"this format is not read; give {FORMATS}")
+
+
+def _is_inet(text: str) -> bool:
+    """The counts of nodes and links; each node's number and coordinates; and then the links."""
+    if not (counts := re.match(r"\s*(\d{1,6})[ \t]+\d+[ \t]*\n", text)) or int(counts[1]) < 2:
+        return False
+    nodes = min(int(counts[1]), 100)
+    rows = [line.split() for line in text[counts.end() :][:8192].split("\n")[:nodes]]
+    is_numbered = all(len(row) == 3 and row[0] == str(i) for i, row in enumerate(rows))
+    return is_numbered and text.strip().count("\n") > int(counts[1])
 
 
 def check_ends(header: Row | None, rows: list[Row], ends: Sequence[int], are_named: bool) -> None:
