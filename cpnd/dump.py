@@ -27,23 +27,26 @@ def dump_toml(document: dict[str, Any]) -> str:
 
 def dump_table(kind: str, table: Table) -> str:
     """One [[table]] of a network file."""
-    values = table.model_dump(mode="json", by_alias=True, exclude_defaults=True)
+    return dump_values(kind, table.model_dump(mode="json", by_alias=True, exclude_defaults=True))
+
+
+def dump_values(kind: str, values: dict[str, Any]) -> str:
     return f"[[{kind}]]\n{_pairs(values)}"
 
 
 def _pairs(table: dict[str, Any]) -> str:
-    return "".join(f"{_key(key)} = {_value(value)}\n" for key, value in table.items())
+    return "".join(f"{_key(key)} = {dump_value(value)}\n" for key, value in table.items())
 
 
 def _key(key: str) -> str:
-    return key if re.fullmatch(r"[A-Za-z0-9_-]+", key) else _value(key)
+    return key if re.fullmatch(r"[A-Za-z0-9_-]+", key) else dump_value(key)
 
 
-def _value(value: Any) -> str:
+def dump_value(value: Any) -> str:
     if isinstance(value, dict):
-        return f"{{ {', '.join(f'{_key(k)} = {_value(v)}' for k, v in value.items())} }}"
+        return f"{{ {', '.join(f'{_key(k)} = {dump_value(v)}' for k, v in value.items())} }}"
     if isinstance(value, list):
-        return f"[{', '.join(map(_value, value))}]"
+        return f"[{', '.join(map(dump_value, value))}]"
     if isinstance(value, float) and value.is_integer() and abs(value) < 1e15:
         value = int(value)
     # JSON's scalars are TOML's too, but that TOML also wants DEL escaped.

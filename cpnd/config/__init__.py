@@ -1,6 +1,13 @@
 """The network file. docs/operators/network-file.md describes it."""
 
-from cpnd.config.network import MAX_CLASSES, MAX_LINKS, MAX_PARALLEL_LINKS, Network, load_network
+from cpnd.config.network import (
+    MAX_CLASSES,
+    MAX_LINKS,
+    MAX_PARALLEL_LINKS,
+    Network,
+    load_network,
+    parse_network,
+)
 from cpnd.config.tables import (
     DEFAULT_CLASS,
     MAX_GATEWAYS,
@@ -59,6 +66,7 @@ __all__ = [
     "class_id",
     "fold_case",
     "load_network",
+    "parse_network",
     "port_range",
     "split_endpoint",
     "tag_name",

@@ -19,7 +19,16 @@ from cpnd.config.tables import (
     class_id,
 )
 from cpnd.config.values import FORMAT, Format, Prefix, RoutingName, fold_case
-from cpnd.files import Place, PlaceError, Table, error_at, load_toml, suggest, validation_problems
+from cpnd.files import (
+    InputError,
+    Place,
+    PlaceError,
+    Table,
+    read_toml_text,
+    suggest,
+    validation_problems,
+)
+from cpnd.files.toml import parse_toml, word
 from cpnd.routing.registry import find_algorithm
 
 MAX_CLASSES = 64
@@ -222,10 +231,14 @@ def _refuse_repeats(table: str, values: Iterable[tuple[int, str, Hashable]]) -> 
 
 def load_network(path: str | Path, *, complete: bool = False) -> Network:
     """Read a network file, or raise InputError. `complete` demands what a daemon needs."""
-    network = load_toml(Path(path), Network)
+    return parse_network(read_toml_text(Path(path)).text, Path(path), complete=complete)
+
+
+def parse_network(text: str, source: str | Path, *, complete: bool = False) -> Network:
+    network = parse_toml(text, source, Network)
     for i, node in enumerate(network.nodes if complete else ()):
         for key in ("id", "public_key"):
             if getattr(node, key) is None:
                 cause = "this value is missing; only cpnlab generates it"
-                raise error_at(Path(path), ("node", i, key), cause)
+                raise InputError(word(source, text, ("node", i, key), cause))
     return network

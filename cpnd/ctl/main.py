@@ -10,7 +10,7 @@ from typing import Annotated, Any
 import typer
 
 from cpnd import __version__
-from cpnd.ctl import access, admin, capture, doctor, enrol, live, probes, queries, setup, traffic
+from cpnd.ctl import access, capture, doctor, live, membership, probes, queries, setup, traffic
 from cpnd.ctl.session import Session, session_of
 from cpnd.ctl.usage import use_plain_help
 from cpnd.daemon.client import DEFAULT_SOCKET, DaemonError
@@ -87,7 +87,7 @@ def build_command() -> Any:
         pretty_exceptions_enable=False,
         context_settings={"help_option_names": ["-h", "--help"]},
     )
-    for module in (queries, access, live, probes, traffic, capture, doctor, enrol, admin, setup):
+    for module in (queries, access, live, probes, traffic, capture, doctor, membership, setup):
         module.register(app)
     group: Any = typer.main.get_command(app)
     for command in group.commands.values():

@@ -9,7 +9,7 @@ import typer
 
 from cpnd.ctl import render, views
 from cpnd.ctl.addresses import node_name
-from cpnd.ctl.admin import with_versions
+from cpnd.ctl.membership.admin import with_versions
 from cpnd.ctl.session import AnyDestination, ClassName, Destination, View, session_of
 from cpnd.files import InputError
 

@@ -8,7 +8,7 @@ from functools import partial
 from cpnd.config import Network, NodeConfig
 from cpnd.daemon.control import ControlServer
 from cpnd.daemon.identity import load_own_network, load_private_key
-from cpnd.daemon.membership import Membership
+from cpnd.daemon.membership.follower import Membership
 from cpnd.daemon.options import Options
 from cpnd.daemon.service import Service
 from cpnd.daemon.state import State

@@ -2,10 +2,12 @@
 
 import ipaddress
 import stat
+from collections.abc import Iterator
 from pathlib import Path
 
-from cpnd.config import Network, NodeConfig, load_network, split_endpoint
-from cpnd.files import InputError, error_at, read_text
+from cpnd.config import Network, NodeConfig, parse_network, split_endpoint
+from cpnd.files import InputError, Place, read_text, read_toml_text
+from cpnd.files.toml import word
 from cpnd.host.systemd import credentials_directory
 from cpnd.keys import decode_key, encode_key, public_key
 
@@ -38,7 +40,21 @@ def parse_key(text: str, source: str) -> bytes:
 
 def load_own_network(path: Path, private_key: bytes) -> tuple[Network, NodeConfig]:
     """A network file, with all the checks that a daemon makes, and this host's node in it."""
-    network = load_network(path, complete=True)
+    return parse_own_network(read_toml_text(path).text, path, private_key)
+
+
+def parse_whole_network(text: str, source: str | Path) -> Network:
+    """With all the checks of a daemon that need no key."""
+    network = parse_network(text, source, complete=True)
+    for place, cause in endpoints_inside(network):
+        raise InputError(word(source, text, place, cause))
+    return network
+
+
+def parse_own_network(
+    text: str, path: str | Path, private_key: bytes
+) -> tuple[Network, NodeConfig]:
+    network = parse_whole_network(text, path)
     own_key = encode_key(public_key(private_key))
     for i, node in enumerate(network.nodes):
         if node.public_key == encode_key(private_key):
@@ -47,15 +63,14 @@ def load_own_network(path: Path, private_key: bytes) -> tuple[Network, NodeConfi
                 "that file. Either way it is no secret now: make a new key with `cpnctl genkey`, "
                 "and write here what `cpnctl pubkey` prints for that one"
             )
-            raise error_at(path, ("node", i, "public_key"), cause)
+            raise InputError(word(path, text, ("node", i, "public_key"), cause))
     own = next((node for node in network.nodes if node.public_key == own_key), None)
     if own is None:
         raise InputError(f'{path}: no [[node]] has this host\'s key, public_key = "{own_key}"')
-    refuse_endpoints_inside(path, network)
     return network, own
 
 
-def refuse_endpoints_inside(path: Path, network: Network) -> None:
+def endpoints_inside(network: Network) -> Iterator[tuple[Place, str]]:
     """An endpoint that is an overlay address could only be reached through its own tunnel."""
     owners = {
         address.partition("/")[0]: node.name for node in network.nodes for address in node.addresses
@@ -70,4 +85,4 @@ def refuse_endpoints_inside(path: Path, network: Network) -> None:
                 f"{host} is the overlay address of {owner!r}, so the tunnel would run through "
                 "itself; an endpoint is an address that the host has without cpnd"
             )
-            raise error_at(path, (table, i, key), cause)
+            yield (table, i, key), cause

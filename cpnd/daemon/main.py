@@ -97,17 +97,16 @@ def _switched_off(lists: Sequence[str], known: Sequence[str]) -> frozenset[str]:
 
 
 def _check(options: Options, key_is_named: bool) -> str:
-    from cpnd.config import load_network
-    from cpnd.daemon.identity import load_own_network, load_private_key, refuse_endpoints_inside
+    from cpnd.daemon.identity import load_own_network, load_private_key, parse_whole_network
     from cpnd.daemon.state import State
+    from cpnd.files import read_toml_text
     from cpnd.lint import file_warnings
 
     own = None
     if options.state:
         State(options.state).read()
     if not key_is_named and not options.state and not os.access(options.key, os.R_OK):
-        network = load_network(options.config, complete=True)
-        refuse_endpoints_inside(options.config, network)
+        network = parse_whole_network(read_toml_text(options.config).text, options.config)
     else:
         network, own = load_own_network(options.config, load_private_key(options.key))
     for line in file_warnings(options.config, network):

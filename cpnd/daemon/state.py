@@ -14,7 +14,7 @@ from pathlib import Path
 from typing import NamedTuple
 
 from cpnd.config import Network, NodeConfig
-from cpnd.daemon.identity import load_own_network, load_private_key
+from cpnd.daemon.identity import load_private_key, parse_own_network
 from cpnd.files import InputError, read_toml_text
 from cpnd.files.text import MAX_FILE_BYTES
 from cpnd.keys import KEY_BYTES, encode_key, public_key
@@ -136,15 +136,7 @@ class State:
 
     def check(self, text: str, number: int, key: bytes) -> tuple[Network, NodeConfig]:
         """Load a text just as the daemon would load it from the network file."""
-        trial = self.directory / f".version-{number}.toml"
-        try:
-            self.write(trial, _stamped(text, number), durable=False)
-            return load_own_network(trial, key)
-        except InputError as error:
-            raise InputError(str(error).replace(str(trial), f"version {number}")) from None
-        finally:
-            with contextlib.suppress(OSError):
-                trial.unlink()
+        return parse_own_network(_stamped(text, number).decode(), f"version {number}", key)
 
     def show(self, text: str, number: int) -> None:
         """Make this the readable network file. Edits that were not published are kept beside it."""

@@ -9,8 +9,8 @@ from cpnd.config import DEFAULT_CLASS
 from cpnd.daemon.access_topics import AccessTopics
 from cpnd.daemon.client import DaemonError, Json
 from cpnd.daemon.control import Answer
-from cpnd.daemon.member_topics import member_topics
-from cpnd.daemon.membership import Membership
+from cpnd.daemon.membership.follower import Membership
+from cpnd.daemon.membership.topics import member_topics
 from cpnd.daemon.service import Service
 from cpnd.daemon.streams import KEPT_EVENTS
 from cpnd.files import InputError

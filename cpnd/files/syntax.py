@@ -21,6 +21,17 @@ def without_comments(text: str) -> str:
     return _STRING_OR_COMMENT.sub(lambda each: "" if each[0][0] == "#" else each[0], text)
 
 
+def comments(text: str) -> list[str]:
+    return [each for each in _STRING_OR_COMMENT.findall(text) if each[0] == "#"]
+
+
+def blanked(text: str) -> str:
+    """With spaces for comments and letters for strings, so that all else keeps its place."""
+    return _STRING_OR_COMMENT.sub(
+        lambda each: (" " if each[0][0] == "#" else "s") * len(each[0]), text
+    )
+
+
 def excess(text: str) -> str | None:
     """Why this text would cost too much to parse, if it would."""
     bare = _STRING_OR_COMMENT.sub(

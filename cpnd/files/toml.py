@@ -38,8 +38,13 @@ def read_toml_text(path: Path) -> TomlText:
 
 
 def load_toml(path: Path, model: type[ModelT]) -> ModelT:
+    return parse_toml(read_toml_text(path).text, path, model)
+
+
+def parse_toml(text: str, path: str | Path, model: type[ModelT]) -> ModelT:
+    """`path` only names the text in errors."""
     # [[Node]] and [[node]] must make one list, in the file's order.
-    text = _LIST_HEADER.sub(lambda header: header[0].lower(), read_toml_text(path).text)
+    text = _LIST_HEADER.sub(lambda header: header[0].lower(), text)
     if cause := syntax.excess(text):
         raise InputError(f"{path}: {cause}")
     try:
@@ -73,7 +78,7 @@ def error_at(path: Path, place: Place, cause: str) -> InputError:
     return InputError(word(path, read_toml_text(path).text, place, cause))
 
 
-def word(path: Path, text: str, place: Place, cause: str) -> str:
+def word(path: str | Path, text: str, place: Place, cause: str) -> str:
     """One line of a message: the file, the line, the table, the key and the cause."""
     keys = [part for part in place if isinstance(part, str)]
     table, number = None, 0

@@ -7,7 +7,7 @@ from random import Random
 import msgspec
 
 from cpnd.config import NodeConfig, load_network
-from cpnd.daemon.invitations import Invitation, Ledger, Moment
+from cpnd.daemon.membership.ledger import Invitation, Ledger, Moment
 from cpnd.daemon.state import State, read_copy
 from cpnd.dump import dump_network
 from cpnd.files import InputError

@@ -5,8 +5,8 @@ import os
 
 import pytest
 
-from cpnd.ctl import enrolment
-from cpnd.daemon.membership import Membership
+from cpnd.ctl.membership import enrolment
+from cpnd.daemon.membership.follower import Membership
 from cpnd.daemon.state import State, Stored
 from cpnd.files import InputError
 from cpnd.keys import encode_key, public_key

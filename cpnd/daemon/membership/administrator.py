@@ -12,9 +12,9 @@ from pydantic import ValidationError
 from cpnd.config import Network, NodeConfig
 from cpnd.daemon.background import in_thread
 from cpnd.daemon.client import DaemonError, Json
-from cpnd.daemon.identity import refuse_endpoints_inside
-from cpnd.daemon.invitations import MAX_OPEN, Invitation, Ledger, Moment
-from cpnd.daemon.membership import Membership
+from cpnd.daemon.identity import endpoints_inside
+from cpnd.daemon.membership.follower import Membership
+from cpnd.daemon.membership.ledger import MAX_OPEN, Invitation, Ledger, Moment
 from cpnd.daemon.state import text_of
 from cpnd.dump import dump_network
 from cpnd.files import InputError, validation_problems
@@ -121,10 +121,8 @@ class Administrator:
         ledger.last_id = invitation.id
         # What would stop the join is best said now, to the one who can mend it.
         trial = network.replace(nodes=(*network.nodes, invitation.node()))
-        try:
-            refuse_endpoints_inside(self._state.network_file, trial)
-        except InputError as error:
-            raise InputError(str(error).split(": ", 2)[-1]) from None
+        for _, cause in endpoints_inside(trial):
+            raise InputError(cause)
 
     def _on_join(self, joiner: Correspondent) -> None:
         """A joiner asks again and again. While it must wait, it is only shown a sign of life."""

@@ -127,16 +127,15 @@ def publish(
 
 def _read_checked(file: Path) -> tuple[str, int | None, list[str]]:
     """The text, the version that it was copied from, and its warnings."""
-    from cpnd.config import load_network
-    from cpnd.daemon.identity import refuse_endpoints_inside
+    from cpnd.daemon.identity import parse_whole_network
     from cpnd.daemon.state import read_copy
+    from cpnd.files import read_toml_text
     from cpnd.lint import file_warnings
 
     if file.exists() and not file.is_file():  # a pipe can be read only once: the daemon checks it
         copy = read_copy(file)
         return copy.text or "\n", copy.number, []
-    network = load_network(file, complete=True)
-    refuse_endpoints_inside(file, network)
+    network = parse_whole_network(read_toml_text(file).text, file)
     copy = read_copy(file)
     return copy.text, copy.number, file_warnings(file, network)
 

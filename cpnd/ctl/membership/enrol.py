@@ -6,7 +6,7 @@ from typing import Annotated
 
 import typer
 
-from cpnd.ctl.admin import PANEL, tell, warn
+from cpnd.ctl.membership.admin import PANEL, tell, warn
 from cpnd.ctl.session import Session, finite, session_of
 from cpnd.daemon.client import Json
 from cpnd.daemon.options import DEFAULT_CONFIG, DEFAULT_KEY, DEFAULT_STATE
@@ -47,7 +47,7 @@ def create(
     folder: Folder = None,
 ) -> None:
     """Make a new network, with this host as its administrator."""
-    from cpnd.ctl import enrolment
+    from cpnd.ctl.membership import enrolment
 
     home = enrolment.Home(folder)
     answer = enrolment.create(home, name, endpoint, prefix or [])
@@ -78,7 +78,7 @@ def join(
     folder: Folder = None,
 ) -> None:
     """Join a network with a token. The private key is made here, and stays here."""
-    from cpnd.ctl import enrolment
+    from cpnd.ctl.membership import enrolment
     from cpnd.membership.tokens import MAX_TOKEN_CHARACTERS, parse_token
 
     if token in (None, "-"):
@@ -112,7 +112,7 @@ def adopt(
     folder: Folder = None,
 ) -> None:
     """Change this host over from a hand-kept network file to signed versions."""
-    from cpnd.ctl import enrolment
+    from cpnd.ctl.membership import enrolment
 
     session, home = session_of(context), enrolment.Home(folder)
     answer = enrolment.adopt(home, network_key, config, key, replace)

@@ -8,10 +8,10 @@ from typing import Annotated, TypeVar
 import msgspec
 from msgspec import Meta, Struct
 
-from cpnd.daemon.administrator import Administrator
 from cpnd.daemon.client import DaemonError, Json
 from cpnd.daemon.control import Answer, caller
-from cpnd.daemon.membership import Membership
+from cpnd.daemon.membership.administrator import Administrator
+from cpnd.daemon.membership.follower import Membership
 from cpnd.files import InputError
 from cpnd.files.text import MAX_FILE_BYTES
 

@@ -11,7 +11,7 @@ from cpnd.config import Network, NodeConfig
 from cpnd.daemon.background import in_thread
 from cpnd.daemon.client import DaemonError, Json
 from cpnd.daemon.identity import load_own_network, load_private_key
-from cpnd.daemon.invitations import Ledger
+from cpnd.daemon.membership.ledger import Ledger
 from cpnd.daemon.service import NeedsRestartError, Service
 from cpnd.daemon.state import Copy, State, leaves_out, read_copy, text_of
 from cpnd.files import InputError

@@ -9,11 +9,11 @@ from collections.abc import Iterator, Sequence
 from pathlib import Path
 
 from cpnd.config import NodeConfig
-from cpnd.ctl.calling import call_inviter
+from cpnd.ctl.membership.calling import call_inviter
 from cpnd.ctl.starter import as_toml, check_name, plan_network
 from cpnd.daemon.client import Client, DaemonError, Json
 from cpnd.daemon.identity import load_own_network, load_private_key
-from cpnd.daemon.invitations import Ledger
+from cpnd.daemon.membership.ledger import Ledger
 from cpnd.daemon.options import DEFAULT_STATE
 from cpnd.daemon.state import State, leaves_out, read_copy, text_of
 from cpnd.files import InputError, read_text

@@ -1,0 +1,10 @@
+"""The commands that change who is in a network, and its signed file."""
+
+import typer
+
+from cpnd.ctl.membership import admin, enrol
+
+
+def register(app: typer.Typer) -> None:
+    for module in enrol, admin:
+        module.register(app)
