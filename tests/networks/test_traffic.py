@@ -139,6 +139,8 @@ def test_a_sweep_varies_the_load_without_the_file(scenario, tmp_path):
         ({"demands": "a,b,delay_ms\nOslo,Hamar,4"}, "one column must hold the amounts"),
         ({"demands": SERIES, "network": "ring:4"}, "have 3 nodes, and the network 4"),
         ({"demands": SERIES + "0 0 1 1 0\n"}, "line 4: this matrix has 5 cells"),
+        ({"demands": SERIES.replace("0.5", "#REF!")}, "line 1.*not a number"),
+        ({"demands": SERIES.replace("0.5", "inf")}, "line 1.*infinite"),
         ({"demands": SERIES + "0 0 -1 1 0 0 0 0 0\n"}, "line 4.*negative"),
         ({"demands": SERIES, "keys": 'matrix = "demands"\nrows = [2, 4]'}, "the last is 3"),
         ({"demands": REPETITA_DEMANDS.replace(" 2 3000", " 3 3000")}, "no node has the number 3"),

@@ -14,11 +14,15 @@ MAX_BYTES = 32 << 20  # a week of Abilene's traffic has 20 MB
 
 _GZIP = b"\x1f\x8b"
 _SPREADSHEETS = b"PK\x03\x04", b"\xd0\xcf\x11\xe0"
+_COLOUR = re.compile(r"\x1b\[[\d;]{0,20}m")  # from a terminal
 _DECLARED = re.compile(rb"\s*<\?xml[^>]{0,100}encoding\s*=\s*[\"'](?!utf)([\w.-]{1,40})", re.I)
 
 
 def read_topology_text(path: Path, encoding: str | None, draft: Draft) -> str:
-    raw = _read(path)
+    return _COLOUR.sub("", _decode(_read(path), path, encoding, draft))
+
+
+def _decode(raw: bytes, path: Path, encoding: str | None, draft: Draft) -> str:
     if raw.startswith(_SPREADSHEETS):
         raise InputError(f"{path}: this is a spreadsheet or a ZIP archive; save the table as CSV")
     try:

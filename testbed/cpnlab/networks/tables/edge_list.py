@@ -90,7 +90,7 @@ def guess_layout(sheet: Sheet, draft: Draft) -> Layout:
     if width > MAX_UNNAMED_COLUMNS or any(map(find_column, first.cells[:2])):
         if width <= MAX_UNNAMED_COLUMNS:
             plausible.check_ends(first, sheet.rows[start + 1 :] or [first], (0, 1), False)
-        if width > MAX_UNNAMED_COLUMNS and series.read_series(sheet, Draft()):
+        if all(map(is_number, first.cells[1:100])) and series.read_series(sheet, Draft()):
             cause = "this is a series of traffic matrices, and no network"
             raise TopologyError(f"{cause}; give it to a scenario as [[traffic]]")
         raise TopologyError(

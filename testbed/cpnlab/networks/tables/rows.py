@@ -25,7 +25,6 @@ SAMPLE_CHARACTERS = 1 << 16
 DELIMITERS = "\t;|, "
 TOTALS = ("total", "sum", "average", "mean")
 
-_COLOUR = re.compile(r"\x1b\[[\d;]{0,20}m")  # from a terminal
 _INVISIBLE = dict.fromkeys(map(ord, "\ufeff\u200b\u200e\u200f\u2060"))
 
 
@@ -74,7 +73,7 @@ def sheets(text: str, decimal: str | None) -> Iterator[Sheet]:
     """The text as split by each delimiter that it may be using."""
     if text.count("\n") > MAX_LINES:
         raise TopologyError(f"the file has more than {MAX_LINES:,} lines")
-    text = _COLOUR.sub("", text.translate(_INVISIBLE))
+    text = text.translate(_INVISIBLE)
     delimiters = [each for each in DELIMITERS if each in text[:SAMPLE_CHARACTERS]]
     if hint := re.match(r'"?sep=(.)"?[,;\t]*\n', text, re.IGNORECASE):  # Excel's
         text, delimiters = text[hint.end() - 1 :], [hint[1]]

@@ -2,9 +2,11 @@
 
 import itertools
 import math
+import re
+from contextlib import suppress
 
 from cpnlab.networks.draft import MAX_DEMANDS, Demand, Draft, TopologyError, count
-from cpnlab.networks.quantities import Column, is_missing, is_number
+from cpnlab.networks.quantities import Column, is_infinite, is_number
 from cpnlab.networks.tables.rows import MAX_TITLE_ROWS, Row, Sheet
 
 # Zhang's Abilene files follow each of their 144 measurements by four estimates of it.
@@ -14,7 +16,7 @@ _ABILENE_MBPS = 100 * 8 / 300 / 1e6  # of 100 bytes in five minutes
 
 def read_series(sheet: Sheet, draft: Draft) -> bool:
     """Fill the draft's demands, if the sheet is such a series."""
-    rows = _rows_of_numbers(sheet)
+    corner, rows = _rows_of_numbers(sheet)
     if not rows:
         return False
     width, scale = len(rows[0].cells), 1.0
@@ -22,7 +24,8 @@ def read_series(sheet: Sheet, draft: Draft) -> bool:
         picked, scale = slice(0, None, _ABILENE_STRIDE), _ABILENE_MBPS
         draft.assume("these are Abilene's measurements, in 100 bytes per five minutes")
     else:
-        picked = slice(0 if _pairs(width) else 1, None)  # the first column may be a time
+        has_times = not _pairs(width) or bool(re.match("time|date", corner, re.IGNORECASE))
+        picked = slice(int(has_times), None)
     if not (pairs := _pairs(len(rows[0].cells[picked]))):
         return False
     if len(rows) * len(pairs) > MAX_DEMANDS:
@@ -37,17 +40,18 @@ def read_series(sheet: Sheet, draft: Draft) -> bool:
     return True
 
 
-def _rows_of_numbers(sheet: Sheet) -> list[Row]:
-    """The rows from the first that holds only numbers, less notes and repeated headers."""
+def _rows_of_numbers(sheet: Sheet) -> tuple[str, list[Row]]:
+    """The first column's heading, if any; and the rows below the headers, less the notes."""
     rows = [row for row in sheet.rows if len(row.cells) > 3]
     for start, row in enumerate(rows[:MAX_TITLE_ROWS]):
         cells = row.cells[1:100]
         # pandas numbers its columns, and may leave the first for the index.
         is_header = any(cells == [str(n + i) for i in range(len(cells))] for n in (0, 1))
-        if all(is_number(cell) or is_missing(cell) for cell in cells) and not is_header:
+        if any(map(is_number, cells)) and not is_header:
             headers = [each.cells for each in rows[:start]]
-            return [each for each in rows[start:] if each.cells not in headers]
-    return []
+            corner = headers[0][0] if headers else ""
+            return corner, [each for each in rows[start:] if each.cells not in headers]
+    return "", []
 
 
 def _pairs(width: int) -> list[tuple[int, int]]:
@@ -62,18 +66,17 @@ def _amounts(row: Row, picked: slice, width: int, decimal: str | None) -> list[f
     if len(row.cells) != width:
         cause = f"this matrix has {len(row.cells):,} cells, and the first has {width:,}"
         raise TopologyError(cause, row.line)
-    column = Column("the demand", "rate_mbps")
     try:
-        return [
-            _plain(cell, decimal) or column.read(cell, decimal) or 0 for cell in row.cells[picked]
-        ]
+        return [_amount(cell, decimal) for cell in row.cells[picked]]
     except ValueError as error:
         raise TopologyError(str(error).partition("; say")[0], row.line) from None
 
 
-def _plain(cell: str, decimal: str | None) -> float | None:
-    """A week has 300,000 cells, and nearly all are what `float` reads, ten times as fast."""
-    try:
-        return value if decimal == "." and 0 < (value := float(cell)) < math.inf else None
-    except ValueError:
-        return None
+def _amount(cell: str, decimal: str | None) -> float:
+    # A week has 300,000 cells, and `float` reads nearly all of them, ten times as fast.
+    with suppress(ValueError):
+        if decimal == "." and 0 <= (value := float(cell)) < math.inf:
+            return value
+    if is_infinite(cell):
+        raise ValueError("a demand cannot be infinite")
+    return Column("the demand", "rate_mbps").read(cell, decimal) or 0
