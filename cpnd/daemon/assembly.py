@@ -40,6 +40,7 @@ async def _serve_once(options: Options) -> bool:
         service = Service(options, key, network, own, read_network, cleanup)
         if membership:
             membership.attach(service)
+            service.endpoints.known_hosts = membership.state.inviter_hosts()
         topics: Topics = Topics(service, membership)
 
         async def start_servers() -> None:

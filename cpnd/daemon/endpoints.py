@@ -4,7 +4,7 @@ import asyncio
 from collections.abc import Callable, Sequence
 from functools import partial
 
-from cpnd.config import Network, NodeConfig
+from cpnd.config import Network, NodeConfig, split_endpoint
 from cpnd.daemon.client import Json
 from cpnd.daemon.driver import Driver
 from cpnd.daemon.keeper import InterfaceKeeper
@@ -16,7 +16,7 @@ from cpnd.host.forwarder import HostEngine
 from cpnd.host.interface import Settings
 from cpnd.host.nat import open_towards
 from cpnd.host.routes import Tunnel
-from cpnd.protocol.direct import DirectLinks
+from cpnd.protocol.direct import DirectLinks, LanLinks, Place, lan_hosts
 from cpnd.protocol.plan import LinkPlan, devices_of, link_plans
 
 GATHER_ANSWERS_S = 0.02
@@ -36,11 +36,13 @@ class Endpoints:
         self._hops_by_name: dict[str, list[int]] = {}
         self._pending_update: asyncio.TimerHandle | None = None
         self._openings: set[asyncio.Future[list[None]]] = set()
+        self.known_hosts: dict[str, list[str]] = {}  # peers' own addresses, by public key
         keeper.on_move = self._on_move
         with driver.entered() as (node, _):
             self._direct = node.attach(
                 DirectLinks, node.notes, self, lambda peer: node.link_plans.sought(peer)
             )
+            self._lan = node.attach(LanLinks, node.notes, self._place)
 
     @property
     def ports(self) -> set[int]:
@@ -65,6 +67,9 @@ class Endpoints:
         self.resolver.follow(self._hops_by_name, inside)
         self._update()
         self.sockets.prune(self.plans, own)
+        with self._driver.entered() as (node, now):
+            node.set_time(now)
+            self._lan.configure(network, self.plans, self.known_hosts)
 
     def _update_soon(self) -> None:
         """Many names resolve at about the same time, and an update visits every link."""
@@ -131,6 +136,18 @@ class Endpoints:
                 node.rouse_link(plan.hop, now)
             node.set_time(now)
             self._direct.on_moved()
+            self._lan.hurry()
+
+    def ways_in(self) -> tuple[tuple[str, ...], int]:
+        """What a token tells besides the endpoint: this host's LAN addresses, and its TCP port."""
+        return tuple(self._place().offered), 0
+
+    def _place(self) -> Place:
+        hosts, own = self.hosts_of(""), self._own
+        endpoint = own.endpoint and self.resolver.address(split_endpoint(own.endpoint)[0])
+        is_forwarded = own.endpoint and endpoint not in hosts
+        offered = self.hosts_of(next(iter(self._devices), "")) if is_forwarded else []
+        return Place(hosts, self._direct.seen_as(), lan_hosts(offered))
 
     # Direct links
 

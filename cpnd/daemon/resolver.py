@@ -80,9 +80,9 @@ class Resolver:
 
     def address(self, host: str) -> str | None:
         """The last good answer, or the host itself if it is an address."""
-        if host in self._followers:
+        if (address := literal(host)) is None:
             return self._addresses.get(host)
-        return host if "%" in host else str(literal(host))
+        return host if "%" in host else str(address)
 
     async def _follow(self, name: str) -> None:
         retry_s = FIRST_RETRY_S

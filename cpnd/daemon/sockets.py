@@ -74,6 +74,7 @@ class Sockets:
     def _open(self, port: int) -> int:
         try:
             sock = _inherited(port) or open_socket(port)
+            sock.setsockopt(socket.SOL_SOCKET, socket.SO_BROADCAST, 1)  # to find a peer on the LAN
             bound: int = sock.getsockname()[1]
             self._engine.add_socket(sock)
         except OSError as error:

@@ -9,7 +9,7 @@ import fcntl
 import os
 import re
 import zlib
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from pathlib import Path
 from typing import NamedTuple
 
@@ -19,6 +19,7 @@ from cpnd.files import InputError, read_toml_text
 from cpnd.files.text import MAX_FILE_BYTES
 from cpnd.keys import KEY_BYTES, encode_key, public_key
 from cpnd.membership.versions import HEAD_BYTES, NO_VERSION, Head, Version, network_key_of
+from cpnd.protocol.direct import lan_hosts
 
 _MAGIC = b"cpnd membership 1\n"
 _STAMP = re.compile(r"# cpnd version (\d{1,10}) \(([0-9a-f]{8})\).*\n")
@@ -126,6 +127,17 @@ class State:
             return None
         key = load_private_key(self.admin_key_file)
         return key if network_key_of(key) == network_key else None
+
+    def note_inviter(self, key: bytes, hosts: Sequence[str]) -> None:
+        """Its own addresses, which may be the only way to it from its LAN."""
+        self.write(self.directory / "inviter", " ".join([encode_key(key), *hosts]).encode())
+
+    def inviter_hosts(self) -> dict[str, list[str]]:
+        """By public key. They are only hints, so a missing or damaged file gives none."""
+        with contextlib.suppress(OSError, ValueError):
+            key, *hosts = (self.directory / "inviter").read_text().split()
+            return {key: lan_hosts(hosts)}
+        return {}
 
     def retire_admin_key(self) -> None:
         with _naming(self.admin_key_file), contextlib.suppress(FileNotFoundError):

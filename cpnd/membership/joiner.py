@@ -25,7 +25,8 @@ class Joiner:
         send: Callable[[bytes, Address], object],
         now: float,
     ) -> None:
-        self._token, self._letters, self._addresses, self._output = token, letters, addresses, send
+        self._token, self._letters, self._output = token, letters, send
+        self._addresses = list(addresses)
         self.timers, self.heard_at = Timers(now), now
         self.network_key = b""
         self.version: Version | None = None
@@ -33,6 +34,10 @@ class Joiner:
         self._fetcher: Fetcher[Address] = Fetcher(NO_HEAD, self._send, self.timers.after, self._end)
         letters.accept([token.secret])
         self._ask()
+
+    def add_address(self, address: Address) -> None:
+        self._addresses.append(address)
+        self._send(address, Join())
 
     def _ask(self) -> None:
         if not self.network_key:

@@ -68,7 +68,20 @@ class Port:
 
     def dial(self, hop: int, remotes: Sequence[Address], local: Address) -> None:
         """Unless the link has a session, send one handshake to all. The first to arrive wins."""
-        self._neighbours.dial_once(hop, remotes, local)
+        neighbour = self._neighbours.by_hop.get(hop)
+        if neighbour and not neighbour.channel.current:
+            self.redial(hop, remotes, local)
+
+    def redial(self, hop: int, remotes: Sequence[Address], local: Address) -> None:
+        """The same, even if it has a session."""
+        self._neighbours.dial_all(hop, remotes, local)
+
+    def caller(self, datagram: bytes) -> int:
+        """The hop that a member's handshake asks for, whether or not it is a link; or else 0."""
+        return self._keyring.caller(datagram)
+
+    def take_handshake(self, event: Handshake) -> None:
+        self._neighbours.on_handshake(event)
 
     def rouse(self, link: Link) -> None:
         self._neighbours.rouse(link.hop)
@@ -139,6 +152,7 @@ class Extensions:
         self.all.append(extension)
         self.by_message |= dict.fromkeys(kind.messages, extension)
         self.decode = decoder_for(*NODE_MESSAGES, *self.by_message)
-        self._keyring.features |= kind.feature
-        self._neighbours.renew_sessions()
+        if kind.feature:
+            self._keyring.features |= kind.feature
+            self._neighbours.renew_sessions()
         return extension

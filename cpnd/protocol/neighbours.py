@@ -156,10 +156,9 @@ class Neighbours:
             neighbour.tries = 0
             self._review_in(neighbour, 0)
 
-    def dial_once(self, hop: int, remotes: Sequence[Address], local: Address) -> None:
+    def dial_all(self, hop: int, remotes: Sequence[Address], local: Address) -> None:
         neighbour = self.by_hop.get(hop)
-        is_due = neighbour and remotes and not neighbour.channel.current
-        if neighbour and is_due and (message := self._keyring.initiate(neighbour.channel)):
+        if neighbour and remotes and (message := self._keyring.initiate(neighbour.channel)):
             for remote in remotes:
                 self._engine.send_datagram(message, remote, local)
 

@@ -151,6 +151,13 @@ class Keyring:
         except HandshakeError:
             return self._refuse("handshake_authentication")
 
+    def caller(self, message: bytes) -> int:
+        """The hop that a link's first message names, if a member made it for this node; or 0."""
+        if len(message) < _INITIATION.size + _MAC_BYTES or message[0] != wire.INITIATION:
+            return 0
+        _, node, number, _, _ = _INITIATION.unpack_from(message)
+        return make_hop(node, number) if self._has_mac(Layer.LINK, node, message) else 0
+
     def _answer(self, layer: Layer, message: bytes) -> Outcome | None:
         first_word, node, number, life, attempt = _INITIATION.unpack_from(message)
         peer = make_hop(node, number) if layer == Layer.LINK else node

@@ -1,63 +1,112 @@
-"""Runs a joiner on UDP sockets of its own."""
+"""Runs a joiner on sockets of its own."""
 
+import asyncio
 import contextlib
 import os
-import select
 import socket
 import time
+from functools import partial
 
 from cpnd.config import split_endpoint
+from cpnd.daemon.background import in_thread
 from cpnd.daemon.client import DaemonError
+from cpnd.daemon.options import DEFAULT_INTERFACE
 from cpnd.daemon.resolver import look_up
 from cpnd.daemon.state import Stored
 from cpnd.engine.interface import Address
-from cpnd.engine.wire import MAX_HANDSHAKE_BYTES
+from cpnd.host import dns
+from cpnd.host.forwarder.sockets import set_mark
+from cpnd.host.policy import Numbers
 from cpnd.membership.joiner import Joiner
 from cpnd.membership.letters import Letters
 from cpnd.membership.tokens import Token
 
 MAX_ADDRESSES = 8
+MAX_DATAGRAM_BYTES = 2048
+
+# It leads past the tunnel of an earlier membership, whose exit may be gone.
+_MARK = Numbers.of_interface(DEFAULT_INTERFACE).outside
 
 
 def call_inviter(token: Token, key: bytes, timeout_s: float) -> Stored:
     """The version that admits this key. Raises DaemonError."""
-    host, port = split_endpoint(token.endpoint)
-    try:
-        addresses = [(each, port) for each in look_up(host)[:MAX_ADDRESSES]]
-    except OSError as error:
-        raise DaemonError(f"cannot resolve {host}: {error.strerror or error}") from None
-    sockets: dict[int, socket.socket] = {}
-    failures: list[str] = []
-    with contextlib.ExitStack() as cleanup:
+    return asyncio.run(_Call(token, key).run(timeout_s))
 
-        def send(datagram: bytes, address: Address) -> None:
-            family = socket.AF_INET6 if ":" in address[0] else socket.AF_INET
-            try:
-                if family not in sockets:
-                    kind = socket.SOCK_DGRAM | socket.SOCK_NONBLOCK
-                    sockets[family] = cleanup.enter_context(socket.socket(family, kind))
-                sockets[family].sendto(datagram, address)
-            except OSError as error:
-                failures[:] = [f" ({error.strerror})"]
 
-        joiner = Joiner(token, Letters(key, os.urandom), addresses, send, time.monotonic())
+class _Call:
+    def __init__(self, token: Token, key: bytes) -> None:
+        self._token, (self._host, self._port) = token, split_endpoint(token.endpoint)
+        self._addresses = [(host, self._port) for host in token.hosts]
+        self._sockets: dict[int, socket.socket] = {}
+        self._failures: dict[str, str] = {}
+        self._has_news = asyncio.Event()
+        self._key = key
+
+    async def run(self, timeout_s: float) -> Stored:
+        letters = Letters(self._key, os.urandom)
+        self._joiner = Joiner(self._token, letters, self._addresses, self._send, time.monotonic())
+        helpers = [asyncio.create_task(self._find_endpoint())]
+        try:
+            return await self._drive(timeout_s)
+        finally:
+            for task in helpers:
+                task.cancel()
+            for sock in self._sockets.values():
+                asyncio.get_running_loop().remove_reader(sock)
+                sock.close()
+
+    async def _drive(self, timeout_s: float) -> Stored:
+        joiner, endpoint = self._joiner, self._token.endpoint
         while joiner.version is None:
             if joiner.refusal is not None:
-                raise DaemonError(f"{token.endpoint} refused: {joiner.refusal}")
+                raise DaemonError(f"{endpoint} refused: {joiner.refusal}")
             if time.monotonic() >= joiner.heard_at + timeout_s:
+                causes = "".join(f" ({cause})" for cause in self._failures.values())
                 raise DaemonError(
-                    f"no answer from {token.endpoint}{''.join(failures)}. Check that cpnd runs "
-                    "there, that UDP reaches that port, and that the token is from that host"
+                    f"no answer from {endpoint}{causes}. Check that cpnd runs there, that its "
+                    "port is open, and that the token is from that host"
                 )
-            _step(joiner, list(sockets.values()), joiner.heard_at + timeout_s)
-    return Stored(joiner.network_key, joiner.version)
+            deadline = min(joiner.heard_at + timeout_s, joiner.timers.next_deadline())
+            with contextlib.suppress(TimeoutError):
+                await asyncio.wait_for(self._has_news.wait(), deadline - time.monotonic())
+            self._has_news.clear()
+            joiner.timers.now = time.monotonic()
+            joiner.timers.run()
+        return Stored(joiner.network_key, joiner.version)
 
+    def _receive(self, datagram: bytes, sender: Address) -> None:
+        self._joiner.on_datagram(datagram, sender, time.monotonic())
+        self._has_news.set()
 
-def _step(joiner: Joiner, sockets: list[socket.socket], deadline: float) -> None:
-    wait_s = max(0.0, min(deadline, joiner.timers.next_deadline()) - time.monotonic())
-    for each in select.select(sockets, [], [], wait_s)[0]:
+    async def _find_endpoint(self) -> None:
+        try:
+            for host in (await _look_up(self._host))[:MAX_ADDRESSES]:
+                self._joiner.add_address((host, self._port))
+        except OSError as error:
+            self._failures["name"] = f"cannot resolve {self._host}: {error.strerror or error}"
+
+    def _send(self, datagram: bytes, address: Address) -> None:
+        family = socket.AF_INET6 if ":" in address[0] else socket.AF_INET
+        try:
+            if family not in self._sockets:
+                sock = self._sockets[family] = socket.socket(family, socket.SOCK_DGRAM)
+                sock.setblocking(False)
+                set_mark(sock, _MARK)
+                asyncio.get_running_loop().add_reader(sock, self._read, sock)
+            self._sockets[family].sendto(datagram, address)
+        except OSError as error:
+            self._failures["udp"] = f"UDP: {error.strerror}"
+
+    def _read(self, sock: socket.socket) -> None:
         with contextlib.suppress(OSError):
-            datagram, sender = each.recvfrom(MAX_HANDSHAKE_BYTES)
-            joiner.on_datagram(datagram, sender[:2], time.monotonic())
-    joiner.timers.now = time.monotonic()
-    joiner.timers.run()
+            datagram, sender = sock.recvfrom(MAX_DATAGRAM_BYTES)
+            self._receive(datagram, sender[:2])
+
+
+async def _look_up(name: str) -> list[str]:
+    try:
+        return await in_thread(partial(look_up, name))
+    except OSError as error:
+        with contextlib.suppress(OSError):
+            return await in_thread(partial(dns.look_up, name, dns.resolver_settings(), [_MARK]))
+        raise error from None

@@ -151,6 +151,8 @@ def join(home: Home, token: Token, replace: bool, timeout_s: float) -> Json:
         with home.changing():
             state.write_key(state.key_file, key, comment)
             state.show(text, number)
+            if token.hosts:
+                state.note_inviter(token.host_key, token.hosts)
             state.store(network_key, version)
     new_key_file.unlink(missing_ok=True)
     return _summary(state, own)

@@ -107,7 +107,8 @@ class Administrator:
             await in_thread(partial(self._place, invitation, ledger))
             ledger.invitations.append(invitation)
             await self._record(ledger)
-        token = Token(public_key(self._membership.key), secret, own.endpoint)
+        ways_in = self._service.endpoints.ways_in()
+        token = Token(public_key(self._membership.key), secret, own.endpoint, *ways_in)
         details = {"name": node.name, "id": invitation.id, "addresses": invitation.addresses}
         self._service.events.add("invited", details)
         return {"token": token.text(), **details, "expires_in_s": lifetime_s}

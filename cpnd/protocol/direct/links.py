@@ -209,6 +209,11 @@ class DirectLinks(Extension):
 
     # Looking inside
 
+    def seen_as(self) -> set[str]:
+        """This host's addresses beyond its NATs."""
+        public = self._mirror.public(self._underlay.socket_of(""), self._underlay.hosts_of(""))
+        return {host for host, _ in public}
+
     def nat_row(self, device: str) -> dict[str, Any]:
         socket, hosts = self._underlay.socket_of(device), self._underlay.hosts_of(device)
         public = dict.fromkeys(self._mirror.public(socket, hosts))

@@ -2,7 +2,7 @@
 
 from collections.abc import Iterable
 from enum import IntEnum
-from ipaddress import ip_address
+from ipaddress import IPv4Address, IPv6Address, ip_address
 from typing import Annotated
 
 from msgspec import Meta
@@ -15,7 +15,8 @@ MAX_LOCAL_ADDRESSES = 6
 MAX_PUBLIC_ADDRESSES = 2
 FIRST_UNPRIVILEGED_PORT = 1024
 
-WireAddress = tuple[Annotated[bytes, Meta(max_length=16)], U16]
+WireHost = Annotated[bytes, Meta(max_length=16)]
+WireAddress = tuple[WireHost, U16]
 
 
 class Nat(IntEnum):
@@ -55,17 +56,32 @@ class Offer(Message, tag=3):
     is_open: bool  # its NAT now expects the other end's datagrams
 
 
+class LanQuery(Message, tag=4):
+    """A note: the sender's link to the receiver's endpoint is down."""
+
+
+class LanAddresses(Message, tag=5):
+    """A note: the sender's own addresses, or none if its endpoint is one of them."""
+
+    hosts: Annotated[tuple[WireHost, ...], Meta(max_length=MAX_LOCAL_ADDRESSES)]
+
+
 def pack_address(address: Address) -> tuple[bytes, int]:
     return ip_address(address[0].partition("%")[0]).packed, address[1]
 
 
+def is_callable(host: IPv4Address | IPv6Address) -> bool:
+    """Whether another host's cpnd could have it. A member may aim us at nothing else."""
+    is_special = host.is_loopback or host.is_link_local or host.is_multicast or host.is_reserved
+    return not (is_special or (host.version == 4 and not host.packed[0]))
+
+
 def callable_addresses(addresses: Iterable[WireAddress]) -> list[Address]:
-    """Leave out what no other host's cpnd could have, so that a member cannot aim us at it."""
-    found = []
-    for packed, port in addresses:
-        if len(packed) in (4, 16) and port >= FIRST_UNPRIVILEGED_PORT:
-            host = ip_address(packed)
-            is_special = host.is_loopback or host.is_link_local or host.is_multicast
-            if not (is_special or host.is_reserved or (host.version == 4 and not packed[0])):
-                found.append((str(host), port))
+    found = [
+        (str(host), port)
+        for packed, port in addresses
+        if len(packed) in (4, 16)
+        and port >= FIRST_UNPRIVILEGED_PORT
+        and is_callable(host := ip_address(packed))
+    ]
     return list(dict.fromkeys(found))
