@@ -20,6 +20,7 @@ from cpnlab.flows import Flow
 
 FLOW_PORT = 9000
 FIRST_SOURCE_PORT = 20_000
+_LATER_PORTS = range(32_768, 61_000)
 _OVERLAY_V4 = IPv4Address("10.77.0.0")
 _OVERLAY_V6 = IPv6Address("fd77::")
 _ENDPOINTS = IPv4Address("198.18.0.0")  # RFC 2544 sets these aside for tests
@@ -101,6 +102,14 @@ def flow_marking(network: Network, flow: Flow, number: int = 0) -> Marking:
         f"no {flow.protocol.upper()} packet from {flow.source!r} to {flow.destination!r} falls in "
         f"class {flow.class_name!r}; give each class a dscp or ports of its own"
     )
+
+
+def source_ports(network: Network, marking: Marking) -> Iterator[int]:
+    """One for each of a flow's connections, without end. None puts it in another class."""
+    ranges = [port_range(ports) for each in network.classes for ports in each.ports]
+    yield marking.source_port
+    for number in itertools.count(marking.source_port * 1009):  # a prime, to keep flows apart
+        yield _unclaimed_port(ranges, _LATER_PORTS.start, number % len(_LATER_PORTS))
 
 
 def unmarked_class(network: Network, flow: Flow) -> str:

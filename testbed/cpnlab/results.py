@@ -194,7 +194,7 @@ class FlowRecord:
 
 
 class TcpCounts(NamedTuple):
-    """Segments with data, by the kernel's count."""
+    """Segments with data, by TCP's own count."""
 
     sent: int = 0
     received: int = 0
@@ -207,7 +207,13 @@ class TransferRecord(FlowRecord):
     def __init__(self, flow: Flow, origin: float = 0.0) -> None:
         super().__init__(flow, origin)
         self.counts = TcpCounts()
+        self.stops_at = origin + (flow.stop or math.inf)
         self._bin(origin + flow.start)
+
+    def counted(self, before: TcpCounts, after: TcpCounts) -> None:
+        """One connection's counts have moved on."""
+        rows = zip(self.counts, before, after, strict=True)
+        self.counts = TcpCounts(*(total + new - old for total, old, new in rows))
 
     def delivered(self, size: int, now: float) -> None:
         self._bin(now)[_SENT] += size
@@ -324,6 +330,8 @@ def print_result(result: Result, console: Console | None = None) -> None:
         else:
             console.print(table, "", Text(PATH_HEADING, "bold"), sep="\n")
             console.print(*map(Text, paths), "", sep="\n", soft_wrap=True)
+    for line in filter(None, map(_load_line, result["flows"])):
+        console.print(Text(line), soft_wrap=True)
     data, control = result["data_bytes"], result["control_bytes"]
     share = f" ({control / data:.1%} of the data)" if data else ""
     console.print(
@@ -351,6 +359,20 @@ def _transfer_line(flow: Result) -> str:
         f"{figure(flow['round_trip_ms'], 1)} ms, {flow['retransmitted']:,} segments sent again, "
         f"{' → '.join(flow['path']) or 'no path'} at the end"
     )
+
+
+def _load_line(flow: Result) -> str:
+    if frames := flow.get("frames"):
+        return (
+            f"{flow_label(flow)}: {frames['on_time']:,} of {frames['sent']:,} frames whole "
+            f"within {frames['deadline_ms']:g} ms"
+        )
+    if transfers := flow.get("transfers"):
+        return (
+            f"{flow_label(flow)}: {transfers['completed']:,} transfers, half within "
+            f"{figure(transfers['p50_ms'], 0)} ms and 95% within {figure(transfers['p95_ms'], 0)}"
+        )
+    return ""
 
 
 def _flow_table(flows: Sequence[Result], paths: Sequence[str] = ()) -> Table:

@@ -30,7 +30,7 @@ from cpnd.files import (
     validation_problems,
 )
 from cpnlab.flows import MAX_SECONDS, Flow, Seconds
-from cpnlab.generate import flow_marking, unmarked_class, with_addresses
+from cpnlab.generate import flow_marking, is_hidden, unmarked_class, with_addresses
 from cpnlab.lines.shape import shape_fields
 from cpnlab.traffic_matrix import MAX_MATRICES, Traffic, matrix_flows, read_matrices
 
@@ -123,6 +123,12 @@ class Scenario(Table):
     traffic: tuple[Traffic, ...] = Field(default=(), max_length=MAX_MATRICES)
     events: tuple[Event, ...] = Field(alias="event", default=(), max_length=MAX_EVENTS)
 
+    @model_validator(mode="after")
+    def _check(self) -> Self:
+        if (count := sum(flow.connections or 1 for flow in self.flows)) > MAX_FLOWS:
+            raise PlaceError(["flow"], f"{count:,} connections are more than {MAX_FLOWS:,}")
+        return self
+
     def replace(self, **changes: Any) -> "Scenario":
         fields = {name: getattr(self, name) for name in Scenario.model_fields}
         return Scenario.model_validate(fields | changes)
@@ -192,6 +198,8 @@ def _bind_flow(place: Place, flow: Flow, network: Network) -> Flow:
     destination = _exact_name((*place, "to"), network, flow.destination)
     if source == destination:
         raise PlaceError((*place, "to"), "a flow needs two different nodes")
+    if flow.outside:
+        _check_bare_link((*place, "outside"), network, source, destination)
     names = [DEFAULT_CLASS, *(each.name for each in network.classes)]
     spellings = {name.casefold(): name for name in names} | {name: name for name in names}
     name = spellings.get(flow.class_name) or spellings.get(flow.class_name.casefold())
@@ -207,6 +215,13 @@ def _bind_flow(place: Place, flow: Flow, network: Network) -> Flow:
     except ValueError as error:
         raise PlaceError((*place, "class"), str(error)) from None
     return flow
+
+
+def _check_bare_link(place: Place, network: Network, source: str, destination: str) -> None:
+    if not any(destination in link.between for link in network.links_of(source)):
+        raise PlaceError(place, f"this needs a link between {source!r} and {destination!r}")
+    if is_hidden(network.node(source)) or is_hidden(network.node(destination)):
+        raise PlaceError(place, "a flow outside the tunnel cannot cross NAT")
 
 
 def _bind_event(place: Place, event: Event, network: Network) -> Event:

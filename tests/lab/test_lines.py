@@ -193,9 +193,3 @@ def test_a_bad_trace_is_refused_with_its_line(tmp_path, key, text, cause):
         (tmp_path / "net" / "t.txt").write_text(text)
     with pytest.raises(InputError, match=rf"n.toml: line 7, \[\[link\]\] 1, {key}: .*{cause}"):
         load_scenario(path)
-
-
-def test_the_simulator_says_that_it_has_no_tcp(tmp_path):
-    path = scenario_with(tmp_path, "", 'protocol = "tcp"')
-    with pytest.raises(InputError, match="the simulator has no TCP; use `sudo cpnlab run`"):
-        simulate(*load_scenario(path))

@@ -52,6 +52,9 @@ def sim(
     seconds: flags.Seconds = None,
     routing: flags.Routing = None,
     network: flags.NetworkName = None,
+    plain: Annotated[
+        bool, typer.Option("--plain", help="Run a tunnel like WireGuard, and no cpnd.")
+    ] = False,
     report: ReportOption = None,
     as_json: flags.Json = False,
 ) -> None:
@@ -62,7 +65,7 @@ def sim(
         file, seed=seed, seconds=seconds, routing=routing, network=network
     )
     with _progress(f"Starting {len(loaded.nodes)} nodes", scenario.seconds) as show:
-        result = simulate(scenario, loaded, progress=show)
+        result = simulate(scenario, loaded, plain=plain, progress=show)
     _finish(result, as_json, report)
 
 

@@ -12,7 +12,7 @@ from cpnd.config import DEFAULT_CLASS, DEFAULT_PORT, LinkConfig, Network, NodeCo
 from cpnd.files import InputError
 from cpnd.keys import encode_key
 from cpnd.routing.paths import MAX_HOPS
-from cpnlab.generate import complete, flow_marking
+from cpnlab.generate import complete, flow_marking, source_ports
 from cpnlab.netns.daemon import Daemon, Routes
 from cpnlab.netns.links import Link
 from cpnlab.netns.namespace import Namespace
@@ -21,6 +21,7 @@ from cpnlab.netns.rig import Rig
 from cpnlab.netns.traffic import Traffic
 from cpnlab.netns.transfers import Transfers
 from cpnlab.netns.underlay import Underlay
+from cpnlab.records import record_for
 from cpnlab.results import FlowRecord, TransferRecord
 from cpnlab.scenario import Event, Flow
 
@@ -78,7 +79,7 @@ class Lab:
             self.hosts = self.underlay.hosts
             self.traffic = Traffic(self._seed)
             stack.callback(self.traffic.close)
-            self._transfers = Transfers()
+            self._transfers = Transfers(self._seed)
             stack.callback(self._transfers.close)
             stack.callback(self._disconnect)
             self._deploy()
@@ -237,11 +238,14 @@ class Lab:
     def add_flow(self, flow: Flow, record: FlowRecord | None = None) -> FlowRecord:
         ends = self.hosts[flow.source], self.hosts[flow.destination]
         marking = flow_marking(self.network, flow, len(self.records))
-        if flow.protocol == "tcp":
-            record = TransferRecord(flow, self.origin)
-            self._transfers.add(record, *ends, marking)
+        if flow.outside:
+            near, far = self.underlay.link(flow.source, flow.destination).ends
+            near, far = (near, far) if near.namespace is ends[0] else (far, near)
+            marking = marking._replace(source=near.address, destination=far.address)
+        record = record or record_for(flow, self.origin)
+        if isinstance(record, TransferRecord):
+            self._transfers.add(record, *ends, marking, ports=source_ports(self.network, marking))
         else:
-            record = record or FlowRecord(flow, self.origin)
             self.traffic.add(record, *ends, marking)
         self.records.append(record)
         return record
@@ -261,7 +265,8 @@ class Lab:
         for record in self.records:
             flow = record.flow
             if flow.start <= now <= (flow.stop or now) + 2 * PATH_POLL_S:
-                path = _follow(routes_of, flow.source, flow.destination, flow.class_name)
+                ends = flow.source, flow.destination
+                path = ends if flow.outside else _follow(routes_of, *ends, flow.class_name)
                 record.path_seen(time.monotonic(), path)
 
     def drain(self) -> None:

@@ -5,7 +5,6 @@ delay.
 """
 
 import heapq
-import math
 import random
 import select
 import socket
@@ -154,11 +153,9 @@ def set_dscp(sender: socket.socket, dscp: int) -> None:
 
 def _send_times(record: FlowRecord, rng: random.Random) -> Iterator[float]:
     flow = record.flow
-    at = flow.time_after(max(record.origin + flow.start, time.monotonic()), 0, record.origin)
-    stop = record.origin + flow.stop - 1e-7 if flow.stop else math.inf
-    while at < stop:
-        yield at
-        gap = rng.expovariate(1) if flow.pattern == "poisson" else 1
-        if at < (now := time.monotonic()) - MAX_LATENESS_S:
-            at, gap = now, 0
-        at = flow.time_after(at, gap, record.origin)
+    first, last, is_late = max(record.origin + flow.start, time.monotonic()), None, False
+    for at in flow.send_times(first, record.origin, rng):
+        if at != last:  # a frame is sent or skipped whole
+            last, is_late = at, at < time.monotonic() - (0 if is_late else MAX_LATENESS_S)
+        if not is_late:
+            yield at

@@ -7,16 +7,19 @@ import socket
 import struct
 import threading
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from contextlib import suppress
 from functools import partial
+from itertools import chain, repeat
 from pathlib import Path
+from random import Random
 
 from cpnd.files import InputError, suggest
 from cpnlab.flows import DEFAULT_CONGESTION_CONTROL
 from cpnlab.generate import Marking
 from cpnlab.netns.namespace import Namespace
 from cpnlab.netns.traffic import IP_FREEBIND, set_dscp
+from cpnlab.records import ShortTransfersRecord
 from cpnlab.results import TcpCounts, TransferRecord
 
 TURN_S = 0.02
@@ -26,7 +29,9 @@ RETRY_S = 0.2
 WAKE_BYTES = 8 << 10
 CHUNK_BYTES = 1 << 20
 IPPROTO_MPTCP = 262
-_ZEROS = bytes(CHUNK_BYTES)
+_ZEROS = memoryview(bytes(CHUNK_BYTES))
+_SINK = bytearray(CHUNK_BYTES)  # nothing is copied into it
+_NUMBER = struct.Struct("!I")  # a connection's first bytes name its flow
 _RESET_ON_CLOSE = struct.pack("ii", 1, 0)
 _TCP_INFO = struct.Struct("68xI28xI48xII")  # rtt, total_retrans, data_segs_in, data_segs_out
 
@@ -42,84 +47,127 @@ def check_congestion_control(name: str) -> None:
             raise InputError(cause) from None
 
 
-class _Transfer:
-    """One connection. If it fails or breaks while the flow runs, another takes its place.
+class _End:
+    """One end of a connection. The two share nothing, as they may be on two machines."""
 
-    Without `open_socket`, the sender is on another machine.
-    """
+    def __init__(self, record: TransferRecord | None, connection: socket.socket | None) -> None:
+        self.record, self.socket = record, connection
+        self._counts = TcpCounts()
+
+    def sample(self, now: float) -> None:
+        if self.socket and self.record:
+            rtt_us, repeats, received, sent = _TCP_INFO.unpack(
+                self.socket.getsockopt(socket.IPPROTO_TCP, socket.TCP_INFO, _TCP_INFO.size)
+            )
+            counts = TcpCounts(sent, received, repeats if sent else 0)
+            self.record.counted(self._counts, counts)
+            self._counts = counts
+            if sent and now < self.record.stops_at:
+                self.record.round_trip_seen(rtt_us / 1e6, now)
+
+    def close(self, now: float, reset: bool = True) -> None:
+        if self.socket:
+            self.sample(now)
+            if reset:
+                self.socket.setsockopt(socket.SOL_SOCKET, socket.SO_LINGER, _RESET_ON_CLOSE)
+            self.socket.close()
+        self.socket, self._counts = None, TcpCounts()
+
+
+class _Sender(_End):
+    """When its connection ends or breaks while the flow runs, another takes its place."""
+
+    record: TransferRecord
 
     def __init__(
         self,
         record: TransferRecord,
+        number: int,
         marking: Marking,
-        open_socket: Callable[[], socket.socket] | None,
+        ports: Iterator[int],
+        open_socket: Callable[[], socket.socket],
+        random: Random,
     ) -> None:
-        self.record, self.marking, self._open_socket = record, marking, open_socket
-        self.sender: socket.socket | None = None
-        self.receiver: socket.socket | None = None
-        self._connect_at = record.origin + record.flow.start
-        self.stop_at = record.origin + (record.flow.stop or math.inf)
-        self._buffer = bytearray(CHUNK_BYTES)
-        self._earlier = TcpCounts()
-
-    def step(self, now: float) -> None:
-        try:
-            if self._open_socket and not self.sender and self._connect_at <= now < self.stop_at:
-                self._connect(self._open_socket())
-            with suppress(BlockingIOError):
-                if self.receiver:
-                    size = self.receiver.recv_into(self._buffer, 0, socket.MSG_TRUNC)
-                    self.record.delivered(size, min(now, self.stop_at - 1e-3))
-            with suppress(BlockingIOError):
-                if self.sender:
-                    self.sender.send(_ZEROS, socket.MSG_NOSIGNAL)
-        except OSError:
-            self._connect_at = now + RETRY_S
-            self.close()
-        if now >= self.stop_at:
-            self.close()
+        super().__init__(record, None)
+        self._number, self._marking, self._ports = number, marking, ports
+        self._open_socket, self._random = open_socket, random
+        self._total = record.flow.transfer_bytes or 1 << 62
+        self._written, self._opened_at = 0, 0.0
+        self.due_at = record.origin + record.flow.start  # when it next opens or closes
 
     @property
-    def is_awaited(self) -> bool:
-        return bool(self.sender) or not self._open_socket
+    def awaits(self) -> int:
+        return select.POLLOUT if self._written < self._total else select.POLLIN
 
-    def _connect(self, sender: socket.socket) -> None:
-        marking, self.sender = self.marking, sender
-        self.sender.bind((marking.source, marking.source_port))
-        if (
-            code := self.sender.connect_ex((marking.destination, marking.port))
-        ) != errno.EINPROGRESS:
+    def step(self, now: float) -> None:
+        record = self.record
+        try:
+            if now >= self.due_at:
+                (self._rest if self.socket else self._connect)(now)
+            elif self.socket and self._written < self._total:
+                self._write(self.socket)
+            elif self.socket:
+                self.socket.recv(1)  # which returns when the receiver has read it all, and closed
+                if isinstance(record, ShortTransfersRecord):
+                    record.completed(self._opened_at, now)
+                self._rest(now)
+        except BlockingIOError:
+            pass
+        except OSError:
+            self.close(now)
+            self.due_at = now + RETRY_S
+
+    def _connect(self, now: float) -> None:
+        marking, record = self._marking, self.record
+        if now >= record.stops_at:
+            self.due_at = math.inf
+            return
+        self.socket, self._written, self._opened_at = self._open_socket(), 0, now
+        self.due_at = min(now + record.flow.draw_on_s(self._random), record.stops_at)
+        self.socket.bind((marking.source, next(self._ports)))
+        code = self.socket.connect_ex((marking.destination, marking.port))
+        if code != errno.EINPROGRESS:
             raise OSError(code, "connect")
 
-    def sample(self, now: float) -> None:
-        if (self.sender or self.receiver) and now < self.stop_at:
-            rtt_us, repeats, _, sent = _info(self.sender)
-            counts = TcpCounts(sent, _info(self.receiver)[2], repeats if sent else 0)
-            self.record.counts = TcpCounts(*map(sum, zip(self._earlier, counts, strict=True)))
-            if sent:
-                self.record.round_trip_seen(rtt_us / 1e6, now)
+    def _write(self, connection: socket.socket) -> None:
+        head = b"" if self._written else _NUMBER.pack(self._number)
+        rest = _ZEROS[: self._total - self._written - len(head)]
+        self._written += connection.sendmsg([head, rest], [], socket.MSG_NOSIGNAL)
+        if self._written == self._total:
+            connection.shutdown(socket.SHUT_WR)
 
-    def close(self) -> None:
-        for each in filter(None, (self.sender, self.receiver)):
-            each.setsockopt(socket.SOL_SOCKET, socket.SO_LINGER, _RESET_ON_CLOSE)
-            each.close()
-        self.sender = self.receiver = None
-        self._earlier = self.record.counts
+    def _rest(self, now: float) -> None:
+        self.close(now)
+        self.due_at = now + self.record.flow.draw_off_s(self._random)
 
 
-def _info(connection: socket.socket | None) -> tuple[int, ...]:
-    if connection is None:
-        return 0, 0, 0, 0
-    return _TCP_INFO.unpack(
-        connection.getsockopt(socket.IPPROTO_TCP, socket.TCP_INFO, _TCP_INFO.size)
-    )
+class _Receiver(_End):
+    def read(self, records: list[TransferRecord], now: float) -> None:
+        assert self.socket
+        try:
+            size = 0
+            if not self.record:
+                (number,), size = _NUMBER.unpack(self.socket.recv(_NUMBER.size)), _NUMBER.size
+                self.record = records[number]
+                self.socket.setsockopt(socket.SOL_SOCKET, socket.SO_RCVLOWAT, WAKE_BYTES)
+            size = size or self.socket.recv_into(_SINK, 0, socket.MSG_TRUNC)
+            self.record.delivered(size, min(now, self.record.stops_at - 1e-3))
+            if not size or now >= self.record.stops_at:
+                self.close(now, reset=bool(size))
+        except BlockingIOError:
+            pass
+        except (OSError, struct.error, IndexError):  # it broke, or it is not one of ours
+            self.close(now)
 
 
 class Transfers:
     """One thread serves them all. It starts with the first."""
 
-    def __init__(self) -> None:
-        self._transfers: list[_Transfer] = []
+    def __init__(self, seed: int = 1) -> None:
+        self._seed = seed
+        self._records: list[TransferRecord] = []
+        self._senders: list[_Sender] = []
+        self._receivers: list[_Receiver] = []
         self._listeners: dict[tuple[Namespace, str, int], socket.socket] = {}
         self._lock = threading.Lock()
         self._closed = False
@@ -132,11 +180,16 @@ class Transfers:
         destination: Namespace | None,
         marking: Marking,
         multipath: bool = False,
+        ports: Iterator[int] | None = None,
     ) -> None:
-        """An end that is None is on another machine, which fills its own part of the record."""
+        """An end that is None is on another machine, which adds the same flows in the same order.
+
+        Without `ports`, the kernel picks the source ports of all connections but the first.
+        """
         control = record.flow.congestion_control or DEFAULT_CONGESTION_CONTROL
         check_congestion_control(control)
         family = socket.AF_INET6 if ":" in marking.source else socket.AF_INET
+        ports = ports or chain([marking.source_port], repeat(0))
 
         def open_in(host: Namespace) -> socket.socket:
             opened = host.socket(family, socket.SOCK_STREAM, IPPROTO_MPTCP if multipath else 0)
@@ -148,60 +201,64 @@ class Transfers:
             return opened
 
         with self._lock:
+            number = len(self._records)
+            self._records.append(record)
             # A multipath connection also comes to the host's other addresses.
             place = "" if multipath else marking.destination, marking.port
             if destination and (destination, *place) not in self._listeners:
                 listener = self._listeners[(destination, *place)] = open_in(destination)
                 listener.bind(place)
                 listener.listen(socket.SOMAXCONN)
-            if source or destination:
-                opener = partial(open_in, source) if source else None
-                self._transfers.append(_Transfer(record, marking, opener))
+            if source:
+                opener, random = partial(open_in, source), Random(f"{self._seed} tcp {number}")
+                for _ in range(record.flow.connections or 1):
+                    self._senders.append(_Sender(record, number, marking, ports, opener, random))
         if not self._thread.is_alive():
             self._thread.start()
 
     def _run(self) -> None:
-        sampled_at = 0.0
+        turn_at, woken = 0.0, set[int]()
         while not self._closed:
-            ready = select.poll()
             with self._lock:
-                for listener in self._listeners.values():
-                    self._accept(listener)
-                    ready.register(listener, select.POLLIN)
                 now = time.monotonic()
-                if is_due := now - sampled_at >= TURN_S:
-                    sampled_at = now
-                for transfer in self._transfers:
-                    if is_due:
-                        transfer.sample(now)
-                    transfer.step(now)
-                    if transfer.sender:
-                        ready.register(transfer.sender, select.POLLOUT)
-                    if transfer.receiver:
-                        ready.register(transfer.receiver, select.POLLIN)
-            ready.poll(1000 * TURN_S)
+                if is_turn := now >= turn_at:
+                    turn_at = now + TURN_S
+                ready = self._serve(now, woken, is_turn)
+                wake_at = min([turn_at, *(sender.due_at for sender in self._senders)])
+            timeout_ms = 1000 * max(0.0, wake_at - time.monotonic())
+            woken = {descriptor for descriptor, _ in ready.poll(timeout_ms)}
 
-    def _accept(self, listener: socket.socket) -> None:
-        try:
-            connection, (address, port, *_) = listener.accept()
-        except OSError:
-            return
-        for transfer in self._transfers:
-            marking = transfer.marking
-            if transfer.is_awaited and (marking.source, marking.source_port) == (address, port):
-                connection.setblocking(False)
-                connection.setsockopt(socket.SOL_SOCKET, socket.SO_RCVLOWAT, WAKE_BYTES)
-                if transfer.receiver:
-                    transfer.receiver.close()
-                transfer.receiver = connection
-                return
-        connection.close()
+    def _serve(self, now: float, woken: set[int], is_turn: bool) -> "select.poll":
+        """Serve the sockets that woke, or in a turn all. Returns what to wait for."""
+        ready = select.poll()
+        for listener in self._listeners.values():
+            ready.register(listener, select.POLLIN)
+            with suppress(OSError):
+                while listener.fileno() in woken:
+                    connection = listener.accept()[0]
+                    connection.setblocking(False)
+                    self._receivers.append(_Receiver(None, connection))
+        for receiver in self._receivers:
+            if is_turn or (receiver.socket and receiver.socket.fileno() in woken):
+                receiver.read(self._records, now)
+            if receiver.socket:
+                ready.register(receiver.socket, select.POLLIN)
+        self._receivers = [receiver for receiver in self._receivers if receiver.socket]
+        for sender in self._senders:
+            is_woken = sender.socket and sender.socket.fileno() in woken
+            if is_turn or is_woken or now >= sender.due_at:
+                sender.step(now)
+            if sender.socket:
+                ready.register(sender.socket, sender.awaits)
+        for end in (*self._senders, *self._receivers) if is_turn else ():
+            end.sample(now)
+        return ready
 
     def close(self) -> None:
         self._closed = True
         if self._thread.is_alive():
             self._thread.join()
-        for transfer in self._transfers:
-            transfer.close()
+        for end in (*self._senders, *self._receivers):
+            end.close(time.monotonic())
         for listener in self._listeners.values():
             listener.close()

@@ -18,10 +18,11 @@ def simulate(
     scenario: Scenario,
     network: Network,
     *,
+    plain: bool = False,
     progress: Callable[[float], object] = lambda seconds: None,
 ) -> Result:
     scenario, network = bind(scenario, network)
-    simulation = Simulation(network, scenario.seed, scenario.ga)
+    simulation = Simulation(network, scenario.seed, scenario.ga, plain=plain)
     simulation.set_background(scenario.background_mbps)
 
     def run_until(time: float) -> None:
@@ -49,7 +50,7 @@ def simulate(
         data_bytes=data_bytes,
         control_bytes=control_bytes,
         links=links,
-    )
+    ) | ({"routing": "plain"} if plain else {})
 
 
 def _drain(simulation: Simulation) -> None:

@@ -2,22 +2,25 @@
 
 from collections import deque
 from collections.abc import Callable
+from itertools import pairwise
 from random import Random
 from typing import Any
 
 from cpnd.config import DEFAULT_CLASS, LinkConfig, Network, class_id
-from cpnd.files import InputError
 from cpnd.protocol.ciphers import SIMULATED, SUITES
 from cpnd.protocol.node import Node
 from cpnd.routing.naming import path_names
 from cpnd.routing.paths import MAX_HOPS, make_hop, node_of
-from cpnlab.generate import complete, flow_marking
+from cpnlab.generate import complete, flow_marking, source_ports
 from cpnlab.lines import Bottleneck, Shape
-from cpnlab.results import FlowRecord
+from cpnlab.records import record_for
+from cpnlab.results import FlowRecord, TransferRecord
 from cpnlab.scenario import Event, Flow
 from cpnlab.sim.clock import Clock
 from cpnlab.sim.host import Host
-from cpnlab.sim.traffic import TRAILER, UDP, Source
+from cpnlab.sim.plain import BARE_MTU, TUNNEL_MTU, Crossing, fewest_hops
+from cpnlab.sim.tcp import Carrier, Stack
+from cpnlab.sim.traffic import TCP, TRAILER, UDP, Source
 from cpnlab.sim.wire import Wire
 from cpnlab.utilisation import Way
 
@@ -28,14 +31,24 @@ KEPT = 10_000  # of the newest events and stray packets
 
 
 class Simulation:
-    """Time 0 is when all links are up. With `ciphers`, packets are really encrypted."""
+    """Time 0 is when all links are up. With `ciphers`, packets are really encrypted.
+
+    With `plain`, no cpnd runs: a tunnel like WireGuard takes each flow by the fewest hops.
+    """
 
     def __init__(
-        self, network: Network, seed: int = 1, ga: bool = True, *, ciphers: bool = False
+        self,
+        network: Network,
+        seed: int = 1,
+        ga: bool = True,
+        *,
+        ciphers: bool = False,
+        plain: bool = False,
     ) -> None:
-        self._seed, self._ga = seed, ga
+        self._seed, self._ga, self._plain = seed, ga, plain
         self._suite = SUITES[network.cipher] if ciphers else SIMULATED
         self._clock, self._origin = Clock(), 0.0
+        self._tcp = Stack(self._clock)
         self._wires: dict[Way, Wire] = {}
         self._bottlenecks: dict[str, Bottleneck] = {}
         self.hosts: dict[str, Host] = {}
@@ -141,7 +154,9 @@ class Simulation:
 
     def start_node(self, name: str) -> None:
         host = self.hosts[name]
-        if not host.running:
+        if self._plain:
+            host.running = True
+        elif not host.running:
             random = Random(f"{self._seed} node {name} {self._clock.now}")
             host.start(self.network, self._keys[name], self._suite, random, self._ga)
             self.nodes[name] = host.node
@@ -160,20 +175,37 @@ class Simulation:
 
     def add_flow(self, flow: Flow) -> FlowRecord:
         """Its `start` and `stop` count from time 0."""
-        if flow.protocol == "tcp":
-            raise InputError(
-                f"the flow from {flow.source!r} to {flow.destination!r} is TCP, and the simulator "
-                "has no TCP; use `sudo cpnlab run`, which has the kernel's"
-            )
-        number, record = len(self.records), FlowRecord(flow, self._origin)
-        self.records.append(record)
+        number, record = len(self.records), record_for(flow, self._origin)
         random = Random(f"{self._seed} flow {number}")
         marking = flow_marking(self.network, flow, number)
-        Source(self._clock, random, self.hosts[flow.source], record, number, marking)
+        send = self._way(flow, flow.source, flow.destination)
+        if isinstance(record, TransferRecord):
+            mtu = BARE_MTU if flow.outside else TUNNEL_MTU if self._plain else self.network.mtu
+            carrier = Carrier(send, self._way(flow, flow.destination, flow.source), mtu)
+            self._tcp.add(record, marking, source_ports(self.network, marking), carrier, random)
+        else:
+            Source(self._clock, random, send, record, number, marking)
+        self.records.append(record)
         return record
 
+    def _way(self, flow: Flow, source: str, destination: str) -> Callable[[bytes], object]:
+        """What takes a flow's packets at one of its ends."""
+        if not (flow.outside or self._plain):
+            return self.hosts[source].send_packet
+        hops = list(pairwise(fewest_hops(self.network, source, destination)))
+        send: Callable[[bytes], object] = self._on_packet if hops else lambda _: None
+        for near, far in reversed(hops):
+            ends = None if flow.outside else (self.hosts[near], self.hosts[far])
+            send = Crossing(self._clock, self.wires(near, far)[0], send, ends).send
+        return send
+
     def _on_packet(self, packet: bytes) -> None:
-        if packet[9 if packet[0] >> 4 == 4 else 6] == UDP:
+        protocol, start = (packet[9], 20) if packet[0] >> 4 == 4 else (packet[6], 40)
+        if protocol == TCP:
+            if receive := self._tcp.ends.get(packet[start : start + 4]):
+                receive(packet)
+                return
+        elif protocol == UDP:
             number, sequence, sent_at = TRAILER.unpack_from(packet, len(packet) - TRAILER.size)
             if sent_at and number < len(self.records):
                 self.records[number].received(sequence, sent_at, self._clock.now)
@@ -218,9 +250,13 @@ class Simulation:
         tables: dict[str, dict[Any, Any]] = {}
         for record in self.records:
             flow = record.flow
-            if record.sent_count and self.now <= (flow.stop or float("inf")) + PATH_SAMPLE_S:
-                number = class_id(flow.class_name)
-                path = self._follow(flow.source, flow.destination, number, tables)
+            has_begun = record.sent_count or (flow.protocol == "tcp" and self.now >= flow.start)
+            if has_begun and self.now <= (flow.stop or float("inf")) + PATH_SAMPLE_S:
+                ends = flow.source, flow.destination
+                if flow.outside or self._plain:
+                    path = fewest_hops(self.network, *ends)
+                else:
+                    path = self._follow(*ends, class_id(flow.class_name), tables)
                 record.path_seen(self._clock.now, path)
 
     def _sample_paths(self, _: None) -> None:
@@ -229,6 +265,8 @@ class Simulation:
         self._clock.call_at(self._clock.now + interval_s, self._sample_paths)
 
     def _bytes_sent(self) -> tuple[int, int]:
+        if self._plain:
+            return sum(self.carried_bytes().values()), 0
         totals = [host.bytes_sent() for host in self.hosts.values()]
         return sum(data for data, _ in totals), sum(control for _, control in totals)
 
