@@ -9,7 +9,7 @@ from typing import Annotated, Any
 import msgspec
 from msgspec import Meta, Raw
 
-from cpnd.routing.base import Message, Parcel
+from cpnd.routing.base import RELAYS_FREELY, Message, Parcel
 from cpnd.routing.paths import U8, U16, U32, NodeId, WirePath
 
 MAX_PARCELS = 256  # in one carrier
@@ -28,6 +28,7 @@ class Feature(IntFlag):
 class Ping(Message, tag=1):
     stamp: U32
     urgent: bool = False  # it passed the queue, so its delay says nothing of data's
+    relays: U8 = RELAYS_FREELY
 
 
 class Pong(Message, tag=2):
@@ -37,6 +38,7 @@ class Pong(Message, tag=2):
     held_us: U32
     expected: U32
     received: U32
+    relays: U8 = RELAYS_FREELY
 
 
 class MtuProbe(Message, tag=3):

@@ -20,7 +20,7 @@ from cpnd.protocol.monitor import Policy
 from cpnd.protocol.neighbours import Neighbour, Neighbours
 from cpnd.protocol.notes import Notes
 from cpnd.protocol.peers import Peers
-from cpnd.protocol.plan import Directory, LinkPlans
+from cpnd.protocol.plan import Directory, LinkPlans, relays
 from cpnd.protocol.router import NodeRouter, QueueProbe
 from cpnd.protocol.sessions import Keyring
 from cpnd.protocol.timers import Timers
@@ -240,9 +240,8 @@ class Node:
         self._engine.set_treatments(directory.treatments)
         kind = find_algorithm(network.routing)
         wants_layer = network.link_layer and kind.link_layer
-        policy = Policy(
-            network.mtu, network.keepalive_s, wants_layer, kind.steady_pings, kind.prices_doubt
-        )
+        traits = wants_layer, kind.steady_pings, kind.prices_doubt
+        policy = Policy(network.mtu, network.keepalive_s, *traits, relays(network, self.name))
         self._neighbours.configure(plans, policy, self.name)
         self._peers.remove_routes(lambda to, of: to not in router.names or of not in router.classes)
 

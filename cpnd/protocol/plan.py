@@ -19,7 +19,7 @@ from cpnd.config import (
 from cpnd.engine.interface import ClassRule, Treatment, WirePrefix
 from cpnd.keys import decode_key
 from cpnd.protocol.groups import FIRST_GROUP
-from cpnd.routing.base import TrafficClass
+from cpnd.routing.base import RELAYS_FREELY, RELAYS_LAST, TrafficClass
 from cpnd.routing.goals import make_goal, make_limits
 from cpnd.routing.paths import make_hop
 
@@ -104,6 +104,11 @@ class LinkPlans:
 
 def link_plans(network: Network, name: str) -> list[LinkPlan]:
     return LinkPlans(network, name).listed
+
+
+def relays(network: Network, name: str) -> int:
+    """A mesh's node with no endpoint is often a laptop, on a battery or a metered line."""
+    return RELAYS_LAST if network.is_mesh and not network.node(name).endpoint else RELAYS_FREELY
 
 
 def devices_of(node: NodeConfig) -> tuple[str, ...]:

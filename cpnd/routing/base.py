@@ -22,6 +22,9 @@ DEFAULT_REPAIR_MS = 200
 HOLD = 255
 """In `Route.buckets`: these flows wait in the source's queue until the route is set again."""
 
+RELAYS_FREELY, RELAYS_LAST, RELAYS_NEVER = range(3)
+"""How willing a node is to carry other nodes' traffic. The second: when no other way works."""
+
 
 class Message(Struct, array_like=True, omit_defaults=True, gc=False):
     """A control message. Subclass it with a `tag=` number that is unique within the algorithm.
@@ -58,6 +61,7 @@ class Link:
     measured_at: float = float("-inf")  # when the peer last answered; an idle link's figures age
     doubt: float = 0.0  # 0 to 1: how likely it is to be out when needed, by its recent outages
     backup: bool = False  # it is to carry data only while no other path works
+    peer_relays: int = RELAYS_FREELY  # as the peer itself has said
     queue_ms: float = 0.0  # how long a packet waits in this node's own queue, if `layered`
     repeats: int = 0  # packets that the link layer has sent again on it
 

@@ -25,8 +25,8 @@ REPORT = packets.Report(7, b"x", True)
 @pytest.mark.parametrize(
     ("message", "encoded"),
     [
-        (messages.Ping(5, True), "93 01 05 c3"),
-        (messages.Pong(1, False, 2, 3, 4, 5), "97 02 01 c2 02 03 04 05"),
+        (messages.Ping(5, True, 1), "94 01 05 c3 01"),
+        (messages.Pong(1, False, 2, 3, 4, 5, 2), "98 02 01 c2 02 03 04 05 02"),
         (messages.MtuProbe(b"\0"), "92 03 c40100"),
         (messages.MtuReply(1472), "92 04 cd05c0"),
         (messages.Goodbye(), "91 05"),
@@ -37,9 +37,9 @@ REPORT = packets.Report(7, b"x", True)
         (packets.Flood(1, 2, 3, (4,), 5, True), "97 21 01 02 03 9104 05 c3"),
         (
             packets.Ack(0, 1, 2, (3, 2), [REPORT], 4, 5, (0.0, 0.0, 0.0)),
-            "99 22 00 01 02 920302 91 9307c40178c3 04 05 93" + " cb0000000000000000" * 3,
+            "99 22 00 01 02 920302 91 9407c40178c3c400 04 05 93" + " cb0000000000000000" * 3,
         ),
-        (packets.Notice((1, 2), 0, REPORT), "94 23 920102 00 9307c40178c3"),
+        (packets.Notice((1, 2), 0, REPORT), "94 23 920102 00 9407c40178c3c400"),
     ],
     ids=lambda value: type(value).__name__,
 )

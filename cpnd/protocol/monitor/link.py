@@ -102,7 +102,8 @@ class LinkMonitor:
         self.liveness.ask(now, self._load.queued_s())
         is_urgent = is_late or (self._is_outage and not self.is_alive)
         is_hearing = is_late and self.pace.peer_rests and self.liveness.is_hearing(now)
-        ping = (HearingPing if is_hearing else Ping)(wire.stamp_of(now), is_urgent)
+        kind = HearingPing if is_hearing else Ping
+        ping = kind(wire.stamp_of(now), is_urgent, self._owner.policy.relays)
         self.send(ping, Priority.URGENT if is_urgent else Priority.CONTROL)
 
     def _ping_at(self, now: float) -> float:
@@ -202,8 +203,9 @@ class LinkMonitor:
         now = self.liveness.heard_at = self._timers.now
         counts, liveness, pace = self._engine.link_counts(self.link.hop), self.liveness, self.pace
         held_us = min(WORD, max(0, int((now - at) * 1e6)))
-        expected, received = counts.expected & WORD, counts.received & WORD
-        self.send(Pong(ping.stamp, ping.urgent, wire.stamp_of(at), held_us, expected, received))
+        figures = wire.stamp_of(at), held_us, counts.expected & WORD, counts.received & WORD
+        self.send(Pong(ping.stamp, ping.urgent, *figures, self._owner.policy.relays))
+        self._on_relays(ping.relays)
         if isinstance(ping, HearingPing) and self.is_alive:
             liveness.on_proof(now)
         elif ping.urgent:
@@ -232,6 +234,7 @@ class LinkMonitor:
         if not link.layered and self._capacity.observe(link, pong.received, frame_bits, now):
             meter.forget_loss()
         self._take_counts(pong.expected, pong.received, now)
+        self._on_relays(pong.relays)
         if not self.is_alive:
             self._recover(asked_at, now)
         self._check_mtu(asked_at, now)
@@ -240,6 +243,12 @@ class LinkMonitor:
         if matters and meter.delay.unsure and pace.interval_s(self._model, now) > k.BUSY_S:
             pace.be_curious(now)
         self._rearm(now)
+
+    def _on_relays(self, relays: int) -> None:
+        if relays != self.link.peer_relays:
+            self.link.peer_relays = relays
+            if self.link.up:
+                self._owner.on_quality(self.link)
 
     def on_counts(self, expected: int, received: int) -> None:
         self._take_counts(expected, received, self._timers.now)

@@ -9,7 +9,7 @@ from typing import NamedTuple, Protocol
 from cpnd.engine.interface import LinkModel
 from cpnd.protocol.monitor import constants as k
 from cpnd.protocol.monitor.liveness import Liveness
-from cpnd.routing.base import Link
+from cpnd.routing.base import RELAYS_FREELY, Link
 from cpnd.routing.tables import TokenBucket
 
 
@@ -21,6 +21,7 @@ class Policy(NamedTuple):
     wants_layer: bool = False
     steady_pings: bool = True
     prices_doubt: bool = False
+    relays: int = RELAYS_FREELY
 
 
 class Owner(Protocol):

@@ -5,6 +5,7 @@ import math
 from collections.abc import Mapping
 from typing import NamedTuple
 
+from cpnd.routing.base import RELAYS_NEVER
 from cpnd.routing.cpn.decision import Forecast
 from cpnd.routing.cpn.pool import HopPool
 from cpnd.routing.goals import OUTAGE, Goal, Quality
@@ -78,6 +79,8 @@ def grow_tree(
         if node == target:
             break
         if hops > MAX_HOPS or (node in rules.avoid_nodes and node != source and not pinned):
+            continue
+        if node != source and pool.relays.get(node, 0) >= RELAYS_NEVER:
             continue
         for hop, entry in pool.entries.get(node, {}).items():
             peer, edge = hop & NODE_MASK, (node, hop)

@@ -53,6 +53,7 @@ SPIKES_PASSED = 0.8  # of a neuron's spikes go to its neighbours, so it looks fi
 SLACK_HOPS = 4  # that relays may steer a smart packet beyond its plan
 STRAIGHT_IN = 0.75  # how often a smart packet beside its destination goes there
 LINGER_S = 0.25  # a smart packet's ACK waits for the links that it woke to be measured
+LAST_RESORT_S = 0.3  # a flood's wait before a reluctant relay: half way round the world, and more
 RETRY_S = (0.25, 1.0, 8.0)  # between floods: first; while a restart is likely; at most
 EAGER_SEARCHES = 16  # cover a host's reboot
 FIRST_SMART_PACKETS = 25  # the paper's burst, in place of a flood

@@ -36,11 +36,13 @@ class Forecast:
     suspicion: Mapping[int, float] = field(default_factory=dict)  # the share that a relay drops
     spills: bool = False  # the engine sends by spare paths what does not fit
     hopeful: bool = False  # as if no link lost anything
+    root: int = 0  # where the paths begin, if not at this node
 
     def link(self, edge: Edge, entry: Entry) -> Outlook:
         record, overflow = entry.record, 0.0
         quality = record.quality._replace(loss=0.0) if self.hopeful else record.quality
-        risk = k.BACKUP_RISK * record.backup
+        is_reluctant = edge[0] in self.pool.relays and edge[0] != self.root
+        risk = k.BACKUP_RISK * (record.backup + is_reluctant)
         if record.doubt or self.suspicion:
             doubt = min(k.MOST_DOUBT, record.doubt + self.suspicion.get(edge[1] & NODE_MASK, 0.0))
             risk += doubt / (1 - doubt)

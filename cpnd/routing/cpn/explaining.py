@@ -23,7 +23,7 @@ def cause_of(forecast: Forecast, old: Path, new: Path) -> str:
     risk_cause = "a link keeps failing"
     if forecast.suspicion.keys() & set(nodes_of(old)):
         risk_cause = "a relay loses packets"
-    elif any(entry.record.backup for _, entry in forecast.pool.steps(old)):
+    elif forecast.pool.reluctance(old) or any(e.record.backup for _, e in forecast.pool.steps(old)):
         risk_cause = "the backup is no longer needed"
     queue_ms = sum(entry.queue_ms for _, entry in forecast.pool.steps(old))
     is_slowed = here.quality.delay_ms - queue_ms <= there.quality.delay_ms < here.quality.delay_ms

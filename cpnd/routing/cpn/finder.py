@@ -4,6 +4,7 @@ import math
 from collections.abc import Callable
 from functools import partial
 
+from cpnd.routing.base import RELAYS_NEVER
 from cpnd.routing.cpn import constants as k
 from cpnd.routing.cpn.composing import (
     SHARED_LINK,
@@ -64,13 +65,15 @@ class Finder:
     def tree(self, forecast: Forecast, root: int, hopeful: bool = False) -> Tree:
         """The best paths from a node by the goal alone, for traffic too light to matter."""
         rules, bits = forecast.rules, forecast.packet_bits
-        plain = Forecast(self.pool, rules, bits, hopeful=hopeful)
+        plain = Forecast(self.pool, rules, bits, hopeful=hopeful, root=root)
         search = partial(grow_tree, plain, root, rules.goal, {})
         rough = hopeful or root != self.router.id
         return self._cached((rules.id, root, bits, hopeful), search, True, rough)
 
     def permits(self, connection: Connection, path: Path) -> bool:
         rules = self.router.classes[connection.class_id]
+        if self.pool.relays and self.pool.reluctance(path) >= RELAYS_NEVER:
+            return False
         if pinned := pinned_nodes(rules, self.router.id, connection.destination):
             return tuple(nodes_of(path)) == pinned
         return rules.allows(path)

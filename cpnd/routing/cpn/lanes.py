@@ -2,7 +2,15 @@
 
 import math
 
-from cpnd.routing.base import DEFAULT_REPAIR_MS, FLOW_BUCKETS, HOLD, MAX_PATHS, Route, Usage
+from cpnd.routing.base import (
+    DEFAULT_REPAIR_MS,
+    FLOW_BUCKETS,
+    HOLD,
+    MAX_PATHS,
+    RELAYS_NEVER,
+    Route,
+    Usage,
+)
 from cpnd.routing.cpn import constants as k
 from cpnd.routing.cpn.composing import SHARED_LINK, kept_apart, overlap
 from cpnd.routing.cpn.connection import Candidate, Connection, Lane
@@ -41,6 +49,8 @@ class Lanes:
                 connection.worked_at = router.now
                 continue
             cause = "the class's rules changed"
+            if self._pool.reluctance(lane.path) >= RELAYS_NEVER:
+                cause = "a node on the path does not relay"
             if broken := [edge for edge in edges_of(lane.path) if not self._pool.along(edge)]:
                 cause = "the link {} – {} is down".format(*hop_names(router, broken[0]))
             forecast = finder.forecast(connection, lane.rate_bps, lane.path)

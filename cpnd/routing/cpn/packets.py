@@ -32,6 +32,7 @@ class Report(Struct, array_like=True, omit_defaults=True, gc=False):
     stamp: U32
     links: Annotated[bytes, Meta(max_length=360)]
     complete: bool = False  # any link that it leaves out is down
+    relays: Annotated[bytes, Meta(max_length=MAX_REPORTED_LINKS)] = b""  # each link's peer_relays
 
 
 class Smart(Message, tag=32):
@@ -93,6 +94,11 @@ def record_of(link: Link, now: float) -> Record:
     figures = (link.quality, link.base_delay_ms, link.load_bps, capacity_bps)
     age_s = now - link.measured_at if link.up and link.measured_at > -math.inf else 0.0
     return Record(link.hop, link.up, *figures, link.layered, link.backup, link.doubt, age_s)
+
+
+def report_of(links: Sequence[Link], stamp: int, now: float, complete: bool = False) -> Report:
+    relays = bytes(link.peer_relays for link in links).rstrip(b"\0")
+    return Report(stamp, pack_links(links, now), complete, relays)
 
 
 def pack_links(links: Sequence[Link], now: float = 0.0) -> bytes:

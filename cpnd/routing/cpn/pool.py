@@ -4,7 +4,7 @@ import math
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
 
-from cpnd.routing.base import Link, Router
+from cpnd.routing.base import RELAYS_FREELY, Link, Router
 from cpnd.routing.cpn import constants as k
 from cpnd.routing.cpn.packets import MAX_REPORTED_LINKS, Record, Report, record_of, unpack_links
 from cpnd.routing.goals import Quality, in_series
@@ -41,6 +41,8 @@ class HopPool:
         self.router = router
         self.entries: dict[int, dict[int, Entry]] = {}  # by node, then hop
         self.visited_at: dict[int, float] = {}  # when each node last told of its links
+        self.relays: dict[int, int] = {}  # of the nodes that do not relay freely
+        self._witnesses: dict[int, Edge] = {}  # the link whose report said so
         self.own_bps: dict[Edge, float] = {}  # this source's traffic
         self._fading_bps: dict[Edge, tuple[float, float]] = {}  # what it was, and when
         self.version = 0  # rises with any change worth a new search
@@ -90,11 +92,14 @@ class HopPool:
         router = self.router
         if node == router.id or node not in router.names:
             return
-        listed = set()
+        listed, relays = set(), iter(report.relays)
         for record in unpack_links(report.links):
+            peer_relays = next(relays, RELAYS_FREELY)
             if record.hop & NODE_MASK in router.names:
                 listed.add(record.hop)
                 self._measure(node, record, report.stamp)
+                if record.up:
+                    self._hear_of_relay((node, record.hop), peer_relays)
         if report.complete or len(listed) > 1:
             self.visited_at[node] = router.now
         if report.complete:
@@ -107,6 +112,22 @@ class HopPool:
 
     def absorb_own(self, link: Link) -> None:
         self._measure(self.router.id, record_of(link, self.router.now), self.router.stamp())
+        self._hear_of_relay((self.router.id, link.hop), link.peer_relays)
+
+    def _hear_of_relay(self, edge: Edge, relays: int) -> None:
+        """Only its witness takes a word back, since an older node's reports say nothing."""
+        peer = edge[1] & NODE_MASK
+        if peer != self.router.id and (relays or self._witnesses.get(peer) == edge):
+            if relays != self.relays.get(peer):
+                self._reshape(0)
+            if relays:
+                self.relays[peer], self._witnesses[peer] = relays, edge
+            else:
+                del self.relays[peer], self._witnesses[peer]
+
+    def reluctance(self, path: Path) -> int:
+        """That of its least willing relay."""
+        return max((self.relays.get(hop & NODE_MASK, 0) for hop in path[1:-1]), default=0)
 
     def _measure(self, node: int, record: Record, stamp: int) -> None:
         now, peer = self.router.now, record.hop & NODE_MASK
@@ -155,6 +176,8 @@ class HopPool:
                     self._reshape(-1)
             if not hops:
                 del self.entries[node]
+        for edge in [edge for edge in self._witnesses.values() if not self.entry(*edge)]:
+            self._hear_of_relay(edge, RELAYS_FREELY)
         self.visited_at = {node: at for node, at in self.visited_at.items() if at >= before}
         self._fading_bps = {}
 

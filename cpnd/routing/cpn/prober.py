@@ -36,7 +36,8 @@ class Prober:
         for lane in connection.lanes:
             self.ask(connection, lane.way, interval_s)
         for way in connection.spares:
-            if not any(entry.record.backup for _, entry in self._pool.steps(way.path)):
+            is_backup = any(entry.record.backup for _, entry in self._pool.steps(way.path))
+            if not is_backup and not self._pool.reluctance(way.path):
                 slowdown = 1 if connection.route.duplicate else k.SPARE_SLOWDOWN
                 self.ask(connection, way, slowdown * interval_s)
         self._nurse_hope(connection, elapsed_s)

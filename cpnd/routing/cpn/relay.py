@@ -5,7 +5,7 @@ from typing import Any
 
 from msgspec.structs import replace
 
-from cpnd.routing.base import Algorithm, Link, Router, Stamped
+from cpnd.routing.base import RELAYS_LAST, Algorithm, Link, Router, Stamped
 from cpnd.routing.cpn import constants as k
 from cpnd.routing.cpn.packets import (
     MAX_REPORTED_LINKS,
@@ -17,7 +17,7 @@ from cpnd.routing.cpn.packets import (
     Notice,
     Report,
     Smart,
-    pack_links,
+    report_of,
 )
 from cpnd.routing.cpn.parameters import CpnParameters
 from cpnd.routing.goals import Quality, in_series
@@ -88,9 +88,9 @@ class Relay(Algorithm):
     def steer(self, smart: Smart) -> None:
         router, path, guide = self.router, smart.path, smart.guide
         links = self._ways_on(path, smart.class_id, smart.destination)
-        links = [link for link in links if not link.backup]  # which may be metered
+        links = [link for link in links if _is_willing(link, smart.destination)]
         if self.parameters.neighbourhoods:
-            awake = [link for link in router.links.values() if link.up and not link.backup]
+            awake = [e for e in router.links.values() if e.up and _is_willing(e, smart.destination)]
             for each in self._sample(awake, smart.destination, MAX_REPORTED_LINKS):
                 router.wake(each)
         if smart.destination == router.id or not links or len(path) > smart.max_hops:
@@ -126,16 +126,25 @@ class Relay(Algorithm):
         if arrived:
             self._answer(Ack(OF_FLOOD, flood.class_id, flood.destination, path, []))
             return
-        links = self._ways_on(path, flood.class_id, flood.destination)
+        links, end = self._ways_on(path, flood.class_id, flood.destination), flood.destination
+        self._pass_flood(
+            flood, [each for each in links if each.peer == end or not each.peer_relays]
+        )
+        # Any other way must answer first, or traffic would set out by one of these.
+        if last := [each for each in links if each.peer != end and each.peer_relays == RELAYS_LAST]:
+            router.after(k.LAST_RESORT_S, lambda: self._pass_flood(flood, last))
+
+    def _pass_flood(self, flood: Flood, links: list[Link]) -> None:
         for link in self._sample(links, flood.destination, flood.fan_out):
-            onward = (*path, link.hop)
-            router.send(link, replace(flood, path=onward))
+            self.router.send(link, replace(flood, path=(*flood.path, link.hop)))
 
     def _sample(self, links: list[Link], destination: int, count: int) -> list[Link]:
         """Those to the destination, then half of the fastest and half at random."""
         if len(links) <= count:
             return links
-        links = sorted(links, key=lambda link: (link.peer != destination, link.quality.delay_ms))
+        links = sorted(
+            links, key=lambda e: (e.peer != destination, e.peer_relays, e.quality.delay_ms)
+        )
         fastest = (count + 1) // 2
         return links[:fastest] + self.router.random.sample(links[fastest:], count - fastest)
 
@@ -158,6 +167,8 @@ class Relay(Algorithm):
             return
         if ack.kind == OF_PROBE:
             self._listen(link.hop, path[: position + 1])
+            if router.now - link.measured_at > k.FRESH_S:
+                router.wake(link)  # or the source could never move to a path of resting links
         if path[-1] & NODE_MASK == ack.destination:
             beyond = Quality(*(ack.onward or (0.0, 0.0, 0.0)), len(ack.reports) - 1)
             quality = in_series([link.quality, beyond])
@@ -175,7 +186,7 @@ class Relay(Algorithm):
             others = [link for link in router.links.values() if link.up and link is not taken]
             complete = len(others) < MAX_REPORTED_LINKS
             links += self._sample(others, ack.destination, MAX_REPORTED_LINKS - 1)
-        ack.reports.append(Report(router.stamp(), pack_links(links, router.now), complete))
+        ack.reports.append(report_of(links, router.stamp(), router.now, complete))
         self._send_back(ack.path, len(ack.path) - len(ack.reports), ack)
 
     def _send_back(self, path: Path, position: int, message: Ack | Notice) -> None:
@@ -212,7 +223,7 @@ class Relay(Algorithm):
     def _notify(self, way_here: Path, link: Link) -> None:
         router, position = self.router, len(way_here) - 1
         router.count("notices")
-        report = Report(router.stamp(), pack_links([link], router.now))
+        report = report_of([link], router.stamp(), router.now)
         self._send_back(way_here, position, Notice(way_here, position - 1, report))
 
     def _pass_notice(self, link: Link, notice: Notice) -> None:
@@ -227,3 +238,8 @@ class Relay(Algorithm):
     def on_reload(self) -> None:
         for hop in self._listeners.keys() - self.router.links.keys():
             del self._listeners[hop], self._notice_budgets[hop]
+
+
+def _is_willing(link: Link, destination: int) -> bool:
+    """A backup may be metered, and so may a node that would rather not relay."""
+    return not link.backup and (link.peer == destination or not link.peer_relays)

@@ -25,7 +25,7 @@ class Scout:
         rules, cost = forecast.rules, forecast.cost(path)
         is_only_way = pool.size <= 2 * (len(path) - 1)
         detours = {node: out[node].cost + back[node].cost for node in out.keys() & back.keys()}
-        allowed = detours.keys() - rules.avoid_nodes
+        allowed = detours.keys() - rules.avoid_nodes - pool.relays.keys()
         nodes = heapq.nsmallest(k.MAX_SCOUT_NEURONS, allowed, key=lambda n: (detours[n], n))
         self._nodes = nodes = list(dict.fromkeys([path[0], path[-1] & NODE_MASK, *nodes]))
         neuron_of = {node: neuron for neuron, node in enumerate(nodes)}
