@@ -3,7 +3,7 @@
 <- s
 ...
 -> e, es, s, ss
-<- e, ee, se
+<- e, ee, se        and then psk, in the IKpsk2 of WireGuard
 """
 
 import copy
@@ -26,17 +26,40 @@ class Keys(NamedTuple):
     handshake_hash: bytes
 
 
+class Variant(NamedTuple):
+    hash_name: str = "SHA256"
+    psk: bytes = b""
+
+
+_PLAIN = Variant()
+
+
 class _SymmetricState:
-    def __init__(self, suite: Suite, prologue: bytes, responder_static: bytes) -> None:
-        name = f"Noise_IK_25519_{suite.name}_SHA256".encode()
-        self._suite = suite
+    def __init__(
+        self, suite: Suite, variant: Variant, prologue: bytes, responder_static: bytes
+    ) -> None:
+        pattern = "IKpsk2" if variant.psk else "IK"
+        name = f"Noise_{pattern}_25519_{suite.name}_{variant.hash_name}".encode()
+        self._suite, self._psk, self._digest = suite, variant.psk, variant.hash_name.lower()
         self._key, self._nonce = b"", 0
-        self.hash = self._chaining_key = name.ljust(32, b"\0")  # no suite's name is longer
+        padded = name.ljust(32, b"\0")
+        self.hash = hashlib.new(self._digest, name).digest() if len(name) > 32 else padded
+        self._chaining_key = self.hash
         self.mix_hash(prologue)
         self.mix_hash(responder_static)
 
     def mix_hash(self, data: bytes) -> None:
-        self.hash = hashlib.sha256(self.hash + data).digest()
+        self.hash = hashlib.new(self._digest, self.hash + data).digest()
+
+    def mix_ephemeral(self, public: bytes) -> None:
+        self.mix_hash(public)
+        if self._psk:
+            self._chaining_key, self._key = self.derive(public)
+
+    def mix_psk(self) -> None:
+        if self._psk:
+            self._chaining_key, hashed, self._key = self.derive(self._psk, 3)
+            self.mix_hash(hashed)
 
     def mix_exchange(self, own: KeyPair, public: bytes) -> None:
         try:
@@ -45,10 +68,11 @@ class _SymmetricState:
             raise HandshakeError from None
         self._nonce = 0
 
-    def derive(self, material: bytes) -> tuple[bytes, bytes]:
-        key = hmac.digest(self._chaining_key, material, "sha256")
-        first = hmac.digest(key, b"\1", "sha256")
-        return first, hmac.digest(key, first + b"\2", "sha256")
+    def derive(self, material: bytes, count: int = 2) -> list[bytes]:
+        key, outputs = hmac.digest(self._chaining_key, material, self._digest), [b""]
+        for number in range(1, count + 1):
+            outputs.append(hmac.digest(key, outputs[-1] + bytes([number]), self._digest))
+        return outputs[1:]
 
     def encrypt_and_hash(self, plaintext: bytes) -> bytes:
         sealed = self._suite.cipher(self._key).seal(self._nonce, plaintext, self.hash)
@@ -76,10 +100,11 @@ class Initiator:
         ephemeral: KeyPair,
         remote_static: bytes,
         payload: bytes = b"",
+        variant: Variant = _PLAIN,
     ) -> None:
         self._static, self._ephemeral = static, ephemeral
-        self._state = state = _SymmetricState(suite, prologue, remote_static)
-        state.mix_hash(ephemeral.public)
+        self._state = state = _SymmetricState(suite, variant, prologue, remote_static)
+        state.mix_ephemeral(ephemeral.public)
         state.mix_exchange(ephemeral, remote_static)
         sealed_static = state.encrypt_and_hash(static.public)
         state.mix_exchange(static, remote_static)
@@ -88,21 +113,30 @@ class Initiator:
     def finish(self, message: bytes) -> tuple[Keys, bytes]:
         """The keys and the responder's payload. A bad message leaves this able to try another."""
         state, remote_ephemeral = copy.copy(self._state), message[:KEY_BYTES]
-        state.mix_hash(remote_ephemeral)
+        state.mix_ephemeral(remote_ephemeral)
         state.mix_exchange(self._ephemeral, remote_ephemeral)
         state.mix_exchange(self._static, remote_ephemeral)
+        state.mix_psk()
         payload = state.decrypt_and_hash(message[KEY_BYTES:])
-        return Keys(*state.derive(b""), state.hash), payload
+        send, receive = state.derive(b"")
+        return Keys(send, receive, state.hash), payload
 
 
 class Responder:
     """Reads the first message. The caller must check `remote_static` before it answers."""
 
-    def __init__(self, suite: Suite, prologue: bytes, static: KeyPair, message: bytes) -> None:
-        self._state = state = _SymmetricState(suite, prologue, static.public)
+    def __init__(
+        self,
+        suite: Suite,
+        prologue: bytes,
+        static: KeyPair,
+        message: bytes,
+        variant: Variant = _PLAIN,
+    ) -> None:
+        self._state = state = _SymmetricState(suite, variant, prologue, static.public)
         self._remote_ephemeral = message[:KEY_BYTES]
         payload_start = 2 * KEY_BYTES + TAG_BYTES
-        state.mix_hash(self._remote_ephemeral)
+        state.mix_ephemeral(self._remote_ephemeral)
         state.mix_exchange(static, self._remote_ephemeral)
         self.remote_static = state.decrypt_and_hash(message[KEY_BYTES:payload_start])
         state.mix_exchange(static, self.remote_static)
@@ -111,9 +145,10 @@ class Responder:
     def finish(self, ephemeral: KeyPair, payload: bytes = b"") -> tuple[Keys, bytes]:
         """The keys and the second message."""
         state = self._state
-        state.mix_hash(ephemeral.public)
+        state.mix_ephemeral(ephemeral.public)
         state.mix_exchange(ephemeral, self._remote_ephemeral)
         state.mix_exchange(ephemeral, self.remote_static)
+        state.mix_psk()
         message = ephemeral.public + state.encrypt_and_hash(payload)
         receive, send = state.derive(b"")
         return Keys(send, receive, state.hash), message
