@@ -6,16 +6,23 @@ import re
 from collections.abc import Iterable, Iterator
 from pathlib import Path
 
-from cpnd.config import PROTOCOL_NUMBERS, ClassConfig, Network, port_range, split_endpoint
+from cpnd.config import (
+    CLASS_TESTS,
+    PROTOCOL_NUMBERS,
+    ClassConfig,
+    Network,
+    port_range,
+    split_endpoint,
+)
 from cpnd.files import InputError, Place, read_toml_text
 from cpnd.files.toml import word
+from cpnd.routing.goals import Quality, make_goal
 
 MAX_WARNINGS = 20
 MAX_NAMES_SHOWN = 50
 
 Finding = tuple[Place, str]
 
-_CLASS_TESTS = ("dscp", "protocol", "ports", "sources", "destinations")
 _CLASS_LIMITS = ("max_delay_ms", "max_jitter_ms", "max_loss_percent", "max_hops")
 _WITH_PORTS = {PROTOCOL_NUMBERS[name] for name in ("tcp", "udp", "sctp")}
 
@@ -53,6 +60,7 @@ def _cut_off_nodes(network: Network) -> Iterator[Finding]:
     if network.mesh is False and ends and set.intersection(*ends):
         return  # one host's copy, which need list only its own links
     parts = _components((node.name for node in network.nodes), ends)
+    parts = [part for part in parts if not network.node(part[0]).is_stand_in]
     if alone := [part[0] for part in parts if len(part) == 1]:
         cause = f"no link leads to {_some(alone)}"
         if network.mesh is None:
@@ -168,10 +176,12 @@ def _ways_out(network: Network) -> Iterator[Finding]:
 
 def _classes(network: Network) -> Iterator[Finding]:
     for i, each in enumerate(network.classes):
-        for key in _CLASS_TESTS:
-            if key in each.model_fields_set and not getattr(each, key) and not each.is_fallback:
-                cause = "an empty list tests nothing, so it matches every packet"
-                yield ("class", i, key), f"{cause}; fill it, or remove the key"
+        for key in () if each.is_fallback else each.empty_tests:
+            yield ("class", i, key), "an empty list matches no packet; fill it, or remove the key"
+        if _ignores_delay(each):
+            cause = "this goal has no delay in it, so a far slower path may win; weigh both, as in"
+            example = '{ "delay+loss" = 1, jitter = 4 }'
+            yield ("class", i, "goal"), f"{cause} {example}, or set max_delay_ms"
         if why := _why_unused(each, network.classes[:i]):
             yield ("class", i, "name"), f"no packet can be in class {each.name!r}: {why}"
         limits = [key for key in _CLASS_LIMITS if getattr(each, key) is not None]
@@ -181,6 +191,11 @@ def _classes(network: Network) -> Iterator[Finding]:
             yield ("class", i, "path"), "this path goes through one of the class's avoid_nodes"
 
 
+def _ignores_delay(rule: ClassConfig) -> bool:
+    goal, near = make_goal(rule.goal), Quality(10, 1, 0.01)
+    return not rule.max_delay_ms and goal(near._replace(delay_ms=1000)) <= goal(near)
+
+
 def _why_unused(rule: ClassConfig, earlier: Iterable[ClassConfig]) -> str | None:
     if rule.ports and rule.protocol and _WITH_PORTS.isdisjoint(rule.protocol):
         return "it has ports, and its protocol has none"
@@ -188,7 +203,7 @@ def _why_unused(rule: ClassConfig, earlier: Iterable[ClassConfig]) -> str | None
     if sources and destinations and sources.isdisjoint(destinations):
         return "its sources and destinations differ in their version of IP"
     for other in earlier:
-        if not other.is_fallback and all(_covers(other, rule, key) for key in _CLASS_TESTS):
+        if other.takes_packets and all(_covers(other, rule, key) for key in CLASS_TESTS):
             return f"{other.name!r} stands before it and matches all its packets; change the order"
     return None
 

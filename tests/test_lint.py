@@ -25,8 +25,9 @@ def warnings(tmp_path):
 @pytest.mark.parametrize(
     ("old", "new", "cause"),
     [
-        ("dscp = [46]", "dscp = []", "matches every packet"),
-        ('ports = [873, "9101-9103"]', "ports = []", "matches every packet"),
+        ("dscp = [46]", "dscp = []", "matches no packet"),
+        ('{ "delay+loss" = 1, jitter = 4 }', '"jitter"', "has no delay in it"),
+        ('ports = [873, "9101-9103"]', "ports = []", "matches no packet"),
         ('subnets = ["192.0.2.0/24"]', 'subnets = ["192.168.1.0"]', '"192.168.1.0/24"'),
         ('subnets = ["192.0.2.0/24"]', 'subnets = ["2001:db8:1::"]', '"2001:db8:1::/64"'),
         ('destinations = ["192.0.2.0/24"]', 'destinations = "10.1.0.0"', "has no length"),
@@ -55,7 +56,7 @@ def test_a_doubtful_value_is_named_with_its_line(warnings, old, new, cause):
         TEXT.replace('subnets = ["192.0.2.0/24"]', 'subnets = ["192.168.1.0/32"]'),
         TEXT.replace('destinations = ["192.0.2.0/24"]', 'destinations = "10.1.0.7"'),
         TEXT.replace("10.77.0.3/24", "10.77.0.255/16").replace("10.77.0.4/24", "10.78.0.0/31"),
-        TEXT + '[[class]]\nname = "default"\ngoal = "loss"\n[[class]]\nname = "rest"\n',
+        TEXT + '[[class]]\nname = "default"\ngoal = "delay"\n[[class]]\nname = "rest"\n',
     ],
     ids=range(8),
 )

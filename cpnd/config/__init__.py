@@ -9,9 +9,11 @@ from cpnd.config.network import (
     parse_network,
 )
 from cpnd.config.tables import (
+    CLASS_TESTS,
     DEFAULT_CLASS,
     MAX_GATEWAYS,
     MAX_UPLINKS,
+    STAND_IN,
     ClassConfig,
     Conditions,
     LinkConfig,
@@ -39,6 +41,7 @@ from cpnd.config.values import (
 )
 
 __all__ = [
+    "CLASS_TESTS",
     "DEFAULT_CLASS",
     "DEFAULT_PORT",
     "FORMAT",
@@ -49,6 +52,7 @@ __all__ = [
     "MAX_PARALLEL_LINKS",
     "MAX_UPLINKS",
     "PROTOCOL_NUMBERS",
+    "STAND_IN",
     "ClassConfig",
     "Conditions",
     "Endpoint",

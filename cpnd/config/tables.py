@@ -3,9 +3,9 @@
 import binascii
 import ipaddress
 from functools import cached_property
-from typing import Annotated, Self
+from typing import Annotated, Any, Self
 
-from pydantic import Field, model_validator
+from pydantic import Field, SerializerFunctionWrapHandler, model_serializer, model_validator
 
 from cpnd.config.values import (
     ONE_OR_MORE,
@@ -33,6 +33,8 @@ from cpnd.routing.goals import DEFAULT_GOAL
 from cpnd.routing.paths import MAX_HOPS
 
 DEFAULT_CLASS = "default"
+STAND_IN = " (removed)"  # ends the name of a node that only keeps a removed one's place
+CLASS_TESTS = ("dscp", "protocol", "ports", "sources", "destinations")
 MAX_UPLINKS = 8
 MAX_GATEWAYS = 16  # to one subnet, or to the Internet for one node
 
@@ -69,6 +71,16 @@ class NodeConfig(Table):
         if self.nat and self.endpoint:
             raise PlaceError(["nat"], "a node behind NAT has no endpoint; remove one of the two")
         return self
+
+    @property
+    def is_stand_in(self) -> bool:
+        """Nobody holds its key, so traffic that must go through it stops."""
+        return self.name.endswith(STAND_IN)
+
+    @property
+    def may_be_away(self) -> bool:
+        """As a laptop may: no other node calls it, or depends on it."""
+        return self.is_stand_in or not (self.endpoint or self.subnets or self.exit)
 
     @cached_property
     def prefixes(self) -> tuple[Prefix, ...]:
@@ -176,8 +188,23 @@ class ClassConfig(Table):
     @property
     def is_fallback(self) -> bool:
         """A bare `default` takes only unmatched traffic, wherever it stands in the file."""
-        tests = self.dscp, self.protocol, self.ports, self.sources, self.destinations
-        return self.name == DEFAULT_CLASS and not any(tests)
+        return self.name == DEFAULT_CLASS and not any(getattr(self, key) for key in CLASS_TESTS)
+
+    @property
+    def empty_tests(self) -> list[str]:
+        """The keys that are written as empty lists. No packet passes such a test."""
+        return [k for k in CLASS_TESTS if k in self.model_fields_set and not getattr(self, k)]
+
+    @property
+    def takes_packets(self) -> bool:
+        """Whether any packet can be in this class by its tests."""
+        return not (self.is_fallback or self.empty_tests)
+
+    @model_serializer(mode="wrap")
+    def _dump(self, handler: SerializerFunctionWrapHandler) -> Any:
+        """An empty test and an absent one differ, though both are () here."""
+        kept = {k: v for k, v in handler(self).items() if v or k not in CLASS_TESTS}
+        return kept | {key: [] for key in self.empty_tests}
 
 
 def class_id(name: str) -> int:

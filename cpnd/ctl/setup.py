@@ -87,7 +87,7 @@ def init(
         list[str] | None,
         typer.Option(
             help="Number the hosts from this prefix. Repeat it for IPv4 and IPv6.",
-            show_default="10.77.0.0/24 and fd77::/64",
+            show_default="10.77.0.0/24 and a random IPv6 /64",
         ),
     ] = None,
     public_key: Annotated[

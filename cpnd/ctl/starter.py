@@ -4,7 +4,7 @@ import errno
 import os
 import re
 from collections.abc import Sequence
-from ipaddress import ip_address, ip_network
+from ipaddress import IPv6Network, ip_address, ip_network
 from pathlib import Path
 
 from pydantic import ValidationError
@@ -25,7 +25,7 @@ _TAIL = """
 # A class gives some traffic a goal of its own. All else goes by delay+loss.
 # [[class]]
 # name = "voice"
-# goal = "jitter"
+# goal = { "delay+loss" = 1, jitter = 4 }
 # dscp = [46]
 """
 
@@ -85,7 +85,7 @@ def check_name(name: str, source: str) -> None:
 
 
 def _address_ranges(prefixes: Sequence[str], endpoints: dict[str, str]) -> list[Prefix]:
-    defaults = ["10.77.0.0/24" if len(endpoints) < 255 else "10.77.0.0/16", "fd77::/64"]
+    defaults = ["10.77.0.0/24" if len(endpoints) < 255 else "10.77.0.0/16", _random_ipv6_prefix()]
     try:
         ranges = [ip_network(each.strip()) for each in prefixes or defaults]
     except ValueError as error:
@@ -100,6 +100,11 @@ def _address_ranges(prefixes: Sequence[str], endpoints: dict[str, str]) -> list[
                     f"{host} lies in the overlay's own {each}; choose another --prefix"
                 )
     return ranges
+
+
+def _random_ipv6_prefix() -> str:
+    """RFC 4193, 3.2: 40 random bits keep two networks that meet from sharing addresses."""
+    return str(IPv6Network((b"\xfd" + os.urandom(5) + bytes(10), 64)))
 
 
 def write_files(

@@ -69,7 +69,7 @@ class Classifier:
 
     def __init__(self, settings: Settings) -> None:
         ids = {name.casefold(): number for number, name in settings.switch_names.items()}
-        configs = [each for each in settings.classes if not each.is_fallback]
+        configs = [each for each in settings.classes if each.takes_packets]
         default = next((each for each in settings.classes if each.name == DEFAULT_CLASS), None)
         untested = dict.fromkeys(("dscp", "protocol", "ports", "sources", "destinations"), ())
         configs.append((default or ClassConfig(name=DEFAULT_CLASS)).model_copy(update=untested))

@@ -3,6 +3,7 @@
 The tests share the hosts, in order. `make test-deploy` runs this.
 """
 
+import json
 import platform
 import re
 import shutil
@@ -83,7 +84,8 @@ def test_four_commands_make_an_overlay(hosts):
     token = typed(london, "sudo cpnctl invite paris --endpoint paris.example.org")
     typed(paris, f"sudo cpnctl join {token}")
     typed(laptop, "sudo cpnctl join", stdin=typed(london, "sudo cpnctl invite laptop"))
-    for address in LONDON, PARIS, "fd77::2":
+    paris_ipv6 = json.loads(typed(paris, "sudo cpnctl status --json"))["addresses"][1]
+    for address in LONDON, PARIS, paris_ipv6.partition("/")[0]:
         laptop.wait_to_reach(address)
     print(f"\nFrom bare hosts to a running overlay: {time.monotonic() - started:.0f} s")
     paris.wait_to_reach(LAPTOP)
