@@ -140,6 +140,11 @@ class Simulation:
         for wire in wires:
             wire.change(changes)
 
+    def restart_lines(self, origin: float) -> None:
+        """Count the links' periods and traces from this time."""
+        for wire in self._wires.values():
+            wire.restart(self._origin + origin)
+
     def set_background(self, mbps: float) -> None:
         for wire in self._wires.values():
             wire.background_mbps = mbps

@@ -9,7 +9,8 @@ from concurrent.futures import FIRST_COMPLETED, Future, ProcessPoolExecutor, wai
 from contextlib import AbstractContextManager, ExitStack, closing, nullcontext
 from typing import NamedTuple
 
-from cpnlab.benchmarks.links.loads import Figures, Setting
+from cpnlab.benchmarks.links.loads import Figures
+from cpnlab.benchmarks.links.settings import RealSetting, SimulatedSetting
 from cpnlab.benchmarks.links.targets import Case
 from cpnlab.benchmarks.links.trials import Trial
 from cpnlab.benchmarks.links.tunnels import TUNNELS, Site
@@ -17,6 +18,7 @@ from cpnlab.netns import LabError, wait_until
 from cpnlab.netns.namespace import call_libc
 from cpnlab.netns.traffic import Traffic
 from cpnlab.netns.transfers import Transfers
+from cpnlab.sweep.workers import Workers
 
 CONTACT_TIMEOUT_S = 60
 LEAD_TIME_S = 0.05
@@ -41,8 +43,31 @@ class Run(NamedTuple):
     def case(self) -> Case:
         return Case(self.trial.name, self.congestion_control)
 
+    @property
+    def phase_s(self) -> float:
+        further_s = (self.seed - 1) * self.seconds
+        return further_s if self.trial.phase_s is None else self.trial.phase_s
+
     def __str__(self) -> str:
         return f"{self.case}, {self.tunnel}, seed {self.seed}"
+
+
+def simulate_all(runs: Sequence[Run], jobs: int | None) -> Iterator[tuple[Run, Figures]]:
+    for index, figures in Workers(jobs).finished(simulate, runs):
+        yield runs[index], figures
+
+
+def simulate(run: Run) -> Figures:
+    return run.trial.load(
+        SimulatedSetting(
+            run.trial.network,
+            run.seconds,
+            run.congestion_control,
+            run.tunnel,
+            run.seed,
+            run.phase_s,
+        )
+    )
 
 
 def _room(jobs: int | None) -> float:
@@ -106,20 +131,24 @@ def _measure(run: Run) -> Figures:
         with _turn_to_start:
             site = stack.enter_context(TUNNELS[run.tunnel].start(trial.network, run.seed))
         traffic = stack.enter_context(closing(Traffic(run.seed)))
-        transfers = stack.enter_context(closing(Transfers()))
+        transfers = stack.enter_context(closing(Transfers(run.seed)))
         _await_contact(site)
         rig, origin = site.underlay.rig, time.monotonic() + LEAD_TIME_S
-        further_s = (run.seed - 1) * run.seconds
-        rig.restart_links(origin - (further_s if trial.phase_s is None else trial.phase_s))
+        rig.restart_links(origin - run.phase_s)
+        senders = traffic, transfers
         with rig.realtime() if run.realtime else nullcontext():
             return trial.load(
-                Setting(site, traffic, transfers, origin, run.seconds, run.congestion_control)
+                RealSetting(
+                    trial.network, run.seconds, run.congestion_control, site, senders, origin
+                )
             )
 
 
 def _await_contact(site: Site) -> None:
+    first, *_, last = site.underlay.hosts
+
     def answers() -> bool:
-        ping = "ping", "-c1", "-W1", site.addresses[1]
-        return not site.client.run(*ping, check=False).returncode
+        ping = "ping", "-c1", "-W2", site.inside[last]
+        return not site.underlay.hosts[first].run(*ping, check=False).returncode
 
     wait_until(answers, "a ping through the tunnel", CONTACT_TIMEOUT_S)

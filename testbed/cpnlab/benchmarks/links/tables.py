@@ -4,7 +4,7 @@ from collections.abc import Iterator, Sequence
 
 from cpnlab.benchmarks.links.targets import Case, Findings, Spread
 from cpnlab.benchmarks.links.trials import Trial
-from cpnlab.benchmarks.links.tunnels import TUNNELS
+from cpnlab.benchmarks.links.tunnels import PLAIN, TUNNELS
 from cpnlab.report.document import Cell, Document, Table, heading
 
 
@@ -28,7 +28,7 @@ def document(trials: Sequence[Trial], findings: Findings) -> Document:
 
 
 def markdown(trials: Sequence[Trial], findings: Findings) -> Iterator[str]:
-    tunnels = [name for name in TUNNELS if any(name == tunnel for _, tunnel in findings)]
+    tunnels = [name for name in (PLAIN, *TUNNELS) if any(name == tunnel for _, tunnel in findings)]
     by_name = {trial.name: trial for trial in trials}
     rows = [["Trial", "Figure", *tunnels, "Target"]]
     figures = {case: outcomes[0] for (case, _), outcomes in findings.items()}

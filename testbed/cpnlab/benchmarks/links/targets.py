@@ -7,7 +7,7 @@ from collections.abc import Mapping, Sequence
 from typing import Literal, NamedTuple
 
 from cpnlab.benchmarks.links.loads import Figures
-from cpnlab.benchmarks.links.tunnels import OURS
+from cpnlab.benchmarks.links.tunnels import BARE, OURS, PLAIN, WIREGUARD
 from cpnlab.report.document import Claim, heading
 
 _TESTS = {
@@ -66,7 +66,7 @@ class Target(NamedTuple):
     def __str__(self) -> str:
         limit = rounded(self.plus)
         if self.of:
-            factor = "" if self.times == 1 else f"{self.times:.2g} × "
+            factor = "" if self.times == 1 else f"{self.times:.3g} × "
             limit = f"{factor}{self.in_trial or self.of}"
             limit += f" {'−' if self.plus < 0 else '+'} {abs(self.plus):g}" if self.plus else ""
         subject = "" if self.tunnel == OURS else f"{self.tunnel} "
@@ -75,6 +75,8 @@ class Target(NamedTuple):
     def judge(self, case: Case, findings: Findings) -> Claim | None:
         """None if a figure that it needs was not measured."""
         other = case._replace(trial=self.in_trial or case.trial), self.of or self.tunnel
+        if self.of in (BARE, WIREGUARD) and (other[0], PLAIN) in findings:
+            other = other[0], PLAIN
         if (case, self.tunnel) not in findings or other not in findings:
             return None
         value = Spread.of(findings[case, self.tunnel], self.figure).median

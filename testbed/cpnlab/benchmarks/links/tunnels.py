@@ -1,6 +1,6 @@
 """What is compared on a trial's links: nothing at all, cpnd, and its peers."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Mapping
 from contextlib import AbstractContextManager, contextmanager
 from dataclasses import dataclass, replace
 from functools import partial
@@ -18,23 +18,27 @@ from cpnlab.netns.process import find_tool
 from cpnlab.netns.underlay import Underlay
 
 BARE, OURS, WIREGUARD = "bare", "cpnd", "wireguard-go"
+WITHOUT_LAYER = "cpnd-no-layer"
+PLAIN = "plain"  # the simulator's, which stands for the bare line and for WireGuard
 MAX_LINE_NODES = 3  # the peers are set up for two ends and a relay
 
 
 @dataclass(frozen=True)
 class Site:
-    """A trial's network, with a tunnel running. Addresses are the client's and the server's."""
+    """A trial's network, with a tunnel running."""
 
     underlay: Underlay
-    client: Namespace
-    server: Namespace
-    addresses: tuple[str, str]
+    inside: Mapping[str, str]  # the address in the tunnel of each node that has one
+    lab: Lab | None = None
     multipath: bool = False
 
-    @property
-    def outside_addresses(self) -> tuple[str, str]:
-        near, far = next(iter(self.underlay.links.values())).ends
-        return near.address, far.address
+    def addresses(self, source: str, destination: str) -> tuple[str, str]:
+        return self.inside[source], self.inside[destination]
+
+    def outside_addresses(self, source: str, destination: str) -> tuple[str, str]:
+        near, far = self.underlay.link(source, destination).ends
+        is_reversed = near.namespace is not self.underlay.hosts[source]
+        return (far.address, near.address) if is_reversed else (near.address, far.address)
 
 
 def _is_line(network: Network) -> bool:
@@ -52,11 +56,9 @@ class Tunnel(NamedTuple):
 def _cpnd(
     network: Network, seed: int, programs: Callable[[str], list[str]] = program
 ) -> Iterator[Site]:
-    first, last = network.nodes[0].name, network.nodes[-1].name
     adjustable = len(network.all_links()) <= len(network.nodes)
     with Lab(network, seed=seed, ga=False, adjustable=adjustable, programs=programs) as lab:
-        addresses = lab.address(first), lab.address(last)
-        yield Site(lab.underlay, lab.hosts[first], lab.hosts[last], addresses)
+        yield Site(lab.underlay, {name: lab.address(name) for name in lab.hosts}, lab)
         lab.note_paths()  # which raises if a daemon has died
 
 
@@ -70,14 +72,17 @@ def _release_1(network: Network, seed: int) -> AbstractContextManager[Site]:
 
 @contextmanager
 def _peer(start: Starter, network: Network, seed: int) -> Iterator[Site]:
-    """Of two parallel lines it uses the first, which is the better."""
+    """It takes the first of parallel lines, which is the best, and a relay only if it must."""
     with Rig(seed) as rig:
         underlay = Underlay(rig)
         underlay.build(network)
-        links = [underlay.link(*pair) for pair in pairwise(underlay.hosts)]
-        with start(Line(list(underlay.hosts.values()), links)) as tunnel:
-            addresses = _source_for(tunnel.client, tunnel.address), tunnel.address
-            yield Site(underlay, tunnel.client, tunnel.server, addresses)
+        first, *relays, last = underlay.hosts
+        is_direct = any(last in link.between for link in network.links_of(first))
+        names = [first, last] if is_direct else [first, *relays, last]
+        links = [underlay.link(*pair) for pair in pairwise(names)]
+        with start(Line([underlay.hosts[name] for name in names], links)) as tunnel:
+            source = _source_for(tunnel.client, tunnel.address)
+            yield Site(underlay, {first: source, last: tunnel.address})
 
 
 def _source_for(host: Namespace, destination: str) -> str:
@@ -91,10 +96,11 @@ def _source_for(host: Namespace, destination: str) -> str:
 @contextmanager
 def _mptcp(network: Network, seed: int) -> Iterator[Site]:
     with _peer(bare, network, seed) as site:
-        for host in site.client, site.server:
+        client, server = site.underlay.hosts.values()
+        for host in client, server:
             host.ip("mptcp limits set subflow 2 add_addr_accepted 2")
         _, second = site.underlay.ends(network.all_links()[1])
-        site.server.ip(f"mptcp endpoint add {second.address} dev {second.device} signal")
+        server.ip(f"mptcp endpoint add {second.address} dev {second.device} signal")
         yield replace(site, multipath=True)
 
 
@@ -105,7 +111,7 @@ def _installed(start: Starter, *programs: str) -> Tunnel:
 TUNNELS = {
     BARE: Tunnel(partial(_peer, bare)),
     OURS: Tunnel(_cpnd, suits=lambda _: True),
-    "cpnd-no-layer": Tunnel(_without_layer, suits=lambda _: True, by_default=False),
+    WITHOUT_LAYER: Tunnel(_without_layer, suits=lambda _: True, by_default=False),
     "release-1": Tunnel(_release_1, releases.is_in_history, lambda _: True, by_default=False),
     WIREGUARD: _installed(peers.wireguard_go, "wireguard-go"),
     "nebula": _installed(peers.nebula, "nebula", "nebula-cert"),
