@@ -20,7 +20,6 @@ cdef class Policer:
     cdef _begin(self, Scoreboard board, double now)
 
 
-@cython.final
 cdef class Bbr(Reno):
     cdef object _random
     cdef Policer _policer

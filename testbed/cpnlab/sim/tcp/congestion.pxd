@@ -24,7 +24,6 @@ cdef class Reno:
     cdef undo(self)
 
 
-@cython.final
 cdef class Cubic(Reno):
     cdef double _peak, _origin, _reno, _epoch, _plateau_s
     cdef double _round_began, _last_ack_at, _round_least_s
