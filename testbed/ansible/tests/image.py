@@ -17,7 +17,7 @@ SUITE, PYTHON = "bookworm", "3.11"
 INSTALLED = ("dbus", "iproute2", "iputils-ping", "openssh-server", "python3", "sudo", "systemd")
 MIRRORED = (
     *("bash-completion", "dpkg-dev", "gcc", "git", "libc6-dev", "libssl-dev", "make", "man-db"),
-    *("python3-dev", "python3-venv"),
+    *("iptables", "nftables", "python3-dev", "python3-venv"),
     *(["libipsec-mb-dev"] if platform.machine() == "x86_64" else []),
 )
 WHEEL_PLATFORMS = ("manylinux2014", "manylinux_2_28", "manylinux_2_34")
@@ -25,20 +25,21 @@ ADMIN = "admin"
 
 
 def server_image() -> Path:
-    """The root folder. It is built once, and again when this file or a dependency changes."""
-    project = tomllib.loads((CHECKOUT / "pyproject.toml").read_text())
-    libraries = project["project"]["dependencies"] + project["build-system"]["requires"]
-    recipe = hashlib.sha256(Path(__file__).read_bytes() + str(libraries).encode()).hexdigest()
-    root, finished = CACHE / "root", CACHE / recipe
+    """The root folder. Its Debian is built again when this file changes, and not for a library."""
+    root, finished = CACHE / "root", CACHE / hashlib.sha256(Path(__file__).read_bytes()).hexdigest()
     if not finished.exists():
         print(f"\nBuilding a Debian {SUITE} image in {CACHE}")
         shutil.rmtree(CACHE, ignore_errors=True)
         root.mkdir(parents=True)
         _run("debootstrap", "--variant=minbase", f"--include={','.join(INSTALLED)}", SUITE, root)
         _mirror_packages(root)
-        _mirror_wheels(root, libraries)
         _make_server(root)
         finished.touch()
+    project = tomllib.loads((CHECKOUT / "pyproject.toml").read_text())
+    libraries = project["project"]["dependencies"] + project["build-system"]["requires"]
+    if finished.read_text() != str(libraries):
+        _mirror_wheels(root, libraries)
+        finished.write_text(str(libraries))
     return root
 
 
