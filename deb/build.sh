@@ -13,7 +13,7 @@ export SOURCE_DATE_EPOCH
 
 SOURCES="pyproject.toml setup.py MANIFEST.in README.md LICENSE cpnd testbed/cpnlab"
 PROGRAMS="cpnd:cpnd.daemon.main cpnd-ga:cpnd.daemon.ga cpnctl:cpnd.ctl.main
-    cpnd-hosts:cpnd.daemon.hosts"
+    cpnd-hosts:cpnd.daemon.hosts cpnlab:cpnlab.main"
 LIBRARY=/usr/lib/cpnd
 
 fail() {
@@ -31,7 +31,7 @@ stage_library() {
         --target "$root$LIBRARY" "$work/source"
     [ -f "$engine" ] || fail "the engine did not compile; \`pip install --verbose .\` shows why"
     strip --strip-unneeded "$engine"
-    rm -rf "$root$LIBRARY/bin" "$root$LIBRARY/cpnlab" "$root$LIBRARY"/cpnd-*/direct_url.json
+    rm -rf "$root$LIBRARY/bin" "$root$LIBRARY"/cpnd-*/direct_url.json
     find "$root$LIBRARY" -type d -name tests -prune -exec rm -rf {} +
     # Python never rewrites bytecode of this kind, so dpkg knows every file in the folder.
     "$python" -m compileall -q -j0 --invalidation-mode unchecked-hash -s "$root" -p / "$root$LIBRARY"

@@ -227,6 +227,9 @@ class Algorithm:
     """Whether it reads `Link.doubt`. If not, the node holds a flapping link down while another
     way works."""
 
+    settle_s: ClassVar[float] = 0
+    """How long its paper lets it run with no traffic, before anything is measured."""
+
     def __init__(self, router: Router, parameters: Any) -> None:
         self.router = router
         self.parameters = parameters

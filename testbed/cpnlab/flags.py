@@ -1,6 +1,7 @@
 """The flags that several commands share, so that they agree."""
 
 from enum import StrEnum
+from pathlib import Path
 from typing import Annotated
 
 import typer
@@ -15,6 +16,14 @@ class EngineName(StrEnum):
 Json = Annotated[bool, typer.Option("--json", help="Print one JSON object.")]
 Seed = Annotated[int | None, typer.Option(help="Use this seed, not the scenario's.")]
 Seconds = Annotated[float | None, typer.Option(help="Run this long, not as the scenario says.")]
+Settle = Annotated[
+    str | None,
+    typer.Option(metavar="SECONDS|paper", help="First run this long with no traffic."),
+]
+Warmup = Annotated[
+    float | None,
+    typer.Option(metavar="SECONDS", help="Run the flows this long before anything is measured."),
+]
 Routing = Annotated[str | None, typer.Option(metavar="NAME", help="Use this routing algorithm.")]
 NetworkName = Annotated[
     str | None,
@@ -29,6 +38,14 @@ Jobs = Annotated[
 ]
 Scheduler = Annotated[
     str | None, typer.Option(metavar="ADDRESS", help="Run on the Dask cluster at this address.")
+]
+Hosts = Annotated[
+    Path | None,
+    typer.Option(metavar="FILE", help="Run real daemons on these machines, over SSH."),
+]
+Ssh = Annotated[
+    str | None,
+    typer.Option(metavar="COMMAND", help="Log in to the hosts with this.", show_default="ssh"),
 ]
 Engine = Annotated[
     EngineName, typer.Option(case_sensitive=False, help="The daemons' forwarding engine.")

@@ -67,6 +67,11 @@ class Flow(Table):
             raise PlaceError(["pattern"], "for TCP this draws `on_s` and `off_s`, so it needs one")
         return self
 
+    @property
+    def counted_from(self) -> float:
+        """A flow that runs through a warm-up starts before time 0."""
+        return max(0, self.start)
+
     def _draw(self, mean: float, random: Random) -> float:
         return mean * random.expovariate(1) if self.pattern == "poisson" else mean
 
@@ -93,8 +98,8 @@ class Flow(Table):
         """When this many more packets are due; infinity if never. The run began at `origin`."""
         if not self.profile:
             return now + packets / self.pps
-        start = origin + self.start
-        step_s = (self.stop - self.start) / len(self.profile) if self.stop else 1.0
+        start = origin + self.counted_from
+        step_s = (self.stop - self.counted_from) / len(self.profile) if self.stop else 1.0
         if step_s <= 0:  # the run ends before the flow starts
             return math.inf
         for step in range(max(0, int((now - start) / step_s)), len(self.profile)):

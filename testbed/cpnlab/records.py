@@ -1,7 +1,7 @@
 """Which record a flow needs, and those of flows that count frames or whole transfers."""
 
 from cpnlab.flows import DEFAULT_DEADLINE_MS, Flow
-from cpnlab.results import FlowRecord, Result, TransferRecord
+from cpnlab.results import UNCOUNTED, FlowRecord, Result, TransferRecord
 
 MAX_OPEN_FRAMES = 4096  # past this, the oldest that lacks a packet is given up
 
@@ -17,7 +17,7 @@ class StreamRecord(FlowRecord):
 
     def sent(self, now: float) -> int:
         sequence = super().sent(now)
-        if sequence % self._size == 0:
+        if sequence != UNCOUNTED and sequence % self._size == 0:
             self._frames.sent(now)
         return sequence
 

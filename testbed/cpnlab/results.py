@@ -3,7 +3,7 @@
 import math
 from bisect import bisect_left
 from collections import deque
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from itertools import accumulate
 from typing import Any, NamedTuple
 
@@ -24,10 +24,12 @@ MIN_BIN_PACKETS = 4
 MAX_BINS = 600  # bins double in width to stay under this
 MAX_PATH_CHANGES = 1000  # the newest are kept
 DUPLICATE_WINDOW = 1 << 16  # packets
+UNCOUNTED = 0xFFFFFFFF  # the sequence number of a packet of the warm-up
 PATH_HEADING = "path at the end"
 QUANTILES = (0, 0.01, *(step / 20 for step in range(1, 20)), 0.98, 0.99, 0.995, 0.999, 1)
 _BUCKETS_PER_E = 200  # so a percentile is within 0.5%
 _SENT, _RECEIVED, _DELAY_SUM, _DELAY_MAX = range(4)
+_OVERALL_KEYS = ("sent", "received", "reordered", "duplicates", "loss_percent", "delay_ms")
 _COUNTERS = ("sent_count", "received_count", "reordered", "duplicates", "_variation_s")
 
 
@@ -39,6 +41,9 @@ class FlowRecord:
         self.origin = origin
         self.sent_count = self.received_count = self.reordered = self.duplicates = 0
         self.switches = 0
+        self.clock_error_s = 0.0  # how far off a delay may be, where the ends have two clocks
+        self._counts_from = origin - 1e-6 if flow.start < 0 else -math.inf
+        self._warm_up_packets = 0
         self._highest = -1
         self._seen = bytearray(DUPLICATE_WINDOW)
         self._last_delay_s: float | None = None
@@ -53,11 +58,16 @@ class FlowRecord:
 
     def sent(self, now: float) -> int:
         """Count a packet, and return its sequence number."""
+        if now < self._counts_from or self._warm_up_packets % (self.flow.frame_packets or 1):
+            self._warm_up_packets += 1  # to the end of a frame
+            return UNCOUNTED
         self._bin(now)[_SENT] += 1
         self.sent_count += 1
         return self.sent_count - 1
 
     def received(self, sequence: int, sent_at: float, now: float) -> None:
+        if sequence == UNCOUNTED:
+            return
         # A slot holds the lap of the window on which it was last seen, so none needs clearing.
         lap, slot = divmod(sequence, DUPLICATE_WINDOW)
         if self._seen[slot] == lap % 255 + 1:
@@ -126,12 +136,20 @@ class FlowRecord:
 
     def absorb(self, part: Result) -> None:
         """Add what one end saw, where the flow's ends are on two machines."""
-        for name in _COUNTERS:
-            setattr(self, name, getattr(self, name) + part["counts"][name])
-        self._buckets.update(part["buckets"])  # only the receiver has any
+        self.add_packets(part["counts"], part["buckets"])
         while self._bin_s < part["bin_s"]:
             self._widen_bins()
         self._add_bins(part["bins"], round(self._bin_s / part["bin_s"]))
+
+    def add_packets(
+        self, counts: Mapping[str, Any], buckets: Iterable[tuple[int, list[float]]]
+    ) -> None:
+        for name in _COUNTERS:
+            setattr(self, name, getattr(self, name) + counts[name])
+        for key, (count, total) in buckets:
+            bucket = self._buckets.setdefault(key, [0, 0.0])
+            bucket[0] += count
+            bucket[1] += total
 
     def percentile_ms(self, fraction: float) -> float | None:
         return self._percentiles_ms([fraction])[0]
@@ -168,6 +186,7 @@ class FlowRecord:
                 "p50": quantiles[0.5],
                 "p99": quantiles[0.99],
             },
+            "clock_error_ms": _error_ms(self.clock_error_s),
             "delay_quantiles": [
                 {"percent": round(100 * share, 1), "delay_ms": delay_ms}
                 for share, delay_ms in quantiles.items()
@@ -208,7 +227,7 @@ class TransferRecord(FlowRecord):
         super().__init__(flow, origin)
         self.counts = TcpCounts()
         self.stops_at = origin + (flow.stop or math.inf)
-        self._bin(origin + flow.start)
+        self._bin(origin + flow.counted_from)
 
     def counted(self, before: TcpCounts, after: TcpCounts) -> None:
         """One connection's counts have moved on."""
@@ -216,12 +235,19 @@ class TransferRecord(FlowRecord):
         self.counts = TcpCounts(*(total + new - old for total, old, new in rows))
 
     def delivered(self, size: int, now: float) -> None:
-        self._bin(now)[_SENT] += size
+        if self._is_counting(now):
+            self._bin(now)[_SENT] += size
 
     def round_trip_seen(self, round_trip_s: float, now: float) -> None:
-        counts = self._bin(now)
-        counts[_RECEIVED] += 1
-        counts[_DELAY_SUM] += round_trip_s
+        if self._is_counting(now):
+            counts = self._bin(now)
+            counts[_RECEIVED] += 1
+            counts[_DELAY_SUM] += round_trip_s
+
+    def _is_counting(self, now: float) -> bool:
+        if -math.inf < self._counts_from <= now:  # the warm-up has just ended
+            self._counts_from, self.counts = -math.inf, TcpCounts()
+        return now >= self._counts_from
 
     def export(self) -> Result:
         return super().export() | {"segments": self.counts}
@@ -234,7 +260,7 @@ class TransferRecord(FlowRecord):
         """Between two times of the run. A bin that is partly between them counts in part."""
         total = 0.0
         for index, counts in list(self._bins.items()):
-            begins = max(index * self._bin_s, self.flow.start)
+            begins = max(index * self._bin_s, self.flow.counted_from)
             ends = min((index + 1) * self._bin_s, self.flow.stop or math.inf)
             if (inside_s := min(ends, stop) - max(begins, start)) > 0:
                 total += counts[_SENT] * inside_s / (ends - begins)
@@ -243,7 +269,7 @@ class TransferRecord(FlowRecord):
     def summary(self) -> Result:
         flow = self.flow
         stop = flow.stop or (max(self._bins) + 1) * self._bin_s
-        self._bin(self.origin + max(flow.start, stop - 1e-3))
+        self._bin(self.origin + max(flow.counted_from, stop - 1e-3))
         bins = list(self._bins.values())
         size, samples, total_s = (sum(b[i] for b in bins) for i in (_SENT, _RECEIVED, _DELAY_SUM))
         return super().summary() | {
@@ -252,7 +278,7 @@ class TransferRecord(FlowRecord):
             "retransmitted": self.counts.retransmitted,
             "congestion_control": flow.congestion_control or DEFAULT_CONGESTION_CONTROL,
             "bytes": int(size),
-            "goodput_mbps": round(size * 8e-6 / (stop - flow.start), 4) if size else 0.0,
+            "goodput_mbps": round(size * 8e-6 / (stop - flow.counted_from), 4) if size else 0.0,
             "round_trip_ms": _mean_ms(total_s, samples),
         }
 
@@ -265,6 +291,26 @@ class TransferRecord(FlowRecord):
             "throughput_mbps": round(size * 8e-6 / self._bin_s, 6),
             "round_trip_ms": _mean_ms(total_s, samples),
         }
+
+
+def overall(records: Sequence[FlowRecord]) -> Result | None:
+    """The packets of all UDP flows, taken together."""
+    streams = [record for record in records if record.flow.protocol == "udp"]
+    if not streams:
+        return None
+    whole = FlowRecord(streams[0].flow)
+    for record in streams:
+        whole.add_packets(vars(record), record._buckets.items())
+    summary, gaps = whole.summary(), sum(max(0, each.received_count - 1) for each in streams)
+    return {key: summary[key] for key in _OVERALL_KEYS} | {
+        "clock_error_ms": _error_ms(max(record.clock_error_s for record in streams)),
+        "jitter_ms": _mean_ms(whole._variation_s, gaps),
+        "switches": sum(record.switches for record in streams),
+    }
+
+
+def _error_ms(error_s: float) -> float:
+    return math.ceil(1e7 * error_s) / 1e4
 
 
 def _mean_ms(total_s: float, count: float) -> float | None:
@@ -296,8 +342,10 @@ def build_result(
         "seed": scenario.seed,
         "seconds": scenario.seconds,
         "flows": [record.summary() for record in records],
+        "overall": overall(records),
         "data_bytes": data_bytes,
         "control_bytes": control_bytes,
+        "hosts": [],
         **extra,
         "events": [event for event in written["event"] if event["at"] <= scenario.seconds],
         "scenario": written,
@@ -323,6 +371,8 @@ def print_result(result: Result, console: Console | None = None) -> None:
             console.print(Text(_transfer_line(flow)), soft_wrap=True)
     if flows := [flow for flow in result["flows"] if not is_tcp(flow)]:
         paths = [" → ".join(flow["path"]) or "no path" for flow in flows]
+        if len(flows) > 1:
+            flows.append(result["overall"])
         table = _flow_table(flows)
         spare = console.width - console.measure(table).maximum - 2
         if max(map(cell_len, [PATH_HEADING, *paths])) <= spare:
@@ -332,6 +382,8 @@ def print_result(result: Result, console: Console | None = None) -> None:
             console.print(*map(Text, paths), "", sep="\n", soft_wrap=True)
     for line in filter(None, map(_load_line, result["flows"])):
         console.print(Text(line), soft_wrap=True)
+    for note in host_notes(result):
+        console.print(Text(note), soft_wrap=True)
     data, control = result["data_bytes"], result["control_bytes"]
     share = f" ({control / data:.1%} of the data)" if data else ""
     console.print(
@@ -341,6 +393,16 @@ def print_result(result: Result, console: Console | None = None) -> None:
         ),
         soft_wrap=True,
     )
+
+
+def host_notes(result: Result) -> list[str]:
+    """What a reader must know of a run on several machines."""
+    return [
+        f"{host['node']} could not shape its links fast enough, and lost {host['dropped']:,} "
+        "packets that the scenario does not explain."
+        for host in result.get("hosts", ())
+        if host["dropped"]
+    ]
 
 
 def is_tcp(flow: Result) -> bool:
@@ -376,19 +438,21 @@ def _load_line(flow: Result) -> str:
 
 
 def _flow_table(flows: Sequence[Result], paths: Sequence[str] = ()) -> Table:
-    numbers = ("sent", "loss %", "reordered", "mean ms", "p99 ms", "switches")
+    errors = ["clocks ± ms"] * any(flow.get("clock_error_ms") for flow in flows)
+    numbers = ("sent", "loss %", "reordered", "mean ms", "p99 ms", *errors, "switches")
     columns = (Column(name, justify="right", no_wrap=True) for name in numbers)
     table = Table(Column("flow", overflow="fold"), *columns, box=None, pad_edge=False)
     if paths:
         table.add_column(PATH_HEADING)
     for index, flow in enumerate(flows):
         table.add_row(
-            Text(flow_label(flow)),
+            Text(flow_label(flow)) if "from" in flow else Text("overall", "bold"),
             figure(flow["sent"], 0),
             figure(flow["loss_percent"]),
             figure(flow["reordered"], 0),
             figure(flow["delay_ms"]["mean"]),
             figure(flow["delay_ms"]["p99"]),
+            *(figure(flow["clock_error_ms"]) for _ in errors),
             figure(flow["switches"], 0),
             *map(Text, paths[index : index + 1]),
         )

@@ -1,5 +1,6 @@
 """The scenario file: a network, its traffic, and what happens to it. See docs/research/lab.md."""
 
+import re
 from pathlib import Path
 from typing import Annotated, Any, Literal, Self
 
@@ -29,8 +30,9 @@ from cpnd.files import (
     suggest,
     validation_problems,
 )
+from cpnd.routing.registry import find_algorithm
 from cpnlab.flows import MAX_SECONDS, Flow, Seconds
-from cpnlab.generate import flow_marking, is_hidden, unmarked_class, with_addresses
+from cpnlab.generate import complete, flow_marking, is_hidden, unmarked_class, with_addresses
 from cpnlab.lines.shape import shape_fields
 from cpnlab.traffic_matrix import MAX_MATRICES, Traffic, matrix_flows, read_matrices
 
@@ -41,6 +43,12 @@ MAX_EVENTS = 100_000
 LINK_FIELDS = ("delay_ms", "jitter_ms", "loss_percent", "rate_mbps", "background_mbps")
 
 _Load = Annotated[float, Field(ge=0, le=10_000_000)]
+
+
+def _settling(value: Any) -> Any:
+    if isinstance(value, str) and not re.fullmatch(r"\s*([\d.]+|paper)\s*", value, re.IGNORECASE):
+        raise ValueError(f'give seconds, or "paper" (found {value!r:.60})')
+    return fold_case(value)
 
 
 class Event(Conditions):
@@ -114,6 +122,8 @@ class Scenario(Table):
     format: Format = FORMAT
     network: str = ""
     seconds: Annotated[float, Field(gt=0, le=MAX_SECONDS)] = 30
+    settle_s: Annotated[Seconds | Literal["paper"], BeforeValidator(_settling)] = 0.0
+    warmup_s: Seconds = 0
     seed: int = 1
     routing: RoutingName | None = None
     ga: bool = True
@@ -128,6 +138,24 @@ class Scenario(Table):
         if (count := sum(flow.connections or 1 for flow in self.flows)) > MAX_FLOWS:
             raise PlaceError(["flow"], f"{count:,} connections are more than {MAX_FLOWS:,}")
         return self
+
+    def played_flows(self) -> list[Flow]:
+        """Each stops by the run's end, and those that start with the run start with its warm-up."""
+        return [
+            flow.model_copy(
+                update={
+                    "start": flow.start or -self.warmup_s,
+                    "stop": min(flow.stop or self.seconds, self.seconds),
+                }
+            )
+            for flow in self.flows
+        ]
+
+    def prelude_s(self, network: Network) -> float:
+        """From when all links are up until time 0."""
+        if self.settle_s == "paper":
+            return find_algorithm(network.routing).settle_s + self.warmup_s
+        return self.settle_s + self.warmup_s
 
     def replace(self, **changes: Any) -> "Scenario":
         fields = {name: getattr(self, name) for name in Scenario.model_fields}
@@ -148,7 +176,7 @@ def load_scenario(path: str | Path, **options: Any) -> tuple[Scenario, Network]:
         scenario = scenario.replace(**options)
     except ValidationError as error:
         place, cause = validation_problems(error)[0]
-        raise InputError(f"--{place[0]}: {cause}") from None
+        raise InputError(f"--{str(place[0]).removesuffix('_s')}: {cause}") from None
     if not scenario.network.strip():
         raise error_at(path, ["network"], "name a network file, or a built-in network")
     base = Path() if "network" in options else path.parent
@@ -177,6 +205,7 @@ def bind(scenario: Scenario, network: Network) -> tuple[Scenario, Network]:
         )
     except ValidationError as error:
         raise PlaceError(*validation_problems(error)[0]) from None
+    network = _with_mesh_links(network)
     addressed = with_addresses(network)
     written = [flow for flow in scenario.flows if not (flow.traffic and scenario.traffic)]
     flows = [_bind_flow(("flow", i), flow, addressed) for i, flow in enumerate(written)]
@@ -184,6 +213,14 @@ def bind(scenario: Scenario, network: Network) -> tuple[Scenario, Network]:
         flows.append(_bind_flow(("traffic", i), flow, addressed))
     events = [_bind_event(("event", i), event, network) for i, event in enumerate(scenario.events)]
     return scenario.replace(flows=flows, events=sorted(events, key=lambda e: e.at)), network
+
+
+def _with_mesh_links(network: Network) -> Network:
+    """A file with no link and no endpoint is a full mesh to the lab, so events may name links."""
+    if network.links or not network.is_mesh or any(node.endpoint for node in network.nodes):
+        return network
+    ends = zip(network.nodes, complete(network, 0)[0].nodes, strict=True)
+    return network.replace(nodes=[n.model_copy(update={"endpoint": e.endpoint}) for n, e in ends])
 
 
 def _exact_name(place: Place, network: Network, name: str) -> str:

@@ -17,6 +17,7 @@ from cpnlab.experiments.framework import Options
 from cpnlab.scenario import load_scenario
 from cpnlab.sim import simulate
 from cpnlab.sweep import journal, study
+from cpnlab.sweep.statistics import estimate
 from tests.lab.helpers import as_from_a_terminal
 
 JOURNAL = Path("ring.sweep.jsonl")
@@ -54,12 +55,14 @@ def simulated(monkeypatch):
 
 def test_a_sweep_sums_up_the_runs_that_sim_would_make(cpnlab, scenario):
     found = cpnlab("sweep", "--vary", "link.delay_ms=5,30", "--seeds", "3", "--seed", "7")
-    (near, far), runs = (table["rows"] for table in found["tables"])
+    (near, far), (gap,), runs = (table["rows"] for table in found["tables"])
     assert near["delay_ms"]["mean"] < 30 <= far["delay_ms"]["mean"]
     assert near["loss_percent"]["mean"] == pytest.approx(
         sum(r["loss_percent"] for r in runs[:3]) / 3
     )
     assert near["loss_percent"]["margin"] > 0
+    gaps = [b["loss_percent"] - a["loss_percent"] for a, b in zip(runs[:3], runs[3:], strict=True)]
+    assert gap["loss_percent"] == pytest.approx(vars(estimate(gaps)))
     flows = simulate(*load_scenario(scenario, seed=8))["flows"]
     sent, received = (sum(flow[key] for flow in flows) for key in ("sent", "received"))
     assert runs[1]["loss_percent"] == pytest.approx(100 - 100 * received / sent)
@@ -172,3 +175,15 @@ def test_an_experiment_resumes_with_results_of_their_own_type(tmp_path):
     again = options.map(root, [2, 3, 4])
     assert calls == [2, 3, 4]
     assert again[:2] == first and isinstance(again[0], Root)
+
+
+def test_sweep_and_compare_treat_the_algorithms_alike(cpnlab):
+    both = "link-state,cpn"
+    swept = cpnlab("sweep", "--vary", f"routing={both}", "--seeds", "2")
+    compared = cpnlab("compare", "--routing", both, "--seeds", "2")
+    assert swept["tables"][:2] == [compared["tables"][0], compared["tables"][2]]
+    assert swept["tables"][1]["title"] == "Paired differences from cpn"
+    assert any("without the link layer" in note for note in swept["notes"])
+    layered = cpnlab("sweep", "--vary", f"routing={both}", "--seeds", "2", "--link-layer")
+    losses = [each["tables"][0]["rows"][1]["loss_percent"]["mean"] for each in (layered, swept)]
+    assert losses[0] < losses[1]

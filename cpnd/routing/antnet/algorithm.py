@@ -18,6 +18,7 @@ LEAST_TRAFFIC_BYTES = 10  # below this, a destination is forgotten
 class AntNet(HopByHop):
     Parameters: ClassVar[type[Table]] = AntNetParameters
     messages = (ForwardAnt, BackwardAnt)
+    settle_s = 500  # Di Caro and Dorigo's, in JAIR 9
     parameters: AntNetParameters
 
     def __init__(self, router: Router, parameters: Any) -> None:

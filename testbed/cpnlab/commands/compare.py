@@ -1,6 +1,5 @@
-"""cpnlab compare: simulate one scenario under every routing algorithm."""
+"""cpnlab compare: run one scenario under every routing algorithm."""
 
-from dataclasses import replace
 from pathlib import Path
 from typing import Annotated
 
@@ -12,6 +11,7 @@ from cpnlab.report import ReportOption
 from cpnlab.sweep.command import (
     JournalOption,
     LinkLayerOption,
+    cold_start_notes,
     conclude,
     link_layer_note,
     wants_replays,
@@ -27,30 +27,36 @@ def compare(
     seeds: flags.Seeds = 1,
     seed: flags.Seed = None,
     seconds: flags.Seconds = None,
+    settle: flags.Settle = None,
+    warmup: flags.Warmup = None,
     network: flags.NetworkName = None,
     link_layer: LinkLayerOption = False,
+    hosts: flags.Hosts = None,
+    ssh: flags.Ssh = None,
     jobs: flags.Jobs = None,
     scheduler: flags.Scheduler = None,
     journal: JournalOption = None,
     report: ReportOption = None,
     as_json: flags.Json = False,
 ) -> None:
-    """Simulate a scenario under every routing algorithm, and the rivals at their best too."""
-    from cpnlab.sweep.parameters import Axis, plan_points
+    """Run a scenario under every routing algorithm, and the rivals at their best too."""
+    from cpnlab.remote.hosts import load_machines
+    from cpnlab.sweep.parameters import Axis, plan_points, with_link_layer
     from cpnlab.sweep.rivals import add_best_rivals
     from cpnlab.sweep.study import Study
-    from cpnlab.sweep.workers import Workers
 
     named = [name for text in routing or () for name in text.lower().replace(",", " ").split()]
     axes = [Axis("routing", list(dict.fromkeys(named)) or algorithm_names())]
-    points = plan_points(file, axes, seed=seed, seconds=seconds, network=network)
-    points = [replace(each, network=each.network.replace(link_layer=link_layer)) for each in points]
+    points = plan_points(
+        file, axes, seed=seed, seconds=seconds, settle_s=settle, warmup_s=warmup, network=network
+    )
+    points = with_link_layer(points, link_layer)
     first = points[0].scenario.seed
-    study = Study(axes, points, range(first, first + seeds))
-    workers = Workers(jobs, scheduler)
+    study = Study(axes, points, range(first, first + seeds), load_machines(hosts, ssh))
+    workers = study.workers(jobs, scheduler)
     document, failures = study.run(workers, journal, wants_replays(report))
     failures = add_best_rivals(document, study, workers, journal) + failures
-    document.notes.append(link_layer_note(link_layer))
+    document.notes += [link_layer_note(link_layer), *cold_start_notes(points)]
     document.title = f"Routing algorithms on {file.name}"
     conclude(document, failures, report, as_json)
 

@@ -3,6 +3,7 @@
 import json
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
+from functools import partial
 from pathlib import Path
 from typing import Annotated
 
@@ -20,22 +21,38 @@ def run(
     file: Annotated[Path, typer.Argument(metavar="SCENARIO", help="The scenario file.")],
     seed: flags.Seed = None,
     seconds: flags.Seconds = None,
+    settle: flags.Settle = None,
+    warmup: flags.Warmup = None,
     routing: flags.Routing = None,
     network: flags.NetworkName = None,
+    hosts: flags.Hosts = None,
+    ssh: flags.Ssh = None,
     engine: flags.Engine = flags.EngineName.AUTO,
     ipv6: flags.Ipv6 = False,
     realtime: flags.Realtime = False,
     report: ReportOption = None,
     as_json: flags.Json = False,
 ) -> None:
-    """Run a scenario on real daemons, in network namespaces. Needs root."""
+    """Run a scenario on real daemons, in network namespaces, as root; or on --hosts."""
     from cpnlab.netns import runner
+    from cpnlab.remote.hosts import load_machines
 
     scenario, loaded = load_scenario(
-        file, seed=seed, seconds=seconds, routing=routing, network=network
+        file,
+        seed=seed,
+        seconds=seconds,
+        settle_s=settle,
+        warmup_s=warmup,
+        routing=routing,
+        network=network,
     )
+    runs: Callable[..., Result] = runner.run
+    if machines := load_machines(hosts, ssh):
+        from cpnlab.remote.runner import run as run_on_machines
+
+        runs = partial(run_on_machines, machines=machines)
     with _progress(f"Starting {len(loaded.nodes)} daemons", scenario.seconds) as show:
-        result = runner.run(
+        result = runs(
             scenario,
             loaded,
             engine=engine,
@@ -50,6 +67,8 @@ def sim(
     file: Annotated[Path, typer.Argument(metavar="SCENARIO", help="The scenario file.")],
     seed: flags.Seed = None,
     seconds: flags.Seconds = None,
+    settle: flags.Settle = None,
+    warmup: flags.Warmup = None,
     routing: flags.Routing = None,
     network: flags.NetworkName = None,
     plain: Annotated[
@@ -62,7 +81,13 @@ def sim(
     from cpnlab.sim import simulate
 
     scenario, loaded = load_scenario(
-        file, seed=seed, seconds=seconds, routing=routing, network=network
+        file,
+        seed=seed,
+        seconds=seconds,
+        settle_s=settle,
+        warmup_s=warmup,
+        routing=routing,
+        network=network,
     )
     with _progress(f"Starting {len(loaded.nodes)} nodes", scenario.seconds) as show:
         result = simulate(scenario, loaded, plain=plain, progress=show)

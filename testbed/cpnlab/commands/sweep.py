@@ -1,13 +1,20 @@
-"""cpnlab sweep: simulate a scenario over ranges of parameters and seeds."""
+"""cpnlab sweep: run a scenario over ranges of parameters and seeds."""
 
 from pathlib import Path
 from typing import Annotated
 
 import typer
 
+from cpnd.files import InputError
 from cpnlab import flags
 from cpnlab.report import ReportOption
-from cpnlab.sweep.command import conclude, wants_replays
+from cpnlab.sweep.command import (
+    LinkLayerOption,
+    cold_start_notes,
+    conclude,
+    link_layer_note,
+    wants_replays,
+)
 
 
 def sweep(
@@ -22,8 +29,13 @@ def sweep(
     seeds: flags.Seeds = 5,
     seed: flags.Seed = None,
     seconds: flags.Seconds = None,
+    settle: flags.Settle = None,
+    warmup: flags.Warmup = None,
     routing: flags.Routing = None,
     network: flags.NetworkName = None,
+    link_layer: LinkLayerOption = False,
+    hosts: flags.Hosts = None,
+    ssh: flags.Ssh = None,
     jobs: flags.Jobs = None,
     scheduler: flags.Scheduler = None,
     journal: Annotated[
@@ -37,17 +49,35 @@ def sweep(
     report: ReportOption = None,
     as_json: flags.Json = False,
 ) -> None:
-    """Simulate every combination of some parameters, with confidence intervals."""
-    from cpnlab.sweep.parameters import parse_axis, plan_points
+    """Run every combination of some parameters, with confidence intervals."""
+    from cpnlab.remote.hosts import load_machines
+    from cpnlab.sweep.parameters import parse_axis, plan_points, with_link_layer
     from cpnlab.sweep.study import Study
-    from cpnlab.sweep.workers import Workers
 
     axes = [parse_axis(text) for text in vary or ()]
-    points = plan_points(file, axes, seed=seed, seconds=seconds, routing=routing, network=network)
+    points = plan_points(
+        file,
+        axes,
+        seed=seed,
+        seconds=seconds,
+        settle_s=settle,
+        warmup_s=warmup,
+        routing=routing,
+        network=network,
+    )
+    notes = cold_start_notes(points)
+    has_rivals = len({point.network.routing for point in points}) > 1
+    if any(axis.name.lower() == "link_layer" for axis in axes):
+        if link_layer:
+            raise InputError("give either --link-layer or --vary link_layer, not both")
+    elif has_rivals or link_layer:
+        points = with_link_layer(points, link_layer)
+        notes = [link_layer_note(link_layer), *notes] if has_rivals else notes
     first = points[0].scenario.seed
-    study = Study(axes, points, range(first, first + seeds))
+    study = Study(axes, points, range(first, first + seeds), load_machines(hosts, ssh))
     journal = journal or Path(f"{file.stem}.sweep.jsonl")
-    document, failures = study.run(Workers(jobs, scheduler), journal, wants_replays(report))
+    document, failures = study.run(study.workers(jobs, scheduler), journal, wants_replays(report))
+    document.notes += notes
     document.title = f"Sweep of {file.name}"
     conclude(document, failures, report, as_json)
 

@@ -1,5 +1,7 @@
 """One node's cpnd and cpnd-ga, in the node's namespace."""
 
+import socket
+from collections import Counter
 from collections.abc import Callable, Sequence
 from contextlib import suppress
 from typing import Any
@@ -11,6 +13,7 @@ from cpnlab.netns.process import LabError, Process, program, wait_until
 
 QUERY_TIMEOUT_S = 30
 LOG_LINES_SHOWN = 15
+MAX_WAITING_DATAGRAMS = 100_000
 # Each daemon would otherwise start a thread for every core, and never use them.
 _ENVIRONMENT = {"OPENBLAS_NUM_THREADS": "1"}
 
@@ -34,9 +37,11 @@ class Daemon:
         self.process: Process | None = None
         self.ga: Process | None = None
         self.engine = ""
+        self.sockets: list[socket.socket] = []  # which it takes in place of opening their ports
         self._arguments, self._programs = arguments, programs
         self._client = Client(self.socket_path, QUERY_TIMEOUT_S)
         self._earlier_bytes = 0, 0  # sent before the last restart
+        self._earlier_received: Counter[tuple[str, int]] = Counter()
 
     def configure(self, network: Network, private_key: str) -> None:
         from cpnlab.networks import dump_network
@@ -55,17 +60,22 @@ class Daemon:
         """Start whichever of the two programs is not running, without waiting for it."""
         if self.process is None or self.process.exit_code is not None:
             files = "--config", str(self.config_path), "--key", str(self.key_path)
-            self.process = self._spawn("cpnd", *files, *self._arguments)
+            for sock in self.sockets:
+                _discard_waiting(sock)
+            self.process = self._spawn("cpnd", *files, *self._arguments, sockets=self.sockets)
         if ga and (self.ga is None or self.ga.exit_code is not None):
             self.ga = self._spawn("cpnd-ga")
 
-    def _spawn(self, name: str, *arguments: str) -> Process:
+    def _spawn(self, name: str, *arguments: str, sockets: Sequence[socket.socket] = ()) -> Process:
         command = [*self._programs(name), "--socket", str(self.socket_path), *arguments]
-        return self.host.spawn(*command, environment=_ENVIRONMENT)
+        passed = {f"CPND_UDP_FD_{each.getsockname()[1]}": str(each.fileno()) for each in sockets}
+        descriptors = [each.fileno() for each in sockets]
+        return self.host.spawn(*command, environment=_ENVIRONMENT | passed, descriptors=descriptors)
 
     def kill(self) -> None:
         with suppress(LabError):
             self._earlier_bytes = self.bytes_sent()
+            self._earlier_received = self.bytes_received()
         for process in filter(None, (self.process, self.ga)):
             process.kill()
         self.process = self.ga = None
@@ -125,6 +135,19 @@ class Daemon:
             return data, control
         counters = answer["counters"]
         return data + counters["data_bytes"], control + counters["control_bytes"]
+
+    def bytes_received(self) -> Counter[tuple[str, int]]:
+        """By each link's peer and number, over all its restarts."""
+        rows = (self._ask("links") or {"links": []})["links"]
+        counts = Counter({(row["peer"], row["number"]): row["received_bytes"] for row in rows})
+        return self._earlier_received + counts
+
+
+def _discard_waiting(sock: socket.socket) -> None:
+    """What came while no daemon ran would not have been kept."""
+    with suppress(OSError):
+        for _ in range(MAX_WAITING_DATAGRAMS):
+            sock.recv(1)
 
 
 def _last_lines(process: Process | None) -> str:

@@ -1,42 +1,31 @@
 """A network file running for real: a namespace and a cpnd for each node."""
 
-import time
 from collections.abc import Callable, Collection, Sequence
-from contextlib import ExitStack
-from functools import cache
 from ipaddress import ip_network
 from pathlib import Path
-from typing import Any, Self
+from typing import Any
 
 from cpnd.config import DEFAULT_CLASS, DEFAULT_PORT, LinkConfig, Network, NodeConfig, split_endpoint
 from cpnd.files import InputError
 from cpnd.keys import encode_key
-from cpnd.routing.paths import MAX_HOPS
-from cpnlab.generate import complete, flow_marking, source_ports
-from cpnlab.netns.daemon import Daemon, Routes
+from cpnlab.generate import Marking, complete
+from cpnlab.netns.daemon import Daemon
 from cpnlab.netns.links import Link
 from cpnlab.netns.namespace import Namespace
 from cpnlab.netns.process import Process, program
-from cpnlab.netns.rig import Rig
-from cpnlab.netns.traffic import Traffic
-from cpnlab.netns.transfers import Transfers
+from cpnlab.netns.testbed import MAX_AWAITED_LOSS_PERCENT, START_TIMEOUT_S, Testbed, follow
 from cpnlab.netns.underlay import Underlay
-from cpnlab.records import record_for
-from cpnlab.results import FlowRecord, TransferRecord
 from cpnlab.scenario import Event, Flow
+from cpnlab.utilisation import Way
 
 MAX_NODES = 250  # each daemon takes some 100 MB with its GA
-START_TIMEOUT_S = 30
 START_S_PER_NODE = 3
-PATH_POLL_S = 0.1
 DRAIN_S = 1.0
-MAX_AWAITED_LOSS_PERCENT = 30  # a worse link may never come up
 
 
-class Lab:
-    """`with Lab(network) as lab:` starts the daemons, and waits until the links are up.
+class Lab(Testbed):
+    """A host's file lists only its own links, and none of their delays.
 
-    That moment is time 0. A host's file lists only its own links, and none of their delays.
     Only `adjustable` links are sure to accept delay, jitter or loss later.
     """
 
@@ -58,7 +47,7 @@ class Lab:
                 f"{len(network.nodes)} nodes are too many for real daemons on one machine "
                 f"(the most is {MAX_NODES}); use `cpnlab sim`"
             )
-        self._seed, self._ga, self._ipv6 = seed, ga, ipv6
+        self._ipv6 = ipv6
         self._arguments = ["--engine", engine, *arguments]
         self._programs = programs
         self._underlay_options: dict[str, Any] = {
@@ -66,34 +55,20 @@ class Lab:
             "adjustable": adjustable,
             "background_mbps": background_mbps,
         }
-        self.network, self.keys = complete(network, seed)
-        self.nodes: dict[str, Daemon] = {}
-        self.records: list[FlowRecord] = []
-        self.origin = 0.0
-        self._cleanup = ExitStack()
+        network, self.keys = complete(network, seed)
+        super().__init__(network, seed, ga)
 
-    def __enter__(self) -> Self:
-        with ExitStack() as stack:
-            self.rig = stack.enter_context(Rig(self._seed))
-            self.underlay = Underlay(self.rig, **self._underlay_options)
-            self.hosts = self.underlay.hosts
-            self.traffic = Traffic(self._seed)
-            stack.callback(self.traffic.close)
-            self._transfers = Transfers(self._seed)
-            stack.callback(self._transfers.close)
-            stack.callback(self._disconnect)
-            self._deploy()
-            self.wait_until_up()
-            self.restart_clock(time.monotonic())
-            self._cleanup = stack.pop_all()
-        return self
+    def _start(self) -> None:
+        self.underlay = Underlay(self.rig, **self._underlay_options)
+        self.hosts = self.underlay.hosts
+        self._deploy()
+        self.wait_until_up()
 
-    def __exit__(self, *_: object) -> None:
-        self._cleanup.close()
+    def _change_links(self, event: Event) -> None:
+        self.underlay.apply(event)
 
-    def _disconnect(self) -> None:
-        for node in self.nodes.values():
-            node.disconnect()
+    def carried_bytes(self) -> dict[Way, int]:
+        return self.underlay.carried_bytes()
 
     def _deploy(self) -> None:
         """Build what is new in the network, write every host's files, and start new daemons."""
@@ -164,15 +139,6 @@ class Lab:
         )
         return passes and all(self.nodes[name].running for name in link.between)
 
-    def restart_clock(self, origin: float) -> None:
-        """Make this time 0, for flows and for the links' periods and traces."""
-        self.origin = origin
-        self.rig.restart_links(origin)
-
-    @property
-    def now(self) -> float:
-        return time.monotonic() - self.origin
-
     @property
     def daemons(self) -> dict[str, Process]:
         return {name: node.process for name, node in self.nodes.items() if node.process}
@@ -209,15 +175,7 @@ class Lab:
 
     def path(self, source: str, destination: str, class_name: str = DEFAULT_CLASS) -> list[str]:
         """The route in use, or none. Where data goes hop by hop, each node's likeliest hop."""
-        return _follow(lambda name: self.nodes[name].paths(), source, destination, class_name)
-
-    def stop_node(self, name: str) -> None:
-        """Kill a node's daemons, with no goodbye to its neighbours."""
-        self.nodes[name].kill()
-
-    def start_node(self, name: str) -> None:
-        """Start a node that was stopped. It does not wait; `wait_until_up` does."""
-        self.nodes[name].start(self._ga)
+        return follow(lambda name: self.nodes[name].paths(), source, destination, class_name)
 
     def reload(self, network: Network) -> None:
         """Move to another network. A node that it lacks runs on, with its old file."""
@@ -229,75 +187,16 @@ class Lab:
                 self.nodes[name].wait_until_ready(0, START_TIMEOUT_S)
                 self.query(name, "reload")
 
-    def apply(self, event: Event) -> None:
-        self.underlay.apply(event)
-        if event.node and event.state:
-            name = self.network.node(event.node).name
-            (self.start_node if event.state == "up" else self.stop_node)(name)
-
-    def add_flow(self, flow: Flow, record: FlowRecord | None = None) -> FlowRecord:
-        ends = self.hosts[flow.source], self.hosts[flow.destination]
-        marking = flow_marking(self.network, flow, len(self.records))
-        if flow.outside:
-            near, far = self.underlay.link(flow.source, flow.destination).ends
-            near, far = (near, far) if near.namespace is ends[0] else (far, near)
-            marking = marking._replace(source=near.address, destination=far.address)
-        record = record or record_for(flow, self.origin)
-        if isinstance(record, TransferRecord):
-            self._transfers.add(record, *ends, marking, ports=source_ports(self.network, marking))
-        else:
-            self.traffic.add(record, *ends, marking)
-        self.records.append(record)
-        return record
-
-    def run(self, seconds: float) -> None:
-        """Let time pass, and note each flow's route. Raises LabError if a daemon dies."""
-        end = time.monotonic() + seconds
-        while (left := end - time.monotonic()) > 0:
-            time.sleep(min(left, PATH_POLL_S))
-            if left > PATH_POLL_S:  # or a slow answer would delay what comes next
-                self.note_paths()
-
-    def note_paths(self) -> None:
-        for node in self.nodes.values():
-            node.check()
-        now, routes_of = self.now, cache(lambda name: self.nodes[name].paths())
-        for record in self.records:
-            flow = record.flow
-            if flow.start <= now <= (flow.stop or now) + 2 * PATH_POLL_S:
-                ends = flow.source, flow.destination
-                path = ends if flow.outside else _follow(routes_of, *ends, flow.class_name)
-                record.path_seen(time.monotonic(), path)
+    def _marking(self, flow: Flow) -> Marking:
+        marking = super()._marking(flow)
+        if not flow.outside:
+            return marking
+        near, far = self.underlay.link(flow.source, flow.destination).ends
+        near, far = (near, far) if near.namespace is self.hosts[flow.source] else (far, near)
+        return marking._replace(source=near.address, destination=far.address)
 
     def drain(self) -> None:
         """Stop all flows, and wait for the packets that are still on their way."""
         shapes = [shape for link in self.underlay.links.values() for shape in link.shapes]
         slowest_ms = max((shape.slowest_ms for shape in shapes), default=0)
         self.traffic.drain(DRAIN_S + 2 * slowest_ms / 1e3)
-
-    def bytes_sent(self) -> tuple[int, int]:
-        """The data and the control bytes that all daemons have put on links since they started."""
-        counts = [node.bytes_sent() for node in self.nodes.values()]
-        return sum(data for data, _ in counts), sum(control for _, control in counts)
-
-    @property
-    def engine(self) -> str:
-        return next(node.engine for node in self.nodes.values())
-
-
-def _follow(
-    routes_of: Callable[[str], Routes], source: str, destination: str, class_name: str
-) -> list[str]:
-    names = [source]
-    while names[-1] != destination:
-        routes = routes_of(names[-1])
-        path = routes.get((destination, class_name))
-        if path is None:
-            # An algorithm that goes hop by hop may keep one table for all classes.
-            path = routes.get((destination, DEFAULT_CLASS), [])
-            if len(path) > 2 or path == [source, destination]:
-                return []
-        if len(path) < 2 or len(names) > MAX_HOPS:
-            return []
-        names += path[1:]
-    return names

@@ -116,12 +116,23 @@ class WireProcess:
                 [sys.executable, "-P", wire.__file__],
                 stdin=theirs.fileno(),
                 stdout=subprocess.DEVNULL,
+                env=os.environ | {"PYTHONPATH": os.pathsep.join(sys.path)},  # the .deb has its own
                 start_new_session=True,
             )
 
-    def order(self, link: int, shapes: Sequence[Shape], taps: Sequence[int] = ()) -> None:
-        """Add or change a link. The change has been made when this returns."""
-        self._send({"link": link, "seed": self._seed, "shapes": list(map(asdict, shapes))}, taps)
+    def order(
+        self,
+        link: int,
+        shapes: Sequence[Shape],
+        taps: Sequence[int] = (),
+        to_ip_bytes: int = -wire.ETHERNET_HEADER_BYTES,
+    ) -> None:
+        """Add or change a link. The change has been made when this returns.
+
+        `to_ip_bytes` is what an IP packet has more than a read from a tap.
+        """
+        order = {"link": link, "seed": self._seed, "shapes": list(map(asdict, shapes))}
+        self._send(order | {"to_ip_bytes": to_ip_bytes}, taps)
 
     def restart(self, origin: float) -> None:
         self._send({"origin": origin})

@@ -4,7 +4,7 @@ import ctypes
 import os
 import socket
 import subprocess
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from pathlib import Path
 
@@ -93,7 +93,12 @@ class Namespace:
         """Make the kernel route between this namespace's devices."""
         self.sysctl({"net.ipv4.ip_forward": 1, "net.ipv6.conf.all.forwarding": 1}, missing_ok=True)
 
-    def spawn(self, *arguments: Argument, environment: dict[str, str] | None = None) -> Process:
+    def spawn(
+        self,
+        *arguments: Argument,
+        environment: dict[str, str] | None = None,
+        descriptors: Sequence[int] = (),
+    ) -> Process:
         """Start a program in the background. It ends with the rig, at the latest."""
         words = [tool(str(arguments[0])), *map(str, arguments[1:])]
         self._started += 1
@@ -101,7 +106,7 @@ class Namespace:
         # It is born inside, so clean-up always finds it; `ip` then gives it the right /sys.
         with self.entered():
             command = [tool("ip"), "netns", "exec", self.name, *words]
-            process = Process(command, log, environment or {})
+            process = Process(command, log, environment or {}, descriptors)
         self.processes = [each for each in self.processes if each.exit_code is None] + [process]
         return process
 

@@ -59,7 +59,13 @@ class Process:
     It has its own session, so that Ctrl-C reaches only the lab, which then ends things in order.
     """
 
-    def __init__(self, arguments: Sequence[str], log: Path, environment: dict[str, str]) -> None:
+    def __init__(
+        self,
+        arguments: Sequence[str],
+        log: Path,
+        environment: dict[str, str],
+        descriptors: Sequence[int] = (),
+    ) -> None:
         self.log = log
         with log.open("ab") as output:
             self._child = subprocess.Popen(
@@ -69,6 +75,7 @@ class Process:
                 stderr=output,
                 env=os.environ | environment,
                 start_new_session=True,
+                pass_fds=descriptors,
             )
         self.pid = self._child.pid
 

@@ -118,8 +118,7 @@ class Rig:
         link: Link
         shapes = shape, back or shape
         if adjustable or any(each.needs_wire for each in shapes):
-            self._wire = self._wire or WireProcess(self._seed)
-            link = WireLink(ends, shapes, self._wire, self._links)
+            link = WireLink(ends, shapes, self.wire, self._links)
         else:
             link = VethLink(ends, shapes, mtu)
         for near, far in (ends, ends[::-1]):
@@ -141,6 +140,11 @@ class Rig:
         mac = f"02:77:00:{self._links.to_bytes(2).hex(':')}:{side:02x}"
         v4, v6 = _LINK_ADDRESSES + 4 * self._links + side, f"2001:db8:{self._links:x}::{side}"
         return End(namespace, device, mac, str(v6 if ipv6 else v4) if addressed else "")
+
+    @property
+    def wire(self) -> WireProcess:
+        self._wire = self._wire or WireProcess(self._seed)
+        return self._wire
 
     def restart_links(self, origin: float) -> None:
         """Count the links' periods and traces from this time of the monotonic clock."""

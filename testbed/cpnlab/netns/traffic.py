@@ -39,6 +39,7 @@ class _Stream(NamedTuple):
 class Traffic:
     def __init__(self, seed: int = 1) -> None:
         self.records: list[FlowRecord] = []
+        self.ahead_s: dict[str, float] = {}  # of this machine's clock, over a source's on another
         self._seed = seed
         self._due: list[tuple[float, int, _Stream]] = []
         self._sockets: dict[tuple[Namespace, str, int], socket.socket] = {}
@@ -122,7 +123,9 @@ class Traffic:
                 if len(data) == PAYLOAD.size:
                     number, sequence, sent_at = PAYLOAD.unpack(data)
                     if number < len(self.records):
-                        self.records[number].received(sequence, sent_at, at)
+                        record = self.records[number]
+                        at -= self.ahead_s.get(record.flow.source, 0.0)
+                        record.received(sequence, sent_at, at)
 
     def drain(self, timeout_s: float) -> None:
         """Stop sending, and wait until every packet has arrived or the time is up."""

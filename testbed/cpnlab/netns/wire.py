@@ -2,9 +2,11 @@
 
 It stands in for netem, which many kernels lack and which replays no trace. Frames pass unchanged.
 The taps offer no offloads, so the kernel splits a batch of datagrams before the wire sees it.
+On a real machine, connected UDP sockets take the place of taps.
 Standard input is a socket that brings JSON orders, and the process exits when that closes.
 """
 
+import errno
 import gc
 import heapq
 import itertools
@@ -27,6 +29,7 @@ PRIORITY = 3  # above all that `Rig.realtime` raises
 TURN_S = 0.0004
 BUSY_FRAMES_PER_S = 2500
 LOAD_WINDOW_S = 0.02
+_DEVICE_DELETED = errno.EBADFD, errno.EFAULT
 
 
 class _Wire:
@@ -34,7 +37,7 @@ class _Wire:
         self._orders = orders
         self._ready = select.epoll()
         self._ready.register(orders, select.EPOLLIN)
-        self._taps: dict[int, tuple[Line, int]] = {}  # by the tap that sends
+        self._taps: dict[int, tuple[Line, int, int]] = {}  # by the tap that sends
         self._links: dict[int, list[Line]] = {}
         self._bottlenecks: dict[str, Bottleneck] = {}
         self._in_flight: list[tuple[float, int, Line, int, bytes]] = []
@@ -63,17 +66,18 @@ class _Wire:
                 self._frames, counted_at = 0, now
 
     def _take_frames(self, tap: int) -> None:
-        (line, far_tap), now = self._taps[tap], time.monotonic()
+        (line, far_tap, to_ip_bytes), now = self._taps[tap], time.monotonic()
         for _ in range(MAX_FRAMES_A_TURN):
             try:
                 frame = os.read(tap, MAX_FRAME_BYTES)
             except BlockingIOError:
                 return
-            except OSError:
-                self._ready.unregister(tap)  # the device was deleted
+            except OSError as error:  # a socket only passes on an ICMP error
+                if error.errno in _DEVICE_DELETED:
+                    self._ready.unregister(tap)
                 return
             self._frames += 1
-            at = line.arrival(len(frame) - ETHERNET_HEADER_BYTES, now)
+            at = line.arrival(len(frame) + to_ip_bytes, now)
             if at is not None and self._bytes_in_flight < MAX_BYTES_IN_FLIGHT:
                 self._bytes_in_flight += len(frame)
                 heapq.heappush(self._in_flight, (at, next(self._order), line, far_tap, frame))
@@ -102,7 +106,7 @@ class _Wire:
             for side, (near, far) in enumerate(zip(taps, reversed(taps), strict=True)):
                 seed = f"{order['seed']} {order['link']} {side}"
                 lines.append(Line(seed, Shape(), time.monotonic(), self._bottlenecks))
-                self._taps[near] = lines[side], far
+                self._taps[near] = lines[side], far, order["to_ip_bytes"]
                 self._ready.register(near, select.EPOLLIN)
             for line, shape in zip(lines, order["shapes"], strict=True):
                 line.change(shape)

@@ -2,8 +2,10 @@
 
 import dataclasses
 import math
+import re
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
+from itertools import pairwise
 from typing import Any
 
 from cpnd import __version__
@@ -12,6 +14,10 @@ from cpnlab.results import Result
 from cpnlab.sweep.statistics import Estimate, decimal_places, format_number
 
 Cell = str | bool | int | float | Estimate | None
+MAX_LOG_POINTS = 20  # more are measurements, not settings
+_UNITS = {"percent": "%", "mbps": "Mbit/s", "ms": "ms", "s": "s", "kb": "kB"}
+_KEYS = {"pps": "rate (packets/s)", "bytes": "payload (bytes)", "at": "time (s)"}
+_KEYS |= {"seconds": "time (s)", "mtu": "MTU (bytes)"}
 CLAIM_FIELDS = ("text", "measured", "holds", "verdict")
 
 
@@ -61,10 +67,22 @@ class Curve:
     series: Mapping[str, Sequence[tuple[float | str, float | Estimate | None]]]
     log_y: bool = False
 
+    @property
+    def log_x(self) -> bool:
+        """Whether the points lie more evenly on a logarithmic axis, and span a decade or more."""
+        xs = sorted({x for each in self.series.values() for x, _ in each if not isinstance(x, str)})
+        if len(xs) < 3 or not 0 < 10 * xs[0] <= xs[-1] or len(xs) > MAX_LOG_POINTS:
+            return False
+        return _widest_gap([math.log(x) for x in xs]) < 0.75 * _widest_gap(xs)
+
     def categories(self) -> list[str]:
         """The labels along the x axis of a bar chart; empty for a line chart."""
         xs = [x for points in self.series.values() for x, _ in points]
         return list(dict.fromkeys(map(str, xs))) if any(isinstance(x, str) for x in xs) else []
+
+
+def _widest_gap(xs: Sequence[float]) -> float:
+    return max(b - a for a, b in pairwise(xs)) / (xs[-1] - xs[0])
 
 
 @dataclass
@@ -144,5 +162,15 @@ def _column_texts(cells: Sequence[Cell]) -> list[str]:
 def heading(column: str) -> str:
     """A column's name for people: "delay_ms" becomes "delay ms"."""
     *words, last = column.split("_")
-    units = {"percent": "%", "mbps": "Mbit/s"}
-    return column if "." in column else " ".join([*words, units.get(last, last)])
+    return column if "." in column else " ".join([*words, _UNITS.get(last, last)])
+
+
+def axis_label(name: str) -> str:
+    """A key for a figure: "link.2.loss_percent" becomes "Link 2 loss (%)". Other text stays."""
+    if " " in name:
+        return name
+    *tables, key = name.removeprefix("parameters.").split(".")
+    *words, last = key.lower().replace("-", "_").split("_")
+    last = f"({_UNITS[last]})" if words and last in _UNITS else _KEYS.get(last, last)
+    text = " ".join([*tables, *words, last])
+    return text[:1].upper() + text[1:] if re.fullmatch(r"[\w.-]+", name) else name

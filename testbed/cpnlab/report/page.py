@@ -15,7 +15,16 @@ from typing import Any
 
 from cpnd import __version__
 from cpnd.dump import dump_toml
-from cpnlab.report.document import Cell, Claim, Document, Table, cell_text, heading, plain
+from cpnlab.report.document import (
+    Cell,
+    Claim,
+    Document,
+    Table,
+    axis_label,
+    cell_text,
+    heading,
+    plain,
+)
 from cpnlab.report.replay import PALETTE, Map, draw_map, replay
 from cpnlab.sweep.measures import measure
 from cpnlab.sweep.statistics import Estimate
@@ -76,7 +85,10 @@ def _data(document: Document) -> Any:
             }
         )
     curves = [
-        plain(curve) | {"series": plain(list(curve.series.items())), "bars": curve.categories()}
+        plain(curve)
+        | {"series": plain(list(curve.series.items())), "bars": curve.categories()}
+        | {"x_label": axis_label(curve.x_label), "y_label": axis_label(curve.y_label)}
+        | {"log_x": curve.log_x}
         for curve in document.curves
     ]
     return {

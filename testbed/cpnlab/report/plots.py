@@ -14,10 +14,10 @@ from matplotlib.axes import Axes
 from matplotlib.axis import Axis
 from matplotlib.figure import Figure
 from matplotlib.font_manager import fontManager
-from matplotlib.ticker import LogFormatter
+from matplotlib.ticker import LogFormatter, NullLocator
 
 from cpnd.files import InputError
-from cpnlab.report.document import Curve, Document, cell_text
+from cpnlab.report.document import Curve, Document, axis_label, cell_text
 from cpnlab.report.names import PLACEHOLDER, part_paths
 from cpnlab.report.replay import PALETTE
 from cpnlab.report.run_plot import DPI, draw_run, shorten
@@ -27,6 +27,7 @@ from cpnlab.sweep.statistics import Estimate
 COLUMN_INCHES = 3.5
 MAX_CHARTS_IN_A_FILE = 24
 MAX_MARKED_POINTS = 40
+MAX_TICKED_POINTS = 8
 # Series differ in more than colour, for print in grey.
 _MARKERS = "os^Dv<>PX*"
 _DASHES = ("-", "--", "-.", ":")
@@ -131,7 +132,14 @@ def _draw_lines(axes: Axes, curve: Curve) -> list[Any]:
             elinewidth=0.7,
         )
         handles.append(handle.lines[0])
-    axes.set(xlabel=curve.x_label, ylabel=curve.y_label)
+    axes.set(xlabel=axis_label(curve.x_label), ylabel=axis_label(curve.y_label))
+    xs = {float(x) for points in curve.series.values() for x, _ in points}
+    if curve.log_x:
+        axes.set_xscale("log")
+        axes.xaxis.set_minor_locator(NullLocator())
+        axes.xaxis.set_major_formatter("{x:,g}")
+    if len(xs) <= MAX_TICKED_POINTS and (curve.log_x or all(x.is_integer() for x in xs)):
+        axes.set_xticks(_apart(sorted(xs), curve.log_x))
     if curve.log_y:
         axes.set_yscale("log")
         _plain_ticks(axes.yaxis)
@@ -139,6 +147,17 @@ def _draw_lines(axes: Axes, curve: Curve) -> list[Any]:
         axes.set_ylim(0, 1.06 * axes.dataLim.y1 if 0 < axes.dataLim.y1 < math.inf else 1)
     axes.grid(axis="y")
     return handles
+
+
+def _apart(xs: list[float], is_log: bool) -> list[float]:
+    """Those that leave each other room for a label."""
+    places = [math.log(x) if is_log else x for x in xs]
+    kept, free_from = [], -math.inf
+    for x, place in zip(xs, places, strict=True):
+        if place >= free_from:
+            kept.append(x)
+            free_from = place + (places[-1] - places[0]) / (MAX_TICKED_POINTS + 1)
+    return kept
 
 
 def _draw_bars(axes: Axes, curve: Curve) -> list[Any]:
@@ -171,7 +190,7 @@ def _draw_bars(axes: Axes, curve: Curve) -> list[Any]:
         handles.append(handle)
     axes.margins(x=0.16)
     axes.set_yticks(range(len(categories)), [shorten(each, 28) for each in categories])
-    axes.set(xlabel=curve.y_label, ylim=(len(categories) - 0.5, -0.5))
+    axes.set(xlabel=axis_label(curve.y_label), ylim=(len(categories) - 0.5, -0.5))
     if curve.log_y:
         axes.set_xscale("log")
         _plain_ticks(axes.xaxis)

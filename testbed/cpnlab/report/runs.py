@@ -2,13 +2,14 @@
 
 from pathlib import PurePath
 
-from cpnlab.report.document import Curve, Document, Table
-from cpnlab.results import Result, flow_label, is_tcp
+from cpnlab.report.document import Cell, Curve, Document, Table
+from cpnlab.results import Result, flow_label, host_notes, is_tcp
 
 MAX_FLOWS_CHARTED = 10
 MAX_LINKS_CHARTED = 24
 _NAMES = ("from", "to", "class")
 _COUNTS = ("sent", "received", "loss_percent", "reordered")
+_COLUMNS = (*_COUNTS, "mean_ms", "p50_ms", "p99_ms", "jitter_ms", "switches")
 _TCP_FIGURES = ("congestion_control", "goodput_mbps", "round_trip_ms", "bytes", "retransmitted")
 
 
@@ -16,10 +17,15 @@ def run_document(result: Result) -> Document:
     streams = [flow for flow in result["flows"] if not is_tcp(flow)]
     transfers = [flow for flow in result["flows"] if is_tcp(flow)]
     tables = [_stream_table(streams)] if streams or not transfers else []
+    if len(streams) > 1 and (whole := result.get("overall")):
+        tables.append(Table("Overall", ["flows", *_COLUMNS], [[len(streams), *_figures(whole)]]))
     tables += [_transfer_table(transfers)] if transfers else []
+    if hosts := result.get("hosts"):
+        tables.append(Table("Hosts", list(hosts[0]), [list(host.values()) for host in hosts]))
     return Document(
         title=f"{result['routing']} on {network_name(result)}",
         tables=tables,
+        notes=host_notes(result),
         runs={result["routing"]: result},
         seeds=[result["seed"]],
         scenario=result["scenario"],
@@ -27,18 +33,22 @@ def run_document(result: Result) -> Document:
 
 
 def _stream_table(flows: list[Result]) -> Table:
-    columns = [*_NAMES, *_COUNTS, "mean_ms", "p50_ms", "p99_ms", "jitter_ms"]
+    errors = ["clock_error_ms"] * any(flow.get("clock_error_ms") for flow in flows)
     rows = [
         [
-            *(flow[key] for key in (*_NAMES, *_COUNTS)),
-            *(flow["delay_ms"][key] for key in ("mean", "p50", "p99")),
-            flow["jitter_ms"],
-            flow["switches"],
+            *(flow[key] for key in _NAMES),
+            *_figures(flow),
             " → ".join(flow["path"]),
+            *(flow[key] for key in errors),
         ]
         for flow in flows
     ]
-    return Table("Flows", [*columns, "switches", "last_path"], rows)
+    return Table("Flows", [*_NAMES, *_COLUMNS, "last_path", *errors], rows)
+
+
+def _figures(flow: Result) -> list[Cell]:
+    delays = (flow["delay_ms"][key] for key in ("mean", "p50", "p99"))
+    return [*(flow[key] for key in _COUNTS), *delays, flow["jitter_ms"], flow["switches"]]
 
 
 def _transfer_table(flows: list[Result]) -> Table:

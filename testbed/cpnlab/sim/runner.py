@@ -28,11 +28,13 @@ def simulate(
     def run_until(time: float) -> None:
         while (left := time - simulation.now) > 1e-9:
             simulation.run(min(left, PROGRESS_STEP_S))
-            progress(simulation.now)
+            progress(max(0, simulation.now))
 
-    for flow in scenario.flows:
-        stop = min(flow.stop or scenario.seconds, scenario.seconds)
-        simulation.add_flow(flow.model_copy(update={"stop": stop}))
+    simulation.restart_clock(scenario.prelude_s(network))
+    for flow in scenario.played_flows():
+        simulation.add_flow(flow)
+    run_until(-1e-6)
+    simulation.restart_counts()
     for event in scenario.events:
         if event.at <= scenario.seconds:
             run_until(event.at)

@@ -60,12 +60,20 @@ class Simulation:
         while self._clock.now < MAX_BOOT_S and not self._all_links_up():
             self.run(BOOT_STEP_S)
         self.run(BOOT_STEP_S)
-        self._origin = self._clock.now
+        self.restart_clock()
+        self._clock.call_at(self._origin, self._sample_paths)
+
+    def restart_clock(self, lead_s: float = 0) -> None:
+        """Make time 0 come this much later than now. Call it before any flow is added."""
+        self._origin = self._clock.now + lead_s
         for wire in self._wires.values():
             wire.restart(self._origin)
+        self.restart_counts()
+
+    def restart_counts(self) -> None:
+        for wire in self._wires.values():
             wire.carried_bytes = 0
         self._bytes_at_origin = self._bytes_sent()
-        self._clock.call_at(self._origin, self._sample_paths)
 
     def _all_links_up(self) -> bool:
         routers = (node.algorithm.router for node in self.nodes.values())

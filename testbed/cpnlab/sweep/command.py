@@ -6,9 +6,11 @@ from typing import Annotated
 
 import typer
 
+from cpnd.routing.registry import find_algorithm
 from cpnlab.report import write_reports
 from cpnlab.report.document import Document
 from cpnlab.report.terminal import print_document
+from cpnlab.sweep.parameters import Point
 
 MAX_FAILURES_SHOWN = 20
 
@@ -26,6 +28,17 @@ def link_layer_note(is_on: bool) -> str:
     if is_on:
         return "cpn and cpn-areas have the link layer and the others do not, so not all are alike."
     return "All run without the link layer, so that only routing is compared; see --link-layer."
+
+
+def cold_start_notes(points: Sequence[Point]) -> list[str]:
+    cold = {
+        point.network.routing for point in points if not point.scenario.prelude_s(point.network)
+    }
+    return [
+        f"{name} starts cold. Its paper first gives it {own_s:g} s, as --settle paper does."
+        for name in sorted(cold)
+        if (own_s := find_algorithm(name).settle_s)
+    ]
 
 
 def wants_replays(reports: Sequence[Path] | None) -> bool:

@@ -5,7 +5,7 @@ import math
 import re
 import tomllib
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from decimal import Decimal
 from functools import cache
 from pathlib import Path
@@ -20,7 +20,7 @@ from cpnlab.scenario import Scenario, bind, load_scenario
 
 MAX_POINTS = 10_000
 
-_SCENARIO_KEYS = ("routing", "network", "seconds", "ga", "background_mbps")
+_SCENARIO_KEYS = ("routing", "network", "seconds", "settle_s", "warmup_s", "ga", "background_mbps")
 _TABLES = ("flow", "traffic", "event", "link", "node", "class")
 _NETWORK_KEYS = ("mtu", "cipher", "link_layer")
 _EXAMPLES = ("flow.pps", "event.1.delay_ms", "link.loss_percent", "class.default.goal")
@@ -93,6 +93,10 @@ def plan_points(path: Path, axes: Sequence[Axis], **options: Any) -> list[Point]
         raise InputError("give either --network or --vary network, not both")
     _refuse_idle_parameters(axes, {point.network.routing for point in points})
     return points
+
+
+def with_link_layer(points: Sequence[Point], is_on: bool) -> list[Point]:
+    return [replace(each, network=each.network.replace(link_layer=is_on)) for each in points]
 
 
 def _apply(

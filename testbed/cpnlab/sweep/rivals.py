@@ -3,6 +3,7 @@
 import json
 import math
 from collections.abc import Sequence
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -36,14 +37,14 @@ def add_best_rivals(
     if not points:
         return []
     axes = [Axis(name, [p.values[i] for p in points]) for i, name in enumerate(("routing", "with"))]
-    found, failures = Study(axes, points, study.seeds).run(workers, journal)
+    found, failures = replace(study, axes=axes, points=points).run(workers, journal)
     tried = found.tables[0]
     best = [
         min([[routing, AS_GIVEN, *figures], *own], key=_cost)
         for routing, *figures in document.tables[0].rows
         if (own := [row for row in tried.rows if row[0] == routing])
     ]
-    document.tables.append(Table("Rivals at their best", tried.columns, best))
+    document.tables.insert(1, Table("Rivals at their best", tried.columns, best))
     document.details.append(Table("Settings tried", tried.columns, tried.rows))
     document.notes.append(
         f"A rival's best is that of the settings tried, by the goal {DEFAULT_GOAL}. "

@@ -36,7 +36,7 @@ function drawLines(card, curve, series, axis) {
   const xs = series.flatMap((each) => each.points.map((point) => point.x));
   chart.title(curve.y_label);
   chart.yAxis(axis);
-  chart.xAxis(linearAxis(...extent(xs), 6, true));
+  chart.xAxis(curve.log_x ? logAxis(xs) : linearAxis(...extent(xs), 6, true));
   chart.caption(curve.x_label);
   for (const { points, colour } of series) {
     points.sort((a, b) => a.x - b.x);
