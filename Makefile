@@ -7,7 +7,7 @@ SYSTEM_PYTHON ?= /usr/bin/python3
 BUILD_PACKAGES := python3 python3-venv python3-dev gcc libc6-dev libssl-dev iproute2
 BUILD_PACKAGES += $(if $(filter x86_64,$(shell uname -m)),libipsec-mb-dev)
 TEST_PACKAGES := chromium ethtool git iperf3 iputils-ping libfaketime nftables \
-	openssh-client openssh-server openvswitch-switch systemd tcpdump
+	openssh-client openssh-server openvswitch-switch prometheus systemd tcpdump tshark
 ENGINE_SOURCES := $(shell find cpnd/host/forwarder/native -name '*.[ch]')
 
 # Tests start hundreds of programs, and each would compile the sources again.

@@ -77,6 +77,9 @@ stage_help() {
         put "/usr/share/doc/cpnd/${page##*/}" <"$page"
     done
     put /usr/share/doc/cpnd/examples/network.toml <etc/network.toml
+    for file in etc/monitoring/*; do
+        put "/usr/share/doc/cpnd/examples/${file##*/}" <"$file"
+    done
     {
         cat LICENSE
         printf '\nEach library in %s has its own licence, in its .dist-info folder.\n' $LIBRARY

@@ -9,7 +9,7 @@ import typer
 
 from cpnd import config
 from cpnd.ctl.main import build_command
-from cpnd.daemon import metrics
+from cpnd.daemon.history import metrics
 from cpnd.daemon.main import build_parser
 from cpnd.engine.interface import DROP_REASONS
 from cpnd.files.tables import keys_of
@@ -91,7 +91,7 @@ def test_each_drop_reason_and_metric_is_described():
     reasons = {*DROP_REASONS, *node.DROP_REASONS, *HOST_DROP_REASONS}
     assert reasons - code_words(page("operators/cpnctl.md")) == set()
     names = {name for fields in (metrics._LINK, metrics._ROUTE) for name, _, _ in fields.values()}
-    assert names - code_words(page("operators/operations.md")) == set()
+    assert names - code_words(page("operators/history.md")) == set()
 
 
 def test_the_commands_in_examples_exist_with_their_flags():

@@ -10,7 +10,18 @@ from typing import Annotated, Any
 import typer
 
 from cpnd import __version__
-from cpnd.ctl import access, capture, doctor, live, membership, probes, queries, setup, traffic
+from cpnd.ctl import (
+    access,
+    capture,
+    doctor,
+    history,
+    live,
+    membership,
+    probes,
+    queries,
+    setup,
+    traffic,
+)
 from cpnd.ctl.session import Session, session_of
 from cpnd.ctl.usage import use_plain_help
 from cpnd.daemon.client import DEFAULT_SOCKET, DaemonError
@@ -30,7 +41,7 @@ _SUGGESTIONS = {
     "restart": "systemctl restart cpnd",
     **dict.fromkeys(("log", "logs"), "journalctl -u cpnd"),
     **dict.fromkeys(("check", "netcheck", "diagnose", "health"), "cpnctl doctor"),
-    **dict.fromkeys(("stats", "statistics", "metrics", "drops"), "cpnctl counters"),
+    **dict.fromkeys(("stats", "statistics", "drops"), "cpnctl counters"),
     **dict.fromkeys(("watch", "monitor"), "cpnctl top"),
     **dict.fromkeys(("list", "ls", "members"), "cpnctl nodes"),
     **dict.fromkeys(("info", "ip", "whoami"), "cpnctl status"),
@@ -87,7 +98,18 @@ def build_command() -> Any:
         pretty_exceptions_enable=False,
         context_settings={"help_option_names": ["-h", "--help"]},
     )
-    for module in (queries, access, live, probes, traffic, capture, doctor, membership, setup):
+    for module in (
+        queries,
+        access,
+        live,
+        history,
+        probes,
+        traffic,
+        capture,
+        doctor,
+        membership,
+        setup,
+    ):
         module.register(app)
     group: Any = typer.main.get_command(app)
     for command in group.commands.values():

@@ -44,11 +44,13 @@ async def _serve_once(options: Options) -> bool:
         topics: Topics = Topics(service, membership)
 
         async def start_servers() -> None:
-            if options.metrics:
-                from cpnd.daemon.metrics import start_metrics
-
-                cleanup.callback((await start_metrics(options.metrics, topics.snapshot)).close)
+            topics.exporter.start(options.metrics)
+            topics.recorder.start()
             await control.start()
 
-        await service.run(start_servers)
+        try:
+            await service.run(start_servers)
+        finally:
+            topics.exporter.close()
+            await topics.recorder.stop()
     return service.is_restarting

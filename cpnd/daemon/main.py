@@ -84,6 +84,12 @@ def build_parser() -> argparse.ArgumentParser:
         metavar="[ADDRESS:]PORT",
         help="serve Prometheus metrics (default port: %(const)s; default address: 127.0.0.1)",
     )
+    add(
+        "--history",
+        type=Path,
+        metavar="FILE",
+        help="the file of `cpnctl history` (default: in the state folder, or beside the socket)",
+    )
     add("--log-level", type=str.lower, choices=LEVELS, default="info", help="(default: info)")
     add("--version", action="version", version=f"cpnd {__version__}")
     return parser
@@ -149,6 +155,7 @@ def _run(arguments: Sequence[str]) -> None:
         engine=given.engine,
         offloads_off=_switched_off(given.no_offload, _offloads()),
         metrics=None if given.metrics is None else metrics_address(given.metrics),
+        history=given.history,
     )
     options = _with_state(options, given.state, flags)
     if given.check:

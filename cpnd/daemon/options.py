@@ -28,6 +28,12 @@ class Options:
     offloads_off: frozenset[str] = frozenset()
     metrics: tuple[str, int] | None = None
     state: Path | None = None  # with this, `config` and `key` lie in it
+    history: Path | None = None
+
+    def kept_file(self, suffix: str) -> Path:
+        """Where to keep something across restarts. Beside the socket, it lasts until a reboot."""
+        folder = self.state or os.environ.get("STATE_DIRECTORY", "").partition(":")[0]
+        return Path(folder, f"cpnd.{suffix}") if folder else Path(f"{self.socket}.{suffix}")
 
 
 def default_socket() -> Path:

@@ -9,6 +9,7 @@ from cpnd.config import DEFAULT_CLASS
 from cpnd.daemon.access_topics import AccessTopics
 from cpnd.daemon.client import DaemonError, Json
 from cpnd.daemon.control import Answer
+from cpnd.daemon.history import Exporter, Recorder
 from cpnd.daemon.membership.follower import Membership
 from cpnd.daemon.membership.topics import member_topics
 from cpnd.daemon.service import Service
@@ -23,6 +24,9 @@ TRACE_TIMEOUT_S = 8.0  # the node's own timeout is shorter
 class Topics:
     def __init__(self, service: Service, membership: Membership | None = None) -> None:
         self._service, self._membership = service, membership
+        options = service.options
+        self.recorder = Recorder(service, options.history or options.kept_file("history"))
+        self.exporter = Exporter(self.snapshot, options.kept_file("metrics"))
         self._own: dict[str, Callable[[Json], Answer]] = {
             "status": lambda _: self._status(),
             "links": self._links,
@@ -35,6 +39,8 @@ class Topics:
             "recent-events": lambda given: {"events": service.events.recent(_history(given))},
             "capture": lambda _: service.tap.follow(),
             "capture-stop": lambda _: {"missed": service.tap.stop()},
+            "history": self.recorder.answer,
+            "metrics": self.exporter.answer,
             **AccessTopics(service).by_name,
             **member_topics(membership),
         }
@@ -64,6 +70,7 @@ class Topics:
         if service.reload_error:
             problems.append(f"the last reload failed: {service.reload_error}")
         problems += self._membership.problems() if self._membership else []
+        problems += self.recorder.problems() + self.exporter.problems()
         has_ipv6 = IPV6_IS_OFF not in problems
         return self._ask_node("status", {}) | {
             "addresses": [each for each in service.own.addresses if has_ipv6 or ":" not in each],

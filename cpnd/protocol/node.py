@@ -203,6 +203,10 @@ class Node:
             raise InputError(f"routing {self.network.routing!r} has nothing on {topic!r:.80}")
         return answer
 
+    def frames(self, hop: int) -> tuple[int, int]:
+        """How many a link has sent, and how many of them its line lost."""
+        return self._neighbours.by_hop[hop].monitor.meter.frames
+
     def _status(self, now: float) -> dict[str, Any]:
         links = self._neighbours.links.values()
         return {

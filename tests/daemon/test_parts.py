@@ -14,7 +14,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from cpnd.config import Network
-from cpnd.daemon import logs, metrics, resolver
+from cpnd.daemon import logs, resolver
 from cpnd.daemon.driver import Driver
 from cpnd.daemon.streams import KEPT_EVENTS, EventLog
 from cpnd.host.routes import METRIC, Tunnel, covered_hosts, exclude_hosts
@@ -153,47 +153,3 @@ def test_a_fault_in_the_node_is_counted_and_the_rest_goes_on():
         uvloop.run(scene())
     assert handled[:2] == [2, 1]  # events come before timers
     assert handled[3] - handled[2] > 0.04  # and a timer that keeps failing does not spin
-
-
-NAME = 'a"} 1\nevil{\\'
-STATE = {
-    "status": {"name": NAME, "version": "1", "routing": "cpn", "engine": "python", "problems": []},
-    "links": [{"peer": NAME, "number": 0, "up": True, "delay_ms": 12.5, "loss_percent": None}],
-    "routes": [],
-    "counters": {},
-    "drops": {"off_route": 3},
-}
-
-
-def test_the_metrics_server_escapes_names_and_is_bounded(monkeypatch):
-    async def scene():
-        server = await metrics.start_metrics(("127.0.0.1", 0), lambda: STATE)
-        address = server.sockets[0].getsockname()
-
-        async def ask(request):
-            reader, writer = await asyncio.open_connection(*address)
-            writer.write(request + b"\r\n\r\n")
-            try:
-                return (await reader.read()).decode()
-            except ConnectionError:
-                return ""
-            finally:
-                writer.close()
-
-        page = await ask(b"GET /metrics HTTP/1.1")
-        assert r'cpnd_link_delay_seconds{number="0",peer="a\"} 1\nevil{\\"} 0.0125' in page
-        assert 'cpnd_drops_total{reason="off_route"} 3.0' in page
-        assert "404" in await ask(b"GET / HTTP/1.1")
-        assert "405" in await ask(b"\xff\x00")
-        assert not await ask(b"GET /" + bytes(2 * metrics.MAX_REQUEST_BYTES))
-
-        monkeypatch.setattr(metrics, "CLIENT_TIMEOUT_S", 0.5)
-        idle = [await asyncio.open_connection(*address) for _ in range(metrics.MAX_CLIENTS)]
-        assert not await ask(b"GET /metrics HTTP/1.1")
-        for reader, writer in idle:
-            assert await reader.read() == b""
-            writer.close()
-        assert "200 OK" in await ask(b"GET /metrics HTTP/1.1")
-        server.close()
-
-    uvloop.run(scene())

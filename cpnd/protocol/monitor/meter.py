@@ -15,6 +15,7 @@ class _Tally:
     def __init__(self) -> None:
         self.estimator = LossEstimator()
         self.totals: tuple[int, int] | None = None
+        self.counted = 0, 0  # all that the estimator was given, as sent and lost
 
     def add(self, sent: int, lost: int, now: float) -> int:
         if self.totals is None:
@@ -26,6 +27,7 @@ class _Tally:
         # A late frame lowers the total again. The peak stands until new losses pass it.
         newly_lost = min(newly_sent, max(0, signed(lost - self.totals[1])))
         self.totals = sent, self.totals[1] + newly_lost
+        self.counted = self.counted[0] + newly_sent, self.counted[1] + newly_lost
         self.estimator.add(newly_sent, newly_lost, now)
         return newly_lost
 
@@ -42,6 +44,11 @@ class LinkMeter:
     @property
     def base_delay_ms(self) -> float:
         return min(self._least, self._least_before)[0] / 2000
+
+    @property
+    def frames(self) -> tuple[int, int]:
+        """Totals of those sent and lost, by the peer's reports, and leaving out outages."""
+        return self._frames.counted
 
     def quality(self) -> Quality:
         loss = max(self._frames.estimator.loss, self._packets.estimator.loss)

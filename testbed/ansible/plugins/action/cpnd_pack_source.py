@@ -22,7 +22,7 @@ SOURCES = (
 # Only these leave the folders above, so that a stray key or a local build never does.
 SUFFIXES = {
     *(".c", ".h", ".py", ".pyi", ".typed"),
-    *(".css", ".html", ".js", ".toml"),
+    *(".css", ".html", ".js", ".lua", ".toml"),
     *(".service", ".sh", ".sysusers"),
 }
 

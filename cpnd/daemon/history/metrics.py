@@ -1,22 +1,25 @@
-"""Serves /metrics for Prometheus, from the event loop, where the node's state can be read."""
+"""Serves /metrics for Prometheus."""
 
 import asyncio
-import contextlib
 import ipaddress
 import logging
-import os
+import socket
+import threading
 import time
 from collections.abc import Callable, Iterable, Iterator, Mapping
+from socketserver import TCPServer
+from typing import Any
+from wsgiref.simple_server import WSGIRequestHandler
 
-from prometheus_client import CollectorRegistry, ProcessCollector, generate_latest
+from prometheus_client import CollectorRegistry, ProcessCollector, make_wsgi_app
 from prometheus_client.core import CounterMetricFamily, GaugeMetricFamily, Metric
+from prometheus_client.exposition import ThreadingWSGIServer
 
-from cpnd.daemon.client import DaemonError, Json
+from cpnd.daemon.client import Json
 
 MAX_CLIENTS = 16
-MAX_REQUEST_BYTES = 8192
 CLIENT_TIMEOUT_S = 5.0
-MAX_BUSY_SHARE = 0.02  # of the time; scrapes that come faster get the last page again
+MAX_BUSY_SHARE = 0.02  # of the time; scrapes that come faster wait
 
 # A row's field: the metric's name, the factor to its unit, and its help.
 _Fields = Mapping[str, tuple[str, float, str]]
@@ -27,6 +30,7 @@ _QUALITY: _Fields = {
 }
 _LINK: _Fields = {
     "up": ("up", 1, "Whether both directions work"),
+    "away": ("away", 1, "Whether its peer is one that may leave, as a laptop does, and has"),
     **_QUALITY,
     "measured_s_ago": ("measurement_age_seconds", 1, "Age of the delay, jitter and loss"),
     "doubt_percent": ("doubt_ratio", 1e-2, "Chance of an outage, judging by the recent ones"),
@@ -100,62 +104,74 @@ def _families(
         yield family
 
 
-class _Exporter:
-    def __init__(self, snapshot: Callable[[], Json]) -> None:
-        self._registry = CollectorRegistry()
-        self._registry.register(NodeCollector(snapshot))
-        ProcessCollector(registry=self._registry)
-        self._clients = 0
-        self._page, self._fresh_until = b"", 0.0
+class _Handler(WSGIRequestHandler):
+    timeout = CLIENT_TIMEOUT_S
 
-    async def serve(self, reader: asyncio.StreamReader, writer: asyncio.StreamWriter) -> None:
-        self._clients += 1
+    def log_message(self, *_: Any, **__: Any) -> None:
+        pass
+
+
+class Server(ThreadingWSGIServer):
+    """prometheus-client's server, with a bound on its threads and its time. Raises OSError."""
+
+    timeout = 0  # it accepts only when the event loop has seen a client
+    request_queue_size = MAX_CLIENTS
+
+    def __init__(self, address: tuple[str, int], snapshot: Callable[[], Json]) -> None:
+        self.address_family = socket.AF_INET6 if ":" in address[0] else socket.AF_INET
+        super().__init__(address, _Handler)
+        self.address = host, port = address[0], self.server_port
+        self.url = f"http://{f'[{host}]' if ':' in host else host}:{port}/metrics"
+        self._snapshot, self._loop = snapshot, asyncio.get_running_loop()
+        self._room, self._turn = threading.Semaphore(MAX_CLIENTS), threading.Lock()
+        self._rests_until = self._snapshot_s = 0.0
+        registry = CollectorRegistry()
+        registry.register(NodeCollector(self._ask_loop))
+        ProcessCollector(registry=registry)
+        self._app = make_wsgi_app(registry)
+        self.set_app(self._paced)
+        self._loop.add_reader(self.fileno(), self.handle_request)
+        reach = "" if ipaddress.ip_address(host).is_loopback else ", to anyone who can reach it"
+        log.info("serving metrics on %s port %d%s", host, port, reach)
+
+    def server_bind(self) -> None:
+        """The inherited one looks the host's name up, which would stall the event loop."""
+        TCPServer.server_bind(self)
+        self.server_name, self.server_port = self.socket.getsockname()[:2]
+        self.setup_environ()
+
+    def close(self) -> None:
+        self._loop.remove_reader(self.fileno())
+        self.server_close()
+
+    def verify_request(self, *_: Any, **__: Any) -> bool:
+        return self._room.acquire(blocking=False)
+
+    def process_request_thread(self, *client: Any, **__: Any) -> None:
         try:
-            with contextlib.suppress(
-                OSError, EOFError, asyncio.LimitOverrunError, asyncio.CancelledError
-            ):
-                async with asyncio.timeout(CLIENT_TIMEOUT_S):
-                    if self._clients <= MAX_CLIENTS:
-                        response = self._respond(await reader.readuntil(b"\r\n\r\n"))
-                        if not writer.is_closing():
-                            writer.write(response)
-                            writer.close()
-                            await writer.wait_closed()
+            super().process_request_thread(*client)
         finally:
-            self._clients -= 1
-            writer.transport.abort()
+            self._room.release()
 
-    def _respond(self, request: bytes) -> bytes:
-        method, _, rest = request.partition(b" ")
-        if method not in (b"GET", b"HEAD"):
-            status, body = "405 Method Not Allowed\r\nAllow: GET, HEAD", b""
-        elif rest.partition(b" ")[0].partition(b"?")[0] != b"/metrics":
-            status, body = "404 Not Found", b"See /metrics\n"
-        else:
-            status, body = "200 OK", self._current_page()
-        head = (
-            f"HTTP/1.1 {status}\r\nContent-Type: text/plain; version=0.0.4; charset=utf-8\r\n"
-            f"Content-Length: {len(body)}\r\nConnection: close\r\n\r\n"
-        )
-        return head.encode() + (b"" if method == b"HEAD" else body)
+    def handle_error(self, *_: Any, **__: Any) -> None:
+        log.debug("a client of the metrics failed", exc_info=True)
 
-    def _current_page(self) -> bytes:
-        if (now := time.monotonic()) >= self._fresh_until:
-            cpu_s = time.thread_time()
-            self._page = generate_latest(self._registry)
-            self._fresh_until = now + (time.thread_time() - cpu_s) / MAX_BUSY_SHARE
-        return self._page
+    def _paced(self, *request: Any) -> Any:
+        with self._turn:
+            time.sleep(max(0.0, self._rests_until - time.monotonic()))
+            began_s = time.thread_time()
+            page = self._app(*request)
+            cpu_s = time.thread_time() - began_s + self._snapshot_s
+            self._rests_until = time.monotonic() + cpu_s / MAX_BUSY_SHARE
+            return page
 
+    def _ask_loop(self) -> Json:
+        """Only the event loop may read the node."""
 
-async def start_metrics(address: tuple[str, int], snapshot: Callable[[], Json]) -> asyncio.Server:
-    host, port = address
-    try:
-        server = await asyncio.start_server(
-            _Exporter(snapshot).serve, host, port, limit=MAX_REQUEST_BYTES
-        )
-    except OSError as error:
-        cause = os.strerror(error.errno) if error.errno else error
-        raise DaemonError(f"--metrics: cannot listen on {host} port {port}: {cause}") from None
-    reach = "" if ipaddress.ip_address(host).is_loopback else ", to anyone who can reach it"
-    log.info("serving metrics on %s port %d%s", host, port, reach)
-    return server
+        async def snapshot() -> Json:
+            began_s = time.thread_time()
+            state = self._snapshot()
+            self._snapshot_s = time.thread_time() - began_s
+            return state
+
+        return asyncio.run_coroutine_threadsafe(snapshot(), self._loop).result(CLIENT_TIMEOUT_S)
