@@ -64,10 +64,13 @@ class Network(Table):
         folded = {n.name.casefold(): n for n in self.nodes if spellings[n.name.casefold()] == 1}
         return folded | {node.name: node for node in self.nodes}
 
+    def find(self, name: str) -> NodeConfig | None:
+        """The node of this name, in any letter case that leaves no doubt."""
+        return self._by_name.get(name) or self._by_name.get(name.casefold())
+
     def node(self, name: str) -> NodeConfig:
-        """The node of this name, in any letter case that leaves no doubt. Raises ValueError."""
-        found = self._by_name.get(name) or self._by_name.get(name.casefold())
-        if found is None:
+        """As `find`, but raises ValueError."""
+        if (found := self.find(name)) is None:
             names = (node.name for node in self.nodes)
             raise ValueError(f"no node is named {name!r}{suggest(name, names)}")
         return found

@@ -78,6 +78,10 @@ class NodeConfig(Table):
         return self.name.endswith(STAND_IN)
 
     @property
+    def runs_cpnd(self) -> bool:
+        return not self.is_stand_in
+
+    @property
     def may_be_away(self) -> bool:
         """As a laptop may: no other node calls it, or depends on it."""
         return self.is_stand_in or not (self.endpoint or self.subnets or self.exit)

@@ -49,6 +49,10 @@ _SUGGESTIONS = {
     **dict.fromkeys(("keygen", "key"), "cpnctl genkey"),
     **dict.fromkeys(("validate", "config"), "cpnd --check"),
     "add": "cpnctl invite",
+    **dict.fromkeys(("mv", "move"), "cpnctl rename"),
+    **dict.fromkeys(("tag", "advertise"), "cpnctl set"),
+    **dict.fromkeys(("undo", "revert"), "cpnctl rollback"),
+    "diff": "cpnctl changes",
     **dict.fromkeys(("rm", "delete", "revoke"), "cpnctl remove"),
 }
 

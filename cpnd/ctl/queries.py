@@ -9,7 +9,7 @@ import typer
 
 from cpnd.ctl import render, views
 from cpnd.ctl.addresses import node_name
-from cpnd.ctl.membership.admin import with_versions
+from cpnd.ctl.membership import nodes as members
 from cpnd.ctl.session import AnyDestination, ClassName, Destination, View, session_of
 from cpnd.files import InputError
 
@@ -86,10 +86,10 @@ def counters(
 
 
 def nodes(context: typer.Context, name: AnyDestination = None) -> None:
-    """The nodes and classes of the network file, and which signed version each node runs."""
+    """The nodes and classes of the network file, and each node's version and presence."""
     session = session_of(context)
     directory = session.query("directory", {"destination": node_name(session, name)})
-    session.show(with_versions(session, directory))
+    session.show(members.with_versions(session, directory), members.view)
 
 
 def show(
@@ -107,6 +107,7 @@ def show(
         key, is_pair, value = word.partition("=")
         key, value = (key, value) if is_pair else ("destination", word)
         if arguments.get(key) is not None:
+            session_of(context).query(topic)  # an unknown topic is the greater mistake
             raise InputError(f"{word}: the {key} is given twice")
         arguments[key] = value if key in ("destination", "class") else _typed(value)
     session = session_of(context)

@@ -32,6 +32,8 @@ def link_name(row: Json) -> str:
 def link_state(row: Json) -> str:
     if row["held_down"]:
         return "held down"
+    if row.get("away"):
+        return "away"
     notes = [key for key in ("backup", "direct", "full") if row["up"] and row.get(key)]
     return ", ".join([row["state"], *notes])
 

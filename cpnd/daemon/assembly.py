@@ -2,15 +2,14 @@
 
 import contextlib
 import gc
-from collections.abc import Callable
 from functools import partial
 
-from cpnd.config import Network, NodeConfig
+from cpnd.daemon.client import DaemonError
 from cpnd.daemon.control import ControlServer
 from cpnd.daemon.identity import load_own_network, load_private_key
 from cpnd.daemon.membership.follower import Membership
 from cpnd.daemon.options import Options
-from cpnd.daemon.service import Service
+from cpnd.daemon.service import ReadNetwork, Service
 from cpnd.daemon.state import State
 from cpnd.daemon.topics import Topics
 
@@ -18,14 +17,14 @@ from cpnd.daemon.topics import Topics
 async def serve(options: Options) -> None:
     """Run until a signal says to stop. Raises InputError or DaemonError."""
     with State(options.state).locked() if options.state else contextlib.nullcontext():
-        while await _serve_once(options):
+        membership = Membership(State(options.state)) if options.state else None
+        while await _serve_once(options, membership):
             gc.unfreeze()
 
 
-async def _serve_once(options: Options) -> bool:
+async def _serve_once(options: Options, membership: Membership | None) -> bool:
     """Returns whether to start again."""
-    membership = Membership(State(options.state)) if options.state else None
-    read_network: Callable[[], tuple[Network, NodeConfig]]
+    read_network: ReadNetwork
     if membership:
         key, read_network = membership.key, membership.read_at_reload
         network, own = membership.read_at_start()
@@ -40,16 +39,23 @@ async def _serve_once(options: Options) -> bool:
         service = Service(options, key, network, own, read_network, cleanup)
         if membership:
             membership.attach(service)
+            cleanup.callback(membership.presence.close)
             service.endpoints.known_hosts = membership.state.inviter_hosts()
         topics: Topics = Topics(service, membership)
 
         async def start_servers() -> None:
             topics.exporter.start(options.metrics)
             topics.recorder.start()
+            if membership:
+                await membership.start()
             await control.start()
 
         try:
             await service.run(start_servers)
+        except DaemonError as error:  # such as a new port that another program has
+            if membership and membership.lifeline.fall_back(str(error)):
+                return True
+            raise
         finally:
             topics.exporter.close()
             await topics.recorder.stop()

@@ -41,6 +41,8 @@ _TUN_HINTS = {
     errno.EINVAL: "a device of another kind has this name; use --interface",
 }
 
+ReadNetwork = Callable[[], tuple[Network, NodeConfig]]
+
 log = logging.getLogger(__name__)
 
 
@@ -57,7 +59,7 @@ class Service:
         key: bytes,
         network: Network,
         own: NodeConfig,
-        read_network: Callable[[], tuple[Network, NodeConfig]],
+        read_network: ReadNetwork,
         cleanup: contextlib.ExitStack,
     ) -> None:
         self.options, self._key, self.network, self.own = options, key, network, own
@@ -163,12 +165,14 @@ class Service:
             self._is_reload_queued = True
             self.spawn(reload())
 
-    async def reload(self) -> Json:
+    async def reload(self, read_network: ReadNetwork | None = None) -> Json:
         """Apply the network file anew, and say what differs. A bad one changes nothing."""
         async with self._reloading:
             self._notifier.reloading()
             try:
-                network, own, changes = await in_thread(self._read_and_compare)
+                network, own, changes = await in_thread(
+                    partial(self._read_and_compare, read_network or self._read_network)
+                )
                 self._adopt(network, own)
             except (InputError, DaemonError) as error:
                 self.failed_reloads, self.reload_error = self.failed_reloads + 1, str(error)
@@ -187,8 +191,8 @@ class Service:
             finally:
                 self._notifier.ready(self._summary())
 
-    def _read_and_compare(self) -> tuple[Network, NodeConfig, Json]:
-        network, own = self._read_network()
+    def _read_and_compare(self, read_network: ReadNetwork) -> tuple[Network, NodeConfig, Json]:
+        network, own = read_network()
         return network, own, _differences(_parts(self.network, self.own), _parts(network, own))
 
     def _adopt(self, network: Network, own: NodeConfig) -> None:

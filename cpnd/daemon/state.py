@@ -8,6 +8,7 @@ import contextlib
 import fcntl
 import os
 import re
+import shutil
 import zlib
 from collections.abc import Iterator, Sequence
 from pathlib import Path
@@ -23,7 +24,7 @@ from cpnd.protocol.direct import lan_hosts
 
 _MAGIC = b"cpnd membership 1\n"
 _STAMP = re.compile(r"# cpnd version (\d{1,10}) \(([0-9a-f]{8})\).*\n")
-_ADVICE = "To change it, edit a copy and run `cpnctl publish COPY` on the administrator's host."
+_ADVICE = "Keep this line. To change it, run `cpnctl edit` on the administrator's host."
 
 
 class Stored(NamedTuple):
@@ -36,14 +37,21 @@ class Copy(NamedTuple):
 
     text: str
     number: int | None = None
-    is_edited: bool = False
+    checksum: str = ""  # of the version that it was copied from
+
+    @property
+    def is_edited(self) -> bool:
+        return self.number is not None and self.checksum != checksum(self.text)
 
 
 def read_copy(path: Path) -> Copy:
-    text = read_toml_text(path).text
+    return parse_copy(read_toml_text(path).text)
+
+
+def parse_copy(text: str) -> Copy:
     if not (stamp := _STAMP.match(text)):
         return Copy(text)
-    return Copy(text := text[stamp.end() :], int(stamp[1]), stamp[2] != _checksum(text))
+    return Copy(text[stamp.end() :], int(stamp[1]), stamp[2])
 
 
 def text_of(version: Version) -> str:
@@ -54,16 +62,19 @@ def text_of(version: Version) -> str:
 
 
 def leaves_out(text: str, private_key: bytes) -> bool:
-    """Whether a network file surely lacks this host. With an escape in it, only loading tells."""
-    certain = encode_key(public_key(private_key))[:-2]  # the last digit has several spellings
-    return certain not in text and "\\" not in text
+    return not lists_key(text, encode_key(public_key(private_key)))
 
 
-def _stamped(text: str, number: int) -> bytes:
-    return f"# cpnd version {number} ({_checksum(text)}). {_ADVICE}\n{text}".encode()
+def lists_key(text: str, key: str) -> bool:
+    """False if a network file surely lacks this key. With an escape in it, only loading tells."""
+    return key[:-2] in text or "\\u" in text.lower()  # the last digit has several spellings
 
 
-def _checksum(text: str) -> str:
+def stamped(text: str, number: int) -> str:
+    return f"# cpnd version {number} ({checksum(text)}). {_ADVICE}\n{text}"
+
+
+def checksum(text: str) -> str:
     return f"{zlib.crc32(text.encode()):08x}"
 
 
@@ -76,13 +87,25 @@ class State:
         self.network_file = directory / "network.toml"
         self.key_file = directory / "private.key"
         self.admin_key_file = directory / "admin.key"
+        self.ledger_file, self.seen_file = directory / "invitations.json", directory / "seen.json"
+        self.archive, self.fallback_file = directory / "versions", directory / "fallback"
 
     def is_member(self) -> bool:
         return os.path.exists(self.membership)
 
-    def make(self) -> None:
+    def make(self, folder: Path | None = None) -> None:
+        with _naming(folder := folder or self.directory):
+            folder.mkdir(mode=0o700, parents=True, exist_ok=True)
+            if os.geteuid() == 0 and folder != self.directory:
+                owner = self.directory.stat()
+                os.chown(folder, owner.st_uid, owner.st_gid, follow_symlinks=False)
+
+    def forget_network(self) -> None:
+        """Drop what belongs to one network's versions, before another's take their place."""
+        shutil.rmtree(self.archive, ignore_errors=True)
         with _naming(self.directory):
-            self.directory.mkdir(mode=0o700, parents=True, exist_ok=True)
+            for path in self.ledger_file, self.fallback_file, self.seen_file:
+                path.unlink(missing_ok=True)
 
     @contextlib.contextmanager
     def locked(self) -> Iterator[None]:
@@ -100,9 +123,9 @@ class State:
         finally:
             os.close(descriptor)
 
-    def read(self) -> Stored:
+    def read(self, path: Path | None = None) -> Stored:
         with _naming(self.directory), contextlib.suppress(FileNotFoundError):
-            with self.membership.open("rb") as file:
+            with (path or self.membership).open("rb") as file:
                 magic, key = file.read(len(_MAGIC)), file.read(KEY_BYTES)
                 version = Version(Head.unpack(head := file.read(HEAD_BYTES)), b"")
                 version = version._replace(chain=file.read(2 * MAX_FILE_BYTES))
@@ -118,8 +141,9 @@ class State:
     def _no_network(self) -> InputError:
         return InputError(f"{self.directory}: no network yet; run `cpnctl create` or `cpnctl join`")
 
-    def store(self, network_key: bytes, version: Version) -> None:
-        self.write(self.membership, _MAGIC + network_key + version.head.pack() + version.chain)
+    def store(self, network_key: bytes, version: Version, path: Path | None = None) -> None:
+        data = _MAGIC + network_key + version.head.pack() + version.chain
+        self.write(path or self.membership, data)
 
     def admin_key(self, network_key: bytes) -> bytes | None:
         """None unless this host holds the key of this very network."""
@@ -148,21 +172,21 @@ class State:
 
     def check(self, text: str, number: int, key: bytes) -> tuple[Network, NodeConfig]:
         """Load a text just as the daemon would load it from the network file."""
-        return parse_own_network(_stamped(text, number).decode(), f"version {number}", key)
+        return parse_own_network(stamped(text, number), f"version {number}", key)
 
     def show(self, text: str, number: int) -> None:
         """Make this the readable network file. Edits that were not published are kept beside it."""
         if self.network_file.is_symlink():  # root must not copy what the daemon's user points at
-            self.write(self.network_file, _stamped(text, number))
+            self.write(self.network_file, stamped(text, number).encode())
         with contextlib.suppress(InputError):
             copy = read_copy(self.network_file)
-            if copy == Copy(text, number):
+            if copy == Copy(text, number, checksum(text)):
                 return
             if copy.text != text and (copy.is_edited or copy.number is None):
                 self.write(self.directory / "network.toml.edited", copy.text.encode())
-        self.write(self.network_file, _stamped(text, number))
+        self.write(self.network_file, stamped(text, number).encode())
 
-    def write(self, path: Path, data: bytes, durable: bool = True) -> None:
+    def write(self, path: Path, data: bytes) -> None:
         """The file gets the folder's owner, so that root may write for the daemon's user."""
         unfinished = path.with_name(f".{path.name}.new")
         with _naming(path):
@@ -172,14 +196,12 @@ class State:
                     os.fchown(f.fileno(), (owner := self.directory.stat()).st_uid, owner.st_gid)
                 f.write(data)
                 f.flush()
-                if durable:
-                    os.fsync(f.fileno())
+                os.fsync(f.fileno())
             os.replace(unfinished, path)
-            if durable:
-                self._sync()
+            self._sync(path.parent)
 
-    def _sync(self) -> None:
-        descriptor = os.open(self.directory, os.O_RDONLY | os.O_DIRECTORY)
+    def _sync(self, folder: Path) -> None:
+        descriptor = os.open(folder, os.O_RDONLY | os.O_DIRECTORY)
         try:
             os.fsync(descriptor)
         finally:

@@ -11,6 +11,7 @@ from cpnd.daemon.client import DaemonError, Json
 from cpnd.daemon.control import Answer
 from cpnd.daemon.history import Exporter, Recorder
 from cpnd.daemon.membership.follower import Membership
+from cpnd.daemon.membership.presence import mark_absent
 from cpnd.daemon.membership.topics import member_topics
 from cpnd.daemon.service import Service
 from cpnd.daemon.streams import KEPT_EVENTS
@@ -93,6 +94,9 @@ class Topics:
         rows = self._ask_node("links", {})["links"]
         peer = self._node_name(arguments)
         rows = [row for row in rows if peer in (None, row["peer"])]
+        mark_absent(
+            rows, self._service.network, self._membership.presence if self._membership else None
+        )
         return self._service.endpoints.describe(rows, peer)
 
     def _counters(self) -> Json:
@@ -107,12 +111,23 @@ class Topics:
 
     def _directory(self, arguments: Json) -> Json:
         network, name = self._service.network, self._node_name(arguments)
-        shown = {"id", "name", "addresses", "subnets", "endpoint", "area"}
+        shown = {
+            "id",
+            "name",
+            "addresses",
+            "subnets",
+            "endpoint",
+            "area",
+            "tags",
+            "exit",
+            "use_exit",
+        }
+        nodes = (node for node in network.nodes if name in (None, node.name))
         goals = {each.name: each.goal for each in network.classes}
         goals.setdefault(DEFAULT_CLASS, DEFAULT_GOAL)
         return {
             **({"network_version": self._membership.running} if self._membership else {}),
-            "nodes": [n.model_dump(include=shown) for n in network.nodes if name in (None, n.name)],
+            "nodes": [n.model_dump(include=shown) for n in nodes if not n.is_stand_in],
             "classes": [{"name": each, "goal": goal} for each, goal in goals.items()],
         }
 

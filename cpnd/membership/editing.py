@@ -1,164 +1,141 @@
-"""Adds a node to a network file or takes one out, and finds whom an edit would cut off."""
+"""The edits that commands make to a network file. Each gives the new text."""
 
-import re
-from collections.abc import Collection, Iterator, Mapping, Sequence
-from ipaddress import ip_interface, ip_network
-from typing import NamedTuple
+import hashlib
+from collections.abc import Callable, Collection, Iterator, Mapping, Sequence
+from typing import Any
 
-from cpnd.config import LinkConfig, Network, NodeConfig, Prefix
-from cpnd.dump import dump_table
-from cpnd.files import InputError, Table
+from cpnd.config import STAND_IN, Network, NodeConfig
+from cpnd.dump import dump_values
+from cpnd.keys import encode_key
+from cpnd.membership.difference import tables_of
+from cpnd.membership.document import Document, File, Values
 
-MAX_ID = 65535
 FIRST_LINKS = 3  # of a new node, where links are listed
 
-# A header, with the comment lines just above it.
-_HEADER = re.compile(r"^(?:#.*\n)*[ \t]*(\[\[?)[ \t]*([A-Za-z]+)[ \t]*([].])", re.MULTILINE)
-_LAST_COMMENTS = re.compile(r"\n(?:\n(?:#.*)?)*\Z")
+# The keys that hold names of nodes, by kind of table.
+_NAMING = {
+    "node": ("use_exit",),
+    "link": ("between",),
+    "class": ("path", "avoid_nodes", "avoid_links"),
+    "allow": ("from", "to"),
+}
+_ABOUT_STAND_IN = "# Traffic that needs this removed node stops. It goes once nothing names it.\n"
 
 
-class Edit(NamedTuple):
-    """`text` keeps the file's comments. In an odd layout it may not load as `network`."""
+def with_nodes(file: File, nodes: Sequence[NodeConfig], inviter: NodeConfig) -> str:
+    """Where links are listed, each gets several, so that it does not hang on the inviter."""
+    document, network = Document(file.text), file.network
+    others = (each for each in network.nodes if each.endpoint and each.id != inviter.id)
+    peers = [inviter, *sorted(others, key=lambda each: each.area != inviter.area)]
+    for node in nodes:
+        document.insert("node", None, node.model_dump(mode="json", exclude_defaults=True))
+        for peer in () if network.is_mesh else peers[:FIRST_LINKS]:
+            document.insert("link", None, {"between": [node.name, peer.name]})
+    return document.text
 
-    text: str
-    network: Network
-    warnings: Sequence[str] = ()
+
+def with_settings(file: File, settings: Mapping[int, Values]) -> str:
+    """By id, the keys that change. None takes one out. A new name is used wherever the old was."""
+    document, network, names = Document(file.text), file.network, dict[str, str]()
+    for position, node in enumerate(network.nodes):
+        if changes := settings.get(node.id or 0):
+            document.update("node", position, changes)
+            names |= {node.name: changes["name"]} if "name" in changes else {}
+
+    def renamed(value: Any) -> Any:
+        if isinstance(value, list):
+            return [*map(renamed, value)]
+        return names.get(_exact(network, value), value)
+
+    for kind, position, table in _naming_tables(network) if names else ():
+        own = settings.get(table.get("id", 0), {}) if kind == "node" else {}
+        named = {key: renamed(table[key]) for key in _NAMING[kind] if key in table.keys() - own}
+        if changes := {key: value for key, value in named.items() if value != table[key]}:
+            document.update(kind, position, changes)
+    return document.text
 
 
-def choose_place(
-    network: Network, model: NodeConfig, last_id: int, reserved: Collection[NodeConfig]
-) -> tuple[int, tuple[str, ...]]:
-    """A free id, and a free address in each prefix of `model`. Raises InputError.
+def without_nodes(file: File, gone: Collection[NodeConfig]) -> str:
+    """No setting may stand in the way of a removal, and none may become more open through it.
 
-    Both go on from the last that was given, so that a removed node's are reused late or never.
+    So where a node was the only exit, part of a fixed path, or all that the last access rule had,
+    a stand-in takes its place.
     """
-    nodes = (*network.nodes, *reserved)
-    ids = {node.id or 0 for node in nodes}
-    node_id = next((each for each in _from(max(last_id, *ids) + 1, MAX_ID) if each not in ids), 0)
-    if not node_id:
-        raise InputError(f"a network holds at most {MAX_ID} nodes")
-    taken = {ip_interface(each).ip for node in nodes for each in node.addresses}
-    subnets = {ip_network(each) for node in nodes for each in node.subnets}
-    addresses = []
-    for prefix in _prefixes(model):
-        lans = [each for each in subnets if each.prefixlen > prefix.prefixlen]
-        hosts = (prefix[i] for i in _from(node_id, min(prefix.num_addresses - 2, 4 * MAX_ID)))
-        free = (host for host in hosts if host not in taken and not any(host in n for n in lans))
-        if (host := next(free, None)) is None:
-            raise InputError(f"{prefix} is full; publish a file with shorter prefixes")
-        addresses.append(f"{host}/{prefix.prefixlen}")
-    return node_id, tuple(addresses)
+    document, network = Document(file.text), file.network
+    names, stand_ins = {node.name for node in gone}, dict[str, str]()
+
+    def is_gone(value: Any) -> bool:
+        if isinstance(value, list):
+            return any(map(is_gone, value))
+        return _exact(network, value) in names
+
+    def stood_in(name: str) -> str:
+        if not is_gone(name):
+            return name
+        node = network.node(name)
+        return stand_ins.setdefault(node.name, _stand_in_name(network, node))
+
+    tables = [*_naming_tables(network)]
+    doomed = [("node", i) for i, node in enumerate(network.nodes) if node.name in names]
+    doomed += [(kind, i) for kind, i, table in tables if _is_void(kind, table, is_gone)]
+    rules = [(kind, i) for kind, i, _ in tables if kind == "allow"]
+    if rules and set(rules) <= set(doomed):
+        doomed.remove(rules[-1])
+    for kind, position, table in tables:
+        changes: Values = {}
+        for key in (key for key in _NAMING[kind] if is_gone(table.get(key, []))):
+            rest = [each for each in table[key] if not is_gone(each)]
+            is_needed = key == "path" or not (rest or key.startswith("avoid_"))
+            if (kind, position) not in doomed:
+                changes[key] = [*map(stood_in, table[key])] if is_needed else rest or None
+        if changes:
+            document.update(kind, position, changes)
+    for name, stand_in in stand_ins.items():
+        values = _stand_in(network.node(name), stand_in)
+        document.insert("node", None, values, _ABOUT_STAND_IN + dump_values("node", values))
+    for kind, position in sorted(doomed, reverse=True):
+        document.remove(kind, position)
+    if not network.is_mesh and sum(kind == "link" for kind, _ in doomed) == len(network.links):
+        document.set_top("mesh", False)  # or the last link would take the list of links with it
+    return document.text
 
 
-def _from(first: int, last: int) -> Iterator[int]:
-    yield from range(first, last + 1)
-    yield from range(1, min(first, last + 1))
+def _is_void(kind: str, table: Values, is_gone: Callable[[Any], bool]) -> bool:
+    if kind == "allow":
+        return any(all(map(is_gone, table[key])) for key in _NAMING[kind])
+    return kind == "link" and is_gone(table["between"])
 
 
-def _prefixes(node: NodeConfig) -> list[Prefix]:
-    """A lone address, written with no length, stands for the usual subnet around it."""
-    prefixes = []
-    for prefix in (ip_interface(each).network for each in node.addresses):
-        usual = 24 if prefix.version == 4 else 64
-        prefixes.append(prefix.supernet(new_prefix=usual) if prefix.num_addresses == 1 else prefix)
-    return list(dict.fromkeys(prefixes))
+def _stand_in_name(network: Network, node: NodeConfig) -> str:
+    name = node.name[:100] + STAND_IN
+    return f"{node.name[:100]} {node.id}{STAND_IN}" if _exact(network, name) else name
 
 
-def with_node(text: str, network: Network, node: NodeConfig, inviter: NodeConfig) -> Edit:
-    """Where links are listed, it gets several, so that it does not hang on the inviter."""
-    links = []
-    if not network.is_mesh:
-        others = (each for each in network.nodes if each.endpoint and each is not inviter)
-        peers = [inviter, *sorted(others, key=lambda each: each.area != inviter.area)]
-        links = [LinkConfig(between=(node.name, each.name)) for each in peers[:FIRST_LINKS]]
-    edited = network.replace(nodes=(*network.nodes, node), links=(*network.links, *links))
-    tables = [dump_table("node", node), *(dump_table("link", link) for link in links)]
-    return Edit("\n".join([text.rstrip("\n") + "\n", *tables]), edited)
+def _stand_in(node: NodeConfig, name: str) -> Values:
+    """Its key is a hash, so nobody has the private half."""
+    key = hashlib.sha256(f"cpnd stand-in {node.public_key}".encode()).digest()
+    values = {"id": node.id, "name": name, "public_key": encode_key(key)}
+    return values | ({"exit": True} if node.exit else {})
 
 
-def without_node(text: str, network: Network, gone: NodeConfig) -> Edit:
-    """All that names the node goes too: no setting may stand in the way of a removal."""
-
-    def names_it(names: Sequence[str]) -> bool:
-        return any(network.node(name) is gone for name in names)
-
-    def others(names: Sequence[str]) -> tuple[str, ...]:
-        return tuple(name for name in names if not names_it([name]))
-
-    warnings = []
-    nodes: list[Table | None] = []
-    for node in network.nodes:
-        if names_it(node.use_exit):
-            node = node.model_copy(update={"use_exit": others(node.use_exit)})
-            if not node.use_exit:
-                warnings.append(f"{node.name} loses its exit, and goes to the Internet directly")
-        nodes.append(None if node is gone else node)
-    links: list[Table | None] = [None if names_it(k.between) else k for k in network.links]
-    classes: list[Table | None] = []
-    for each in network.classes:
-        if names_it(each.path):
-            warnings.append(f"class {each.name} loses its fixed path, and may now take any")
-        update = {
-            "path": () if names_it(each.path) else each.path,
-            "avoid_nodes": others(each.avoid_nodes),
-            "avoid_links": tuple(pair for pair in each.avoid_links if not names_it(pair)),
-        }
-        classes.append(each.model_copy(update=update))
-    edited = network.replace(
-        nodes=tuple(filter(None, nodes)), links=tuple(filter(None, links)), classes=classes
-    )
-    tables = {
-        "node": zip(network.nodes, nodes, strict=True),
-        "link": zip(network.links, links, strict=True),
-        "class": zip(network.classes, classes, strict=True),
-    }
-    return Edit(_rewritten(text, tables), edited, warnings)
+def spare_stand_ins(network: Network) -> list[NodeConfig]:
+    """Those that nothing names any more."""
+    if not (stand_ins := [node for node in network.nodes if node.is_stand_in]):
+        return []
+    keys = ((table, key) for kind, _, table in _naming_tables(network) for key in _NAMING[kind])
+    words = (word for table, key in keys for word in table.get(key, ()))
+    named = {_exact(network, word) for word in words if isinstance(word, str)}
+    return [node for node in stand_ins if node.name not in named]
 
 
-def _rewritten(text: str, tables: Mapping[str, Iterator[tuple[Table, Table | None]]]) -> str:
-    """`tables` has the old and the new form of each [[table]], in the file's order."""
-    headers = [each for each in _HEADER.finditer(text) if not _is_inner(each, tables)]
-    ends = [*(each.start() for each in headers[1:]), len(text)]
-    pieces = [text[: headers[0].start()] if headers else text]
-    for header, end in zip(headers, ends, strict=False):
-        piece, kind = text[header.start() : end], header[2].lower()
-        old, new = next(tables.get(kind, iter(())), (None, None))
-        if new != old:
-            comments = found[0].lstrip("\n") if (found := _LAST_COMMENTS.search(piece)) else ""
-            above = text[header.start() : header.start(1)]
-            piece = (above + dump_table(kind, new) + "\n" if new else "") + comments
-        pieces.append(piece)
-    return "".join(pieces).rstrip("\n") + "\n"
+def _naming_tables(network: Network) -> Iterator[tuple[str, int, Values]]:
+    tables = tables_of(network)
+    for kind in _NAMING:
+        for position, table in enumerate(tables.get(kind, ())):
+            yield kind, position, table
 
 
-def _is_inner(header: re.Match[str], kinds: Collection[str]) -> bool:
-    return header[3] == "." and header[2].lower() in kinds
-
-
-def cut_off(old: Network, new: Network, own_key: str | None) -> list[str]:
-    """A line for each node that this host can reach under `old`, and could not under `new`."""
-    new_keys = {node.public_key for node in new.nodes}
-    new_names = {node.name for node in new.nodes}
-    stranded = _reachable(old, own_key) - _reachable(new, own_key)
-    lines = []
-    for node in old.nodes:
-        if node.public_key not in new_keys:
-            cause = "its key changes" if node.name in new_names else "the file leaves it out"
-            lines.append(f"{node.name} is cut off: {cause}")
-        elif node.public_key in stranded:
-            lines.append(f"{node.name} is cut off: no chain of links with endpoints leads to it")
-    return lines
-
-
-def _reachable(network: Network, start_key: str | None) -> set[str | None]:
-    start = next(node for node in network.nodes if node.public_key == start_key)
-    if network.is_mesh and any(node.endpoint for node in network.nodes):
-        return {node.public_key for node in network.nodes}
-    reached, waiting = {start_key}, [start]
-    while waiting:
-        for link in network.links_of(waiting.pop().name) if network.links else ():
-            ends = [network.node(name) for name in link.between]
-            if link.endpoints or any(end.endpoint for end in ends):
-                waiting += [end for end in ends if end.public_key not in reached]
-                reached.update(end.public_key for end in ends)
-    return reached
+def _exact(network: Network, word: str) -> str:
+    """The name of the node that this word stands for, if any."""
+    node = network.find(word)
+    return node.name if node else ""

@@ -5,13 +5,14 @@ from collections.abc import Callable, Sequence
 from cpnd.engine.interface import Address
 from cpnd.membership.fetching import Fetcher
 from cpnd.membership.letters import Correspondent, Letters
-from cpnd.membership.messages import Have, Join, Piece, Refusal, Welcome
+from cpnd.membership.messages import MAX_PIECE_BLOCKS, Have, Join, Piece, Refusal, Want, Welcome
 from cpnd.membership.tokens import Token
 from cpnd.membership.versions import NO_HEAD, Head, Version
 from cpnd.protocol.timers import Timers
 from cpnd.routing.base import Message
 
-REPEAT_S = 0.5
+FIRST_REPEAT_S = 0.5
+MAX_REPEAT_S = 2.0  # once the inviter has answered: hundreds may be waiting with us
 
 
 class Joiner:
@@ -24,6 +25,7 @@ class Joiner:
         addresses: Sequence[Address],
         send: Callable[[bytes, Address], object],
         now: float,
+        request: Join,
     ) -> None:
         self._token, self._letters, self._output = token, letters, send
         self._addresses = list(addresses)
@@ -31,19 +33,28 @@ class Joiner:
         self.network_key = b""
         self.version: Version | None = None
         self.refusal: str | None = None
-        self._fetcher: Fetcher[Address] = Fetcher(NO_HEAD, self._send, self.timers.after, self._end)
+        self._last_want: Want | None = None
+        self._fetcher: Fetcher[Address] = Fetcher(NO_HEAD, self._want, self.timers.after, self._end)
+        self._request, self._repeat_s = request, FIRST_REPEAT_S
         letters.accept([token.secret])
         self._ask()
 
     def add_address(self, address: Address) -> None:
         self._addresses.append(address)
-        self._send(address, Join())
+        self._send(address, self._request)
 
     def _ask(self) -> None:
         if not self.network_key:
             for address in self._addresses:
-                self._send(address, Join())
-            self.timers.after(REPEAT_S, self._ask)
+                self._send(address, self._request)
+            self.timers.after(self._repeat_s, self._ask)
+
+    def _want(self, address: Address, want: Want) -> None:
+        """A path may lose large datagrams, so small ones follow large ones that never came."""
+        last = self._last_want
+        is_large = not (last and last.per_letter > 1 and last.blocks[0] == want.blocks[0])
+        self._last_want = Want(want.root, want.blocks, MAX_PIECE_BLOCKS if is_large else 1)
+        self._send(address, self._last_want)
 
     def _send(self, address: Address, message: Message) -> None:
         host = Correspondent(self._token.host_key, self._token.secret, address, ("", 0))
@@ -55,7 +66,7 @@ class Joiner:
         letter = self._letters.read(datagram, remote, ("", 0), now)
         if letter is None or letter[0].key != self._token.host_key:
             return
-        self.heard_at = now
+        self.heard_at, self._repeat_s = now, MAX_REPEAT_S
         match message := letter[1]:
             case Refusal():
                 self.refusal = message.cause

@@ -14,11 +14,13 @@ from cpnd.protocol.extensions import Extension, Port
 from cpnd.protocol.messages import Feature
 from cpnd.protocol.timers import Timer
 from cpnd.routing.base import Link, Message
+from cpnd.routing.tables import LruTable
 
 FIRST_REPEAT_S = 0.25  # it doubles
 MAX_REPEAT_S = 8.0
 MAX_KNOCKS = 16  # at each repeat
 MAX_CORRESPONDENTS = 8  # whose offers are kept
+MAX_PROMISED = 8
 OFFER_LIFE_S = 3 * MAX_REPEAT_S  # of an offer by letter, since it was last heard from
 
 Peer = int | Correspondent
@@ -38,7 +40,7 @@ class Member(Extension):
         network_key: bytes,
         version: Version,
         on_version: Callable[[Version], object],
-        on_join: Callable[[Correspondent], object] = lambda joiner: None,
+        on_join: Callable[[Correspondent, Join], object] = lambda joiner, request: None,
     ) -> None:
         super().__init__(port)
         self.letters, self.network_key, self.version = letters, network_key, version
@@ -47,6 +49,9 @@ class Member(Extension):
         self._on_version, self._on_join = on_version, on_join
         self.roll = Roll(port, lambda: (port.id, self.running, self.version.head.number))
         self.fetcher: Fetcher[Peer] = Fetcher(version.head, self.send, port.after, self._on_fetched)
+        # By root. A joiner that had to begin anew at each other join might never finish.
+        self.promised: LruTable[bytes, Version] = LruTable(MAX_PROMISED)
+        self.lost_at: dict[int, float] = {}  # by peer, when a link to it last went down
         self._untold: set[int] = set()  # hops that have not confirmed our `Have`
         self._holding: set[int] = set()  # hops that have shown our version, or a newer one
         self._heard_at: dict[Correspondent, float] = {}
@@ -82,6 +87,7 @@ class Member(Extension):
         if link.up:
             self._tell(link)
         else:
+            self.lost_at[link.peer] = self.port.now
             self._untold.discard(link.hop)
             self._holding.discard(link.hop)
             self.fetcher.withdraw(link.hop)
@@ -147,7 +153,7 @@ class Member(Extension):
                 elif message.answers == _mark(self.version.head):
                     self._untold.discard(link.hop)
             case Want():
-                self._serve(link.hop, message, messages.BLOCKS_ON_LINK)
+                self._serve(link.hop, message, messages.MAX_PIECE_BLOCKS)
             case Piece():
                 self.fetcher.on_piece(link.hop, message)
             case RollCall():
@@ -173,11 +179,11 @@ class Member(Extension):
                 if is_member and head < self.version.head:
                     self.send(sender, Have(self.version.head.pack()))
             case Want() if is_member:
-                self._serve(sender, message, 1)
+                self._serve(sender, message, message.per_letter)
             case Piece():
                 self.fetcher.on_piece(sender, message)
             case Join() if sender.secret != self.network_key:
-                self._on_join(sender)
+                self._on_join(sender, message)
             case _:
                 self.port.drop("letter_refused")
         if sender in self.fetcher.offers:
@@ -203,17 +209,17 @@ class Member(Extension):
         self.fetcher.withdraw(sender)
 
     def _serve(self, peer: Peer, want: Want, longest: int) -> None:
-        head = self.version.head
-        if want.root != head.root:
+        version = self.promised.get(want.root, self.version)
+        if want.root != (head := version.head).root:
             self.send(peer, Have(head.pack()))
             return
         for first, count in _runs([each for each in want.blocks if each < head.blocks], longest):
-            self.send(peer, Piece(head.number, first, self.version.blocks(first, count)))
+            self.send(peer, Piece(head.number, first, version.blocks(first, count)))
 
 
 def _mark(head: Head) -> int:
     """Tells an answer about one version from a late answer about another."""
-    return head.number ^ int.from_bytes(head.root[:4])
+    return head.number ^ int.from_bytes(head.mark)
 
 
 def _runs(indexes: list[int], longest: int) -> Iterator[tuple[int, int]]:

@@ -9,6 +9,7 @@ import struct
 import zlib
 from typing import NamedTuple
 
+import msgspec
 from cryptography.exceptions import InvalidSignature
 from cryptography.hazmat.primitives.asymmetric.ed25519 import Ed25519PrivateKey, Ed25519PublicKey
 
@@ -18,6 +19,8 @@ HASH_BYTES = 24
 BLOCK_BYTES = 352  # one fits a letter, and three the smallest common MTU
 CONTENT_BYTES = BLOCK_BYTES - HASH_BYTES
 MAX_BLOCKS = MAX_FILE_BYTES // CONTENT_BYTES
+MARK_BYTES = 4
+MAX_ANCESTORS = 160
 
 _HEAD = struct.Struct(f"!II{HASH_BYTES}s64s")
 HEAD_BYTES = _HEAD.size
@@ -30,6 +33,11 @@ class Head(NamedTuple):
     blocks: int
     root: bytes
     signature: bytes
+
+    @property
+    def mark(self) -> bytes:
+        """Tells two versions of one number apart."""
+        return self.root[:MARK_BYTES]
 
     def pack(self) -> bytes:
         return _HEAD.pack(*self)
@@ -48,6 +56,16 @@ class Head(NamedTuple):
 
 
 NO_HEAD = Head(0, 0, bytes(HASH_BYTES), bytes(64))
+
+
+class Provenance(msgspec.Struct, omit_defaults=True):
+    """Follows the compressed text, and is signed with it."""
+
+    signer: str = ""
+    time: int = 0  # by the signer's wall clock, and only for people
+    action: str = ""
+    ancestors: bytes = b""  # the marks of the versions before it, the latest first
+    ephemeral: dict[int, float] = {}  # by id: the seconds for which a node may stay away
 
 
 class Version(NamedTuple):
@@ -70,6 +88,31 @@ class Version(NamedTuple):
 
     def text(self) -> str:
         """Raises ValueError."""
+        return self._unpack()[0].decode()
+
+    def provenance(self) -> Provenance:
+        """Empty if it has none."""
+        try:
+            rest = self._unpack()[1]
+            return msgspec.msgpack.decode(rest[4 : 4 + int.from_bytes(rest[:4])], type=Provenance)
+        except ValueError:
+            return Provenance()
+
+    def lineage(self) -> dict[int, bytes]:
+        """By number, its own mark and those of the versions from which it was made."""
+        marks = self.head.mark + self.provenance().ancestors
+        starts = range(0, len(marks), MARK_BYTES)
+        return {self.head.number - i: marks[at : at + MARK_BYTES] for i, at in enumerate(starts)}
+
+    def passes_over(self, other: Head) -> bool:
+        """Whether it is known to have been signed in ignorance of this lesser version."""
+        return self.lineage().get(other.number, other.mark) != other.mark
+
+    def heritage(self) -> bytes:
+        """The `ancestors` of the version that follows this one."""
+        return (self.head.mark + self.provenance().ancestors)[: MAX_ANCESTORS * MARK_BYTES]
+
+    def _unpack(self) -> tuple[bytes, bytes]:
         packed = b"".join(self.blocks(i)[:CONTENT_BYTES] for i in range(self.head.blocks))
         unpacker = zlib.decompressobj()
         try:
@@ -78,7 +121,7 @@ class Version(NamedTuple):
             text = b""
         if not unpacker.eof or len(text) > MAX_FILE_BYTES:
             raise ValueError(f"it does not unpack to a file of at most {MAX_FILE_BYTES >> 20} MiB")
-        return text.decode()
+        return text, unpacker.unused_data
 
 
 NO_VERSION = Version(NO_HEAD, b"")
@@ -90,8 +133,10 @@ def network_key_of(admin_key: bytes) -> bytes:
     return Ed25519PrivateKey.from_private_bytes(admin_key).public_key().public_bytes_raw()
 
 
-def sign(admin_key: bytes, number: int, text: str) -> Version:
+def sign(admin_key: bytes, number: int, text: str, provenance: Provenance | None = None) -> Version:
     packed, blocks, following = zlib.compress(text.encode()), [], bytes(HASH_BYTES)
+    if provenance:
+        packed += len(about := msgspec.msgpack.encode(provenance)).to_bytes(4) + about
     for start in reversed(range(0, len(packed), CONTENT_BYTES)):
         blocks.append(packed[start : start + CONTENT_BYTES].ljust(CONTENT_BYTES, b"\0") + following)
         following = block_hash(blocks[-1])

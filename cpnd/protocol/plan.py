@@ -138,7 +138,7 @@ class Directory:
             for prefix in map(_wire_prefix, node.prefixes):
                 self._holders[prefix] = (*self._holders.get(prefix, ()), id_)
         self._common = _ownership(self._holders)
-        self.rules = tuple(_rule(each) for each in network.classes if not each.is_fallback)
+        self.rules = tuple(_rule(each) for each in network.classes if each.takes_packets)
         classes = [ClassConfig(name=DEFAULT_CLASS), *network.classes]
         self.treatments = {
             class_id(each.name): Treatment(each.repair_ms, each.outer_dscp) for each in classes

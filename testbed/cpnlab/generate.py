@@ -149,7 +149,7 @@ def _unclaimed_port(ranges: list[tuple[int, int]], first: int, skip: int) -> int
 
 
 def _class_of(network: Network, flow: Flow, marking: Marking) -> str:
-    rules = (rule for rule in network.classes if not rule.is_fallback)
+    rules = (rule for rule in network.classes if rule.takes_packets)
     return next((rule.name for rule in rules if _matches(rule, flow, marking)), DEFAULT_CLASS)
 
 

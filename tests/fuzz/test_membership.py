@@ -6,14 +6,11 @@ from random import Random
 
 import msgspec
 
-from cpnd.config import NodeConfig, load_network
 from cpnd.daemon.membership.ledger import Invitation, Ledger, Moment
 from cpnd.daemon.state import State, read_copy
-from cpnd.dump import dump_network
 from cpnd.files import InputError
-from cpnd.keys import encode_key, public_key
+from cpnd.keys import public_key
 from cpnd.membership import messages
-from cpnd.membership.editing import with_node, without_node
 from cpnd.membership.joiner import Joiner
 from cpnd.membership.letters import Correspondent, Letters
 from cpnd.membership.messages import Have, Join, Piece, Present, Refusal, RollCall, Want, Welcome
@@ -37,7 +34,7 @@ def samples(version):
     return [
         *(Have(head.pack()), Have(head.pack(), 1), Want(head.root, [0, 1, 3])),
         *(Piece(head.number, i, version.blocks(i)) for i in range(head.blocks)),
-        *(RollCall(1, [2]), Present(1, [(2, 1, 1)])),
+        *(RollCall(1, [2]), Present(1, [(2, 1, 1)], [messages.Report(2, "0.2.0")])),
         *(Join(), Welcome(NETWORK_KEY, head.pack()), Refusal("no")),
     ]
 
@@ -83,7 +80,7 @@ def test_a_joiner_takes_only_what_was_signed(seeded_runs):
     for random in seeded_runs(1):
         host, letters = Letters(HOST_KEY, random.randbytes), Letters(JOINER_KEY, random.randbytes)
         host.accept([SECRET])
-        joiner = Joiner(TOKEN, letters, [ADDRESS], lambda *_: None, 0)
+        joiner = Joiner(TOKEN, letters, [ADDRESS], lambda *_: None, 0, Join())
         noise = [damaged(random, random.choice(samples(version))) for _ in range(400)]
         sound = [Welcome(NETWORK_KEY, version.head.pack()), *samples(version)]
         for i, message in enumerate(filter(None, noise + sound)):
@@ -135,7 +132,7 @@ def test_a_damaged_state_folder_is_refused_or_read_whole(seeded_runs, tmp_path):
     state.store(NETWORK_KEY, version)
     state.show("format = 1\n", 2)
     invitation = Invitation(SECRET, "paris", 2, ("10.77.0.2/24",), None, Moment.now(), 60)
-    Ledger(2, [invitation]).write(state)
+    state.write(state.ledger_file, Ledger(2, [invitation]).encode())
     files = {path: path.read_bytes() for path in sorted(tmp_path.iterdir())}
     for random in seeded_runs(1):
         for _ in range(300):
@@ -148,20 +145,3 @@ def test_a_damaged_state_folder_is_refused_or_read_whole(seeded_runs, tmp_path):
             with contextlib.suppress(InputError):
                 copy = read_copy(state.network_file)
                 assert copy.text == "format = 1\n" or copy.is_edited or copy.number is None
-
-
-def test_adding_and_removing_a_node_keeps_the_rest_of_a_file(seeded_runs, tmp_path):
-    def load(text):
-        (tmp_path / "network.toml").write_text(text)
-        return load_network(tmp_path / "network.toml")
-
-    plain = dump_network(network(DIAMOND)).splitlines(keepends=True)
-    node = NodeConfig(id=9, name="new", public_key=encode_key(public_key(JOINER_KEY)))
-    for random in seeded_runs(1):
-        for _ in range(40):
-            asides = ("", "", "", "\n", "  ", "# [[node]]\n", "\n# a note\n\n")
-            before = load(text := "# Ours\n" + "".join(random.choice(asides) + s for s in plain))
-            gone = random.choice(before.nodes)
-            for edit in with_node(text, before, node, gone), without_node(text, before, gone):
-                assert load(edit.text).model_dump() == edit.network.model_dump()
-                assert edit.text.startswith("# Ours\n")

@@ -43,7 +43,7 @@ def test_a_command_that_was_cut_off_can_be_run_again(command, tmp_path, monkeypa
     State(tmp_path).write_key(tmp_path / "key", KEY, "")
     replace, keys_shown, countdown = os.replace, set(), itertools.count()
 
-    def inviter(token, key, timeout_s):
+    def inviter(token, key, timeout_s, request):
         keys_shown.add(key)
         return Stored(NETWORK_KEY, sign(ADMIN_KEY, 2, file_for(key)))
 

@@ -18,7 +18,7 @@ from tests.membership.hosts import Member, cpnctl
 pytestmark = pytest.mark.root
 
 NOBODY = 65534
-VOICE = '\n[[class]]\nname = "voice"\ngoal = "jitter"\ndscp = [46]\n'
+VOICE = '\n[[class]]\nname = "voice"\ngoal = "delay"\ndscp = [46]\n'
 
 
 @pytest.fixture
@@ -42,8 +42,9 @@ def test_the_life_of_a_network(site):
     paris.start()
     laptop.start().await_contact(paris)
     assert laptop.versions() == {"london": 3, "paris": 3, "laptop": 3}
+    files = [each for each in london.state.rglob("*") if each.is_file()]
     private_key = (laptop.state / "private.key").read_text().split()[-1].encode()
-    assert not any(private_key in each.read_bytes() for each in london.state.iterdir())
+    assert not any(private_key in each.read_bytes() for each in files)
     for command in ("invite", "rome"), ("remove", "laptop"), ("publish", paris.edited(str)):
         assert "lacks the administrator's key" in paris.attempt(*command).err
 
@@ -73,7 +74,10 @@ def test_the_life_of_a_network(site):
     # london issued the laptop's token, and had no part in the removal.
     shutil.move(paris.state / "admin.key", london.state)
     assert "removed since" in laptop.join(tokens[1]).err
-    assert "laptop was removed" in london.attempt("publish", with_laptop, "--dry-run").err
+    assert "changes nothing" in london.do("publish", with_laptop, "--yes")
+    with_laptop.write_text(with_laptop.read_text().partition("\n")[2])
+    ran = london.attempt("publish", with_laptop)
+    assert ran.code == 1 and "laptop was removed" in ran.err and "undoes changes" in ran.err
 
 
 def test_tokens(site):
@@ -134,7 +138,7 @@ def test_one_token_admits_one_of_two_hosts_that_race(site):
             os.seteuid(0)
             os.close(folder)
         lines = client.makefile("rw")
-        for topic in "status", "invite", "remove", "upload", "publish":
+        for topic in "status", "invite", "remove", "upload", "publish", "set", "rollback":
             print(
                 json.dumps({"topic": topic, "arguments": {"name": "paris"}}), file=lines, flush=True
             )

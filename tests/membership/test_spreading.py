@@ -41,7 +41,7 @@ def test_200_nodes_on_lossy_links_have_a_version_within_5_s():
     assert {node.network.mtu for node in simulation.nodes.values()} == {1300}
     rows = {}
     for _ in range(4):
-        simulation.member("n199").roll.call(lambda row: rows.update({row[0]: row[1:]}))
+        simulation.member("n199").roll.call(lambda p: rows.update({r[0]: r[1:] for r in p.rows}))
         simulation.run(0.5)
     simulation.run(1)
     assert rows == dict.fromkeys(range(1, 201), (2, 2))

@@ -2,9 +2,9 @@
 
 import typer
 
-from cpnd.ctl.membership import admin, enrol
+from cpnd.ctl.membership import admin, enrol, inviting
 
 
 def register(app: typer.Typer) -> None:
-    for module in enrol, admin:
+    for module in enrol, inviting, admin:
         module.register(app)

@@ -1,179 +1,217 @@
-"""The administrator's commands, which ask the running daemon: invite, remove and publish."""
+"""The commands that change the signed file, or show how it has changed."""
 
-import re
+import contextlib
+import os
 import secrets
+import shlex
+import shutil
+import subprocess
 import sys
+import tempfile
+from collections.abc import Iterator
 from pathlib import Path
 from typing import Annotated
 
 import typer
+from rich.console import RenderableType
 
+from cpnd.ctl import render
+from cpnd.ctl.membership.changing import PANEL, DryRun, Yes, change, report, tell, warn
+from cpnd.ctl.membership.nodes import when
 from cpnd.ctl.session import Destination, Session, session_of
 from cpnd.daemon.client import DaemonError, Json
 from cpnd.daemon.logs import printable
-from cpnd.files import InputError
+from cpnd.files import InputError, read_toml_text
 
-PANEL = "Membership"
-TIMEOUT_S = 300.0  # a file of 10,000 nodes is checked and applied before the answer comes
 PART_CHARACTERS = 20_000  # JSON may take 12 bytes for one
-MAX_NAMED = 10
-
-_SECONDS = {"s": 1, "m": 60, "min": 60, "h": 3600, "d": 86400}
-
-Endpoint = Annotated[
-    str | None,
-    typer.Option(
-        metavar="HOST[:PORT]",
-        help="Where others can reach the new host. Leave it out for a host behind NAT.",
-    ),
-]
 
 
 def register(app: typer.Typer) -> None:
-    for command, example in (
-        (invite, "paris --endpoint paris.example.org"),
-        (remove, "paris"),
-        (publish, "network.toml"),
+    for name, command, example in (
+        ("remove", remove, "paris"),
+        ("set", set_keys, "paris subnets+=192.168.7.0/24 tags=office use_exit=london"),
+        ("rename", rename, "paris lyon"),
+        ("edit", edit, ""),
+        ("publish", publish, "network.toml"),
+        ("changes", changes, "12"),
+        ("rollback", rollback, "11"),
     ):
-        epilog = f"Example: cpnctl {command.__name__} {example}"
-        app.command(rich_help_panel=PANEL, epilog=epilog)(command)
+        epilog = f"Example: cpnctl {name} {example}".strip()
+        app.command(name, rich_help_panel=PANEL, epilog=epilog)(command)
 
 
-def tell(line: str) -> None:
-    """For people alone: it stays out of what a script reads."""
-    print(printable(line), file=sys.stderr, flush=True)
-
-
-def warn(lines: list[str]) -> None:
-    for line in lines:
-        tell(f"cpnctl: warning: {line}")
-
-
-def invite(
-    context: typer.Context,
-    name: Annotated[str, typer.Argument(help="The new node's name.")],
-    endpoint: Endpoint = None,
-    expires: Annotated[
-        str, typer.Option(metavar="TIME", help="How long the token lasts, as in 10m, 2h or 7d.")
-    ] = "24h",
+def remove(
+    context: typer.Context, name: Destination, dry_run: DryRun = False, yes: Yes = False
 ) -> None:
-    """Print a token with which one host can join."""
-    session = session_of(context)
-    arguments = {"name": name, "endpoint": endpoint, "lifetime_s": _seconds(expires)}
-    answer = session.query("invite", arguments, TIMEOUT_S)
-    if session.wants_json:
-        session.show(answer)
-        return
-    print(answer["token"], flush=True)
-    if sys.stderr.isatty():
-        addresses = " and ".join(answer["addresses"]) or "no address"
-        tell(f"{answer['name']} will have {addresses}. On it, run `cpnctl join TOKEN`.")
-        tell(f"The token works once, within {expires}. Keep it secret.")
-        if not endpoint:
-            tell("Nobody can call that host first. If it is a server, invite it with --endpoint.")
-
-
-def _seconds(text: str) -> float:
-    match = re.fullmatch(r"(\d{1,9}(?:\.\d{1,9})?) *(s|min|m|h|d)?", text.strip().lower())
-    seconds = float(match[1]) * _SECONDS[match[2] or "s"] if match else 0
-    if not 0 < seconds <= 30 * _SECONDS["d"]:
-        raise InputError(f"--expires: {text!r:.40} is not a time such as 10m or 2h, of 30d at most")
-    return seconds
-
-
-def remove(context: typer.Context, name: Destination) -> None:
     """Cut a node off everywhere, or withdraw the token of one that has not joined."""
     session = session_of(context)
-    answer = session.query("remove", {"name": name}, TIMEOUT_S)
+    if (answer := change(session, "remove", {"name": name}, dry_run, yes)) is None:
+        return
     if "removed" in answer:
-        warn(answer["warnings"])
-        _report(session, answer, f"Removed {answer['removed']}. ")
+        report(session, answer, f"Removed {answer['removed']}.")
     elif session.wants_json:
         session.show(answer)
     else:
         session.progress(f"Withdrew the token for {answer['withdrawn']}, which had not joined.")
 
 
+def set_keys(
+    context: typer.Context,
+    name: Destination,
+    settings: Annotated[
+        list[str],
+        typer.Argument(
+            metavar="KEY=VALUE...",
+            help="Any key of a [[node]], such as subnets, tags, uplinks, exit or use_exit. "
+            "KEY= unsets it; KEY+= adds to a list, and KEY-= takes from it.",
+        ),
+    ],
+    dry_run: DryRun = False,
+    yes: Yes = False,
+) -> None:
+    """Change a node's subnets, tags, uplinks, exit or any other key."""
+    session = session_of(context)
+    if answer := change(session, "set", {"name": name, "settings": settings}, dry_run, yes):
+        report(session, answer, "Published.")
+
+
+def rename(
+    context: typer.Context,
+    name: Destination,
+    new_name: Annotated[str, typer.Argument(help="Its new name.")],
+    dry_run: DryRun = False,
+    yes: Yes = False,
+) -> None:
+    """Give a node another name, everywhere in the file."""
+    set_keys(context, name, [f"name={new_name}"], dry_run, yes)
+
+
+def rollback(
+    context: typer.Context,
+    number: Annotated[
+        int | None, typer.Argument(help="A version.", show_default="the one before the newest")
+    ] = None,
+    dry_run: DryRun = False,
+    yes: Yes = False,
+) -> None:
+    """Go back: publish an earlier version's file as the next version."""
+    session = session_of(context)
+    if answer := change(session, "rollback", {"number": number}, dry_run, yes):
+        report(session, answer, "Went back.")
+
+
 def publish(
     context: typer.Context,
-    file: Annotated[Path, typer.Argument(help="The edited network file.")],
-    dry_run: Annotated[bool, typer.Option("--dry-run", help="Only check it, and warn.")] = False,
-    yes: Annotated[
-        bool, typer.Option("--yes", "-y", help="At a terminal too, cut nodes off without asking.")
-    ] = False,
+    file: Annotated[Path, typer.Argument(help="An edited copy of the network file.")],
+    dry_run: DryRun = False,
+    yes: Yes = False,
 ) -> None:
-    """Check an edited network file, sign it, and spread it to every node."""
-    session, upload = session_of(context), secrets.token_hex(8)
-    text, began_as, doubts = _read_checked(file)
+    """Show what an edited file changes, sign it, and spread it. Later changes stay."""
+    session, text = session_of(context), read_toml_text(file).text
+    if answer := _publish(session, file, text, dry_run, yes):
+        _bring_up_to_date(session, file, text)
+        report(session, answer, "Published.")
+
+
+def _publish(session: Session, file: Path, text: str, dry_run: bool, yes: bool) -> Json | None:
+    from cpnd.daemon.identity import parse_whole_network
+    from cpnd.lint import file_warnings
+
+    warn(file_warnings(file, parse_whole_network(text, file)))
+    upload = secrets.token_hex(8)
     for offset in range(0, len(text), PART_CHARACTERS):
         part = text[offset : offset + PART_CHARACTERS]
         session.query("upload", {"upload": upload, "offset": offset, "text": part})
-    answer = _try(session, upload, file)
-    warnings = answer["warnings"]
-    if warnings and began_as not in (None, answer["replaces"]):
-        age = f"version {began_as}, and the network has version {answer['replaces']}"
-        warnings.append(f"{file} was copied from {age}")
-    warn(doubts + warnings)
-    if dry_run or not answer["is_new"]:
-        outcome = f"would be version {answer['version']}" if answer["is_new"] else "changes nothing"
-        session.show(answer) if session.wants_json else session.progress(f"{file} {outcome}.")
-        return
-    is_asked = warnings and not yes and sys.stdin.isatty()
-    if is_asked and not typer.confirm("Publish it all the same?", err=True):
-        raise DaemonError("nothing was published")
-    arguments = {"upload": upload, "replaces": answer["replaces"]}
-    _report(session, session.query("publish", arguments, TIMEOUT_S), "Published. ")
-
-
-def _read_checked(file: Path) -> tuple[str, int | None, list[str]]:
-    """The text, the version that it was copied from, and its warnings."""
-    from cpnd.daemon.identity import parse_whole_network
-    from cpnd.daemon.state import read_copy
-    from cpnd.files import read_toml_text
-    from cpnd.lint import file_warnings
-
-    if file.exists() and not file.is_file():  # a pipe can be read only once: the daemon checks it
-        copy = read_copy(file)
-        return copy.text or "\n", copy.number, []
-    network = parse_whole_network(read_toml_text(file).text, file)
-    copy = read_copy(file)
-    return copy.text, copy.number, file_warnings(file, network)
-
-
-def _try(session: Session, upload: str, file: Path) -> Json:
     try:
-        return session.query("publish", {"upload": upload}, TIMEOUT_S)
+        return change(session, "publish", {"upload": upload, "source": str(file)}, dry_run, yes)
     except InputError as error:
-        raise InputError(re.sub(r"(?m)^version \d+", lambda _: str(file), str(error))) from None
+        lines = (line.partition(": ") for line in str(error).splitlines())
+        named = (f"{file if a.startswith('version ') else a}{b}{c}" for a, b, c in lines)
+        raise InputError("\n".join(named)) from None
 
 
-def _report(session: Session, answer: Json, opening: str) -> None:
-    number = answer["version"]
+def _bring_up_to_date(session: Session, file: Path, published: str) -> None:
+    """Or its next edit would be merged as a second edit of the version that it was copied from."""
+    from cpnd.daemon.state import parse_copy
+
+    with contextlib.suppress(OSError, InputError, DaemonError):
+        is_copy = parse_copy(published).number and file.is_file()
+        if is_copy and read_toml_text(file).text == published:
+            newest = session.query("file")["text"].encode()
+            with file.open("r+b") as stream:
+                os.posix_fallocate(stream.fileno(), 0, len(newest))  # a full disk must not cut it
+                stream.write(newest)
+                stream.truncate()
+
+
+def edit(context: typer.Context, dry_run: DryRun = False, yes: Yes = False) -> None:
+    """Open the newest version in $VISUAL or $EDITOR, and publish what you save."""
+    session = session_of(context)
+    original = session.query("file")["text"]
+    session.query(
+        "review", {"change": "set", "name": session.query("status")["name"], "settings": []}
+    )
+    folder = Path(tempfile.mkdtemp(prefix="cpnctl-"))
+    file, is_worth_keeping = folder / "network.toml", False
     try:
-        nodes = session.query("versions", {"until": number})["nodes"]
-    except DaemonError:  # it is restarting for this very version
-        nodes = []
-    behind = [each["name"] for each in nodes if (each["version"] or 0) < number]
-    if session.wants_json:
-        session.show(answer | {"not_yet_on": behind if nodes else None})
-    elif not nodes:
-        session.progress(f"{opening}`cpnctl nodes` shows which nodes run version {number}.")
+        file.write_text(original, encoding="utf-8")
+        while True:
+            _run_editor(file)
+            is_worth_keeping = True
+            try:
+                answer = _publish(session, file, read_toml_text(file).text, dry_run, yes)
+                break
+            except InputError as error:
+                if not sys.stdin.isatty():
+                    raise
+                for line in str(error).splitlines():
+                    tell(line)
+                typer.confirm("Edit it again?", default=True, abort=True, err=True)
+        is_worth_keeping = dry_run
+    except OSError as error:
+        raise DaemonError(f"{error.filename or file}: {error.strerror}") from None
+    finally:
+        if is_worth_keeping:
+            tell(f"Your edit is kept, for `cpnctl publish {file}`.")
+        else:
+            shutil.rmtree(folder, ignore_errors=True)
+    if answer:
+        report(session, answer, "Published.")
+
+
+def _run_editor(file: Path) -> None:
+    usual = next(filter(shutil.which, ("editor", "nano")), "vi")
+    editor = os.environ.get("VISUAL") or os.environ.get("EDITOR") or usual
+    # As in git and crontab, the variable is a line for the shell.
+    if code := subprocess.run(f"{editor} {shlex.quote(str(file))}", shell=True).returncode:
+        raise DaemonError(f"{editor} ended with status {code}; nothing was changed")
+
+
+def changes(
+    context: typer.Context,
+    number: Annotated[
+        int | None, typer.Argument(help="Show what this version changed.", show_default=False)
+    ] = None,
+    count: Annotated[int, typer.Option(min=1, help="How many versions to list.")] = 20,
+    whole: Annotated[
+        bool, typer.Option("--file", help="Print that version's whole file, or the newest.")
+    ] = False,
+) -> None:
+    """The versions that this host has kept, and what each changed."""
+    session = session_of(context)
+    answer = session.query("file" if whole else "changes", {"number": number, "count": count}, 60)
+    if whole and not session.wants_json:
+        print(answer["text"], end="")
     else:
-        share = f"{len(nodes) - len(behind)} of {len(nodes)}"
-        session.progress(f"{opening}Version {number} runs on {share} node(s).")
-        if behind:
-            named = ", ".join(behind[:MAX_NAMED]) + " and more" * (len(behind) > MAX_NAMED)
-            session.progress(f"Not yet on {named}; `cpnctl nodes` shows when it is.")
+        session.show(answer, _changes)
 
 
-def with_versions(session: Session, directory: Json) -> Json:
-    """Where the daemon runs signed versions, add to each node the one that it says it runs."""
-    if directory.get("network_version") is None:
-        return directory
-    rows = {each["name"]: each for each in session.query("versions")["nodes"]}
-    for i, node in enumerate(directory["nodes"]):
-        row = {"version": None} | rows.get(node["name"], {})
-        if row["version"] is None and not session.wants_json:
-            row["version"] = "no answer"
-        directory["nodes"][i] = {"id": node["id"], "name": node["name"]} | row | node
-    return directory
+def _changes(answer: Json) -> Iterator[RenderableType]:
+    rows = [
+        {"version": row["version"], "when": when(row["time"]), "on": row["signer"]}
+        | {"what": (row["action"] or "") + " (passed over)" * row["passed_over"]}
+        for row in answer["versions"]
+    ]
+    yield render.table(rows)
+    for line in answer.get("difference", ()):
+        yield render.plain(printable(line))

@@ -19,6 +19,7 @@ from cpnd.host.forwarder.sockets import set_mark
 from cpnd.host.policy import Numbers
 from cpnd.membership.joiner import Joiner
 from cpnd.membership.letters import Letters
+from cpnd.membership.messages import Join
 from cpnd.membership.tokens import Token
 
 MAX_ADDRESSES = 8
@@ -28,9 +29,9 @@ MAX_DATAGRAM_BYTES = 2048
 _MARK = Numbers.of_interface(DEFAULT_INTERFACE).outside
 
 
-def call_inviter(token: Token, key: bytes, timeout_s: float) -> Stored:
+def call_inviter(token: Token, key: bytes, timeout_s: float, request: Join) -> Stored:
     """The version that admits this key. Raises DaemonError."""
-    return asyncio.run(_Call(token, key).run(timeout_s))
+    return asyncio.run(_Call(token, key).run(timeout_s, request))
 
 
 class _Call:
@@ -42,9 +43,11 @@ class _Call:
         self._has_news = asyncio.Event()
         self._key = key
 
-    async def run(self, timeout_s: float) -> Stored:
+    async def run(self, timeout_s: float, request: Join) -> Stored:
         letters = Letters(self._key, os.urandom)
-        self._joiner = Joiner(self._token, letters, self._addresses, self._send, time.monotonic())
+        self._joiner = Joiner(
+            self._token, letters, self._addresses, self._send, time.monotonic(), request
+        )
         helpers = [asyncio.create_task(self._find_endpoint())]
         try:
             return await self._drive(timeout_s)

@@ -6,7 +6,7 @@ from typing import Annotated
 
 import typer
 
-from cpnd.ctl.membership.admin import PANEL, tell, warn
+from cpnd.ctl.membership.changing import PANEL, tell, warn
 from cpnd.ctl.session import Session, finite, session_of
 from cpnd.daemon.client import Json
 from cpnd.daemon.options import DEFAULT_CONFIG, DEFAULT_KEY, DEFAULT_STATE
@@ -62,6 +62,10 @@ def join(
         str | None,
         typer.Argument(help="What `cpnctl invite` printed.", show_default="standard input"),
     ] = None,
+    name: Annotated[
+        str | None,
+        typer.Option(help="For a token that admits many hosts.", show_default="this host's name"),
+    ] = None,
     replace: Annotated[
         bool, typer.Option("--replace", help="Give up the membership that this host has.")
     ] = False,
@@ -87,7 +91,7 @@ def join(
         read = sys.stdin.buffer.readline if is_typed else sys.stdin.buffer.read
         token = read(MAX_TOKEN_CHARACTERS).decode("ascii", "ignore")
     parsed, home = parse_token(token or ""), enrolment.Home(folder)
-    answer = enrolment.join(home, parsed, replace, timeout)
+    answer = enrolment.join(home, parsed, replace, timeout, name)
     _finish(session_of(context), answer, "has joined", home.start())
 
 

@@ -5,22 +5,24 @@ import hashlib
 import os
 import shlex
 import subprocess
+import time
 from collections.abc import Iterator, Sequence
 from pathlib import Path
 
+from cpnd import __version__
 from cpnd.config import NodeConfig
 from cpnd.ctl.membership.calling import call_inviter
 from cpnd.ctl.starter import as_toml, check_name, plan_network
 from cpnd.daemon.client import Client, DaemonError, Json
 from cpnd.daemon.identity import load_own_network, load_private_key
-from cpnd.daemon.membership.ledger import Ledger
 from cpnd.daemon.options import DEFAULT_STATE
 from cpnd.daemon.state import State, leaves_out, read_copy, text_of
 from cpnd.files import InputError, read_text
 from cpnd.keys import KEY_BYTES, decode_key, encode_key, generate_key
 from cpnd.lint import file_warnings
+from cpnd.membership.messages import Join
 from cpnd.membership.tokens import Token
-from cpnd.membership.versions import NO_VERSION, network_key_of, sign
+from cpnd.membership.versions import NO_VERSION, Provenance, network_key_of, sign
 
 UNIT = "cpnd.service"
 
@@ -115,8 +117,9 @@ def _admin_key(state: State) -> bytes:
 
 def _found(state: State, admin_key: bytes, text: str) -> None:
     state.show(text, 1)
-    Ledger.discard(state)
-    state.store(network_key_of(admin_key), sign(admin_key, 1, text))
+    state.forget_network()
+    provenance = Provenance(time=round(time.time()), action="created")
+    state.store(network_key_of(admin_key), sign(admin_key, 1, text, provenance))
 
 
 def _refuse_member(state: State, advice: str) -> None:
@@ -130,10 +133,13 @@ def _refuse_other_files(state: State) -> None:
         raise InputError(f"{state.key_file} exists already; choose another folder")
 
 
-def join(home: Home, token: Token, replace: bool, timeout_s: float) -> Json:
+def join(home: Home, token: Token, replace: bool, timeout_s: float, name: str | None) -> Json:
     """The key is stored before it is sent, so that a second try is the same joiner."""
     state, new_key_file = home.state, home.state.directory / "joining.key"
     comment = f"{_OWN_KEY} Made for token {hashlib.sha256(token.secret).hexdigest()[:12]}."
+    request = Join(__version__, name or os.uname().nodename.partition(".")[0], not name)
+    if name:
+        check_name(name, "--name")
     is_retry = _has_comment(state.key_file, comment)
     home.refuse_hand_kept()
     if not is_retry:
@@ -144,12 +150,13 @@ def join(home: Home, token: Token, replace: bool, timeout_s: float) -> Json:
         if not _has_comment(new_key_file, comment):
             state.write_key(new_key_file, generate_key(), comment)
     key = load_private_key(state.key_file if is_retry else new_key_file)
-    network_key, version = call_inviter(token, key, timeout_s)
+    network_key, version = call_inviter(token, key, timeout_s, request)
     text, number = text_of(version), version.head.number
     _, own = state.check(text, number, key)
     if not (is_retry and _is_in(state, network_key, key)):
         with home.changing():
             state.write_key(state.key_file, key, comment)
+            state.forget_network()
             state.show(text, number)
             if token.hosts:
                 state.note_inviter(token.host_key, token.hosts)
@@ -205,6 +212,7 @@ def adopt(home: Home, given_key: str | None, config: Path, key_file: Path, repla
             state.write_key(state.key_file, key, _OWN_KEY)
         if network_key:
             state.show(text, 0)
+            state.forget_network()
             state.store(network_key, NO_VERSION)
         else:
             if is_member:

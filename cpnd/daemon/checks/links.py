@@ -21,6 +21,7 @@ NOTABLE_LOSS_PERCENT = 2.0
 _DIRECT_OVERHEAD_BYTES = (
     wire.FRAME_OVERHEAD + wire.PAYLOAD_OVERHEAD + wire.DUMB_HEADER.size + wire.HOP_BYTES
 )
+_HANDSHAKE_DROPS = ("handshake_from_stranger", "handshake_authentication")
 _KNOCK_ERRORS: dict[int | None, str] = {
     errno.ENETUNREACH: "no route: this host, or a router, has none to {remote}",
     errno.EAFNOSUPPORT: "no route: {remote} needs IPv6, which this host lacks",
@@ -38,7 +39,8 @@ async def check_links(snapshot: Callable[[], Json], mark_of: Callable[[Json], in
     """Watches links that are down for a while: a total may tell of a fault that is long past."""
     before = snapshot()
     deadline = time.monotonic() + WATCH_S
-    down = [row for row in before["links"] if not (row["up"] or row["direct"]) and row["remote"]]
+    down = [row for row in before["links"] if not (row["up"] or row["direct"] or row["away"])]
+    down = [row for row in down if row["remote"]]
     knocks = {link_name(row): knock(row["remote"], mark_of(row)) for row in down[:MAX_KNOCKS]}
     refusals = dict(zip(knocks, await asyncio.gather(*knocks.values()), strict=True))
     while True:
@@ -87,7 +89,20 @@ def _links(
         cause = (
             _uplink_fault(row, after) or _evident_cause(old, row) or refusals.get(link_name(row))
         )
-        yield finding(name, "problem", cause or _silence(row, drops)), bool(cause)
+        if row["away"] and not (cause or _is_heard(row)) and drops.isdisjoint(_HANDSHAKE_DROPS):
+            yield finding(name, *_absence(row, drops)), False
+        else:
+            yield finding(name, "problem", cause or _silence(row, drops)), bool(cause)
+
+
+def _absence(row: Json, drops: set[str]) -> tuple[Result, str]:
+    if row["last_seen"] is None:
+        return "warning", f"away, and not yet seen. If it is on: {_silence(row, drops)}"
+    return "ok", f"away; last seen {time.strftime('%F %R %Z', time.localtime(row['last_seen']))}"
+
+
+def _is_heard(row: Json) -> bool:
+    return bool(row["received_bytes"] and (row["heard_s_ago"] or WATCH_S) < WATCH_S)
 
 
 def _judge_live_link(row: Json, tunnel_mtu: int) -> tuple[Result, str]:
@@ -124,7 +139,7 @@ def _evident_cause(old: Json, row: Json) -> str | None:
 
 def _silence(row: Json, drops: set[str]) -> str:
     peer, port = row["peer"], (row["local"] or "").rpartition(":")[2]
-    if row["received_bytes"] and (row["heard_s_ago"] or WATCH_S) < WATCH_S:
+    if _is_heard(row):
         return f"one way only: {peer} was just heard, but does not answer; check its firewall"
     if "handshake_from_stranger" in drops:
         hint = "a node calls on a link that this file lacks, so compare ids and links in both files"

@@ -25,7 +25,9 @@ async def check_far_nodes(
     linked = {row["peer"] for row in state["links"] if row["up"]}
     exits = [network.node(name).name for name in own.use_exit]
     in_use = [row["destination"] for row in state["routes"]]
-    ordered = dict.fromkeys([*exits, *in_use, *(node.name for node in network.nodes)])
+    ordered = dict.fromkeys(
+        [*exits, *in_use, *(node.name for node in network.nodes if node.runs_cpnd)]
+    )
     far = [name for name in ordered if name not in linked and name != own.name]
     names = far[:MAX_TRACED] if linked else []
     answers = dict(zip(names, await asyncio.gather(*map(ask, names)), strict=True))
@@ -35,7 +37,10 @@ async def check_far_nodes(
     if reached:
         detail = f"{len(reached)} of the {len(far)} nodes beyond the links answered, with good keys"
         found.append(finding("far nodes", "ok", detail))
-    if silent := [name for name in names if name not in reached and name not in causes]:
+    unheard = [name for name in names if name not in reached and name not in causes]
+    if away := [name for name in unheard if network.node(name).may_be_away]:
+        found.append(finding("far nodes", "ok", f"away: {', '.join(away)}"))
+    if silent := [name for name in unheard if name not in away]:
         detail = (
             f"no path to {', '.join(silent)}: down, or cut off, or this node is not in its file"
         )

@@ -7,78 +7,139 @@ import os
 from collections.abc import Callable, Iterator
 from functools import partial
 
-from cpnd.config import Network, NodeConfig
+from cpnd.config import Network, NodeConfig, parse_network
 from cpnd.daemon.background import in_thread
 from cpnd.daemon.client import DaemonError, Json
-from cpnd.daemon.identity import load_own_network, load_private_key
+from cpnd.daemon.identity import load_private_key
 from cpnd.daemon.membership.ledger import Ledger
+from cpnd.daemon.membership.lifeline import Lifeline
+from cpnd.daemon.membership.presence import Presence
+from cpnd.daemon.membership.storage import Storage
 from cpnd.daemon.service import NeedsRestartError, Service
-from cpnd.daemon.state import Copy, State, leaves_out, read_copy, text_of
+from cpnd.daemon.state import Copy, State, leaves_out, lists_key, read_copy, text_of
 from cpnd.files import InputError
-from cpnd.keys import encode_key
+from cpnd.keys import encode_key, public_key
+from cpnd.membership.document import File
 from cpnd.membership.letters import Correspondent, Letters
 from cpnd.membership.member import Member
-from cpnd.membership.rollcall import Row
+from cpnd.membership.messages import Join
+from cpnd.membership.review import some
 from cpnd.membership.versions import NO_VERSION, Version
 
-STORE_AGAIN_S = 5.0
 PARTING_S = 1.0  # for a neighbour to fetch the version that ends its link
 PARTING_STEP_S = 0.02
-ROLL_CALLS = 6
-ROLL_CALL_S = 0.35
 
 log = logging.getLogger(__name__)
 
 
 class Membership:
-    """Making one reads the folder, or raises InputError. `attach` comes before `Service.run`."""
+    """Making one reads the folder, or raises InputError. `attach` comes before `Service.run`.
+
+    `held` is the newest version, and `file` the newest that loads here. Both live in memory, so a
+    full disk delays only their storing.
+    """
 
     def __init__(self, state: State) -> None:
-        self.network_key, self.stored = state.read()
+        self.network_key, self.held = state.read()
         self.state, self.key = state, load_private_key(state.key_file)
+        self.own_key = encode_key(public_key(self.key))
+        self.storage = Storage(state, self.network_key, self.held)
         self.lock = asyncio.Lock()  # held while a version is made, stored or applied
-        self.on_join: Callable[[Correspondent], object] = lambda joiner: None
-        self._checked: tuple[Version, Network, NodeConfig] | None = None
-        self._loaded = 0
+        self.on_join: Callable[[Correspondent, Join], object] = lambda joiner, request: None
+        self.on_version: Callable[[Version | None], object] = lambda passed_over: None
+        self.notice: str | None = None  # about a version of ours that another host passed over
+        self.is_removed = False
+        self._unloadable: str | None = None
         self._is_following = False
-        self._problem: str | None = None
+        self.file, self.file_number = self._first_file()
+        self.ledger.note_joined(self.file.network)  # a crash may have come before that was written
+        self.lifeline = Lifeline(state, self.network_key, self.key)
+        self.lifeline.follow(self._without_barred(), self.held)
         self.service: Service
+        self.presence: Presence
         self._member: Member
 
-    def read_at_start(self) -> tuple[Network, NodeConfig]:
+    @property
+    def ledger(self) -> Ledger:
+        return self.storage.ledger
+
+    @property
+    def own(self) -> NodeConfig:
+        return next(node for node in self.file.network.nodes if node.public_key == self.own_key)
+
+    def _first_file(self) -> tuple[File, int]:
         """A version that this host cannot run leaves it on the last one that it could."""
+        if self.held != NO_VERSION and (file := self._load(self.held)):
+            return file, self.held.head.number
+        copy = self._copy()
+        if self._unloadable and copy.number is None:
+            raise InputError(self._unloadable)
+        copy = read_copy(self.state.network_file)
+        network, _ = self.state.check(copy.text, copy.number or 0, self.key)
+        return File(copy.text, network), copy.number or 0
+
+    def _load(self, version: Version) -> File | None:
+        number = version.head.number
         try:
-            return self._read()
+            self.is_removed = leaves_out(text := text_of(version), self.key)
+            if self.is_removed:
+                raise InputError(f"version {number} has removed this host from the network")
+            file = File(text, self.state.check(text, number, self.key)[0])
         except InputError as error:
-            if self.stored == NO_VERSION or (copy := self._copy()).number is None:
-                raise
-            self._loaded, self._problem = copy.number, f"{error}; version {copy.number} runs"
-            log.error("%s", self._problem)
-            return load_own_network(self.state.network_file, self.key)
+            self._unloadable = str(error)
+            log.error("%s", error)
+            return None
+        self._unloadable = None
+        return file
+
+    def barred(self) -> list[NodeConfig]:
+        """The nodes of `file` that were removed all the same."""
+        keys, newest = set(self.ledger.barred), None
+        if self._unloadable and not self.is_removed:
+            with contextlib.suppress(InputError):
+                newest = text_of(self.held)
+        return [
+            node
+            for node in self.file.network.nodes
+            if node.public_key != self.own_key and not node.is_stand_in
+            if node.public_key in keys or (newest and not lists_key(newest, node.public_key or ""))
+        ]
+
+    def _without_barred(self) -> Network:
+        if not (barred := self.barred()):
+            return self.file.network
+        from cpnd.membership.editing import without_nodes
+
+        return parse_network(without_nodes(self.file, barred), self.state.network_file)
+
+    def read_at_start(self) -> tuple[Network, NodeConfig]:
+        network = self.lifeline.network
+        return network, next(node for node in network.nodes if node.public_key == self.own_key)
 
     def read_at_reload(self) -> tuple[Network, NodeConfig]:
-        if self._has_unpublished_edit():
-            raise InputError(self._about_edit())
-        loaded = self._read()
-        self._member.loaded, self._problem = self._loaded, None
-        return loaded
+        """For a reload that the host's owner asks for, perhaps after mending the host."""
+        copy = self._copy()
+        if copy.is_edited and copy.number == self.held.head.number != 0:
+            raise InputError(
+                f"{self.state.network_file} has been edited, but only signed versions run; "
+                "`cpnctl publish` it on the administrator's host, or delete it to undo the edit"
+            )
+        if self._unloadable and not self._load(self.held):
+            raise InputError(self._unloadable)
+        if self.held == NO_VERSION:
+            self.file, self.file_number = self._first_file()
+            self.lifeline.follow(self.file.network, self.held)
+        elif self.file_number == self.held.head.number:
+            with contextlib.suppress(InputError):
+                self.state.show(self.file.text, self.file_number)
+        self._loop.call_soon_threadsafe(lambda: self.service.spawn(self._retake()))
+        return self.read_at_start()
 
-    def _read(self) -> tuple[Network, NodeConfig]:
-        version, checked, self._checked = self.stored, self._checked, None
-        if version == NO_VERSION:
-            return load_own_network(self.state.network_file, self.key)
-        number, text = version.head.number, text_of(version)
-        loaded = checked[1:] if checked and checked[0] is version else self._check(version)
-        if not self._has_unpublished_edit():
-            self.state.show(text, number)
-        self._loaded = number
-        return loaded
-
-    def _check(self, version: Version) -> tuple[Network, NodeConfig]:
-        number, text = version.head.number, text_of(version)
-        if leaves_out(text, self.key):
-            raise InputError(f"version {number} has removed this host from the network")
-        return self.state.check(text, number, self.key)
+    async def _retake(self) -> None:
+        async with self.lock:
+            if self.file_number != self.held.head.number and not self._unloadable:
+                await self._take(self.held, await in_thread(partial(self._load, self.held)))
+            self.lifeline.try_again()
 
     def _copy(self) -> Copy:
         try:
@@ -86,30 +147,31 @@ class Membership:
         except InputError:
             return Copy("")
 
-    def _has_unpublished_edit(self) -> bool:
-        copy = self._copy()
-        return copy.is_edited and copy.number == self.stored.head.number != 0
-
-    def _about_edit(self) -> str:
-        return (
-            f"{self.state.network_file} has been edited, but only signed versions run; "
-            "`cpnctl publish` it on the administrator's host, or delete it to undo the edit"
-        )
-
     def attach(self, service: Service) -> None:
-        self.service = service
-        letters = Letters(self.key, os.urandom)
+        self.service, self._loop, self._is_following = service, asyncio.get_running_loop(), False
         with service.driver.entered() as (node, now):
             node.set_time(now)
             self._member = node.attach(
                 Member,
-                letters,
+                Letters(self.key, os.urandom),
                 self.network_key,
-                self.stored,
+                self.held,
                 self._on_version,
-                lambda joiner: self.on_join(joiner),
+                lambda *request: self.on_join(*request),
             )
-        self._member.running = self._member.loaded = self._loaded
+        self._member.running = self._member.loaded = self.file_number
+        self.presence = Presence(self.state, service, self.entered, self.faults)
+
+    async def start(self) -> None:
+        """Called once the service runs."""
+        copy = self._copy()
+        if self.held != NO_VERSION and not (copy.is_edited and copy.number == self.file_number):
+            self.storage.note(self.held, self.file.text, self.file_number)
+        await self.storage.save()
+        self.service.spawn(self.storage.keep_trying())
+        self.service.spawn(self.presence.watch())
+        self.service.spawn(self.lifeline.watch(self.service, self._member.port, self._switch))
+        self.on_version(None)
 
     @contextlib.contextmanager
     def entered(self) -> Iterator[Member]:
@@ -124,88 +186,69 @@ class Membership:
 
     async def _follow(self) -> None:
         """Versions that come faster than they can be applied are skipped."""
-        while (newest := self._member.version).head > self.stored.head:
-            try:
-                async with self.lock:
-                    if newest.head > self.stored.head:
-                        await self._store(newest)
-                        with contextlib.suppress(InputError):  # the reload then reports it
-                            self._checked = newest, *await in_thread(partial(self._check, newest))
-                        with contextlib.suppress(InputError, DaemonError):  # the status has it
-                            await self._apply()
-            except InputError as error:
-                if self._problem != (problem := f"cannot store a new version: {error}"):
-                    log.error("%s", problem)
-                self._problem = problem
-                await asyncio.sleep(STORE_AGAIN_S)
+        while self._member.version.head > self.held.head:
+            async with self.lock:
+                if (newest := self._member.version).head > self.held.head:
+                    await self._take(newest, await in_thread(partial(self._load, newest)))
         self._is_following = False
 
-    async def issue(self, version: Version, network: Network, own: NodeConfig) -> None:
+    async def issue(self, version: Version, file: File) -> None:
         """Store, spread and apply a version that this host has signed. The caller holds `lock`."""
-        await self._store(version)
-        with self.entered() as member:
-            member.spread(version)
-        self._checked = version, network, own
-        try:
-            await self._apply()
-        except (InputError, DaemonError) as error:
-            cause = f"version {version.head.number} has gone out, but cannot run here: {error}"
-            raise DaemonError(cause) from None
+        self._unloadable, self.ledger.barred = None, []
+        await self._take(version, file, is_own=True)
 
-    async def _store(self, version: Version) -> None:
-        await in_thread(partial(self.state.store, self.network_key, version))
-        self.stored = version
+    async def _take(self, version: Version, file: File | None, is_own: bool = False) -> None:
+        previous, before, self.held = self.held, self.file, version
+        is_fork = previous != NO_VERSION and version.passes_over(previous.head)
+        if file:
+            self._note_members(before.network, file.network, is_fork)
+            self.file, self.file_number = file, version.head.number
+        self.storage.note(version, self.file.text, self.file_number)
+        await self.storage.save()
         self.service.events.add("new_version", {"number": version.head.number})
-
-    async def _apply(self) -> None:
-        if self._checked:
-            kept = {node.public_key for node in self._checked[1].nodes}
-            if gone := [n for n in self.service.network.nodes if n.public_key not in kept]:
-                await self._part_from(gone)
-        try:
-            await self.service.reload()
-        except NeedsRestartError:
-            asyncio.get_running_loop().call_later(PARTING_S, self.service.restart)
-
-    async def _part_from(self, gone: list[NodeConfig]) -> None:
-        """A node that learns of its removal can say so, and tell the nodes that lie beyond it."""
-        try:
-            await in_thread(partial(self._note_removed, gone))
-        except InputError as error:
-            log.error("%s", error)
-        ids = {node.id for node in gone}
-        for _ in range(round(PARTING_S / PARTING_STEP_S)):
-            if ids.isdisjoint(self._member.peers_behind()):
-                return
-            await asyncio.sleep(PARTING_STEP_S)
-
-    def _note_removed(self, gone: list[NodeConfig]) -> None:
-        """Every member does, as the administrator's key may move to any."""
-        ledger = Ledger.read(self.state)
-        ledger.note_removed(gone)
-        ledger.write(self.state)
-
-    async def roll_call(self, until_version: int = 0) -> dict[int, Row]:
-        """By id, the nodes that answer. It ends early once all run at least this version."""
-        rows: dict[int, Row] = {}
-        awaited, all_here = {node.id for node in self.service.network.nodes}, asyncio.Event()
-        known = frozenset(awaited)
-
-        def on_row(row: Row) -> None:
-            if row[0] in known:
-                rows[row[0]] = row
-                if row[1] >= until_version:
-                    awaited.discard(row[0])
-            if not awaited:
-                all_here.set()
-
-        for _ in range(ROLL_CALLS):
+        if is_own:
             with self.entered() as member:
-                member.roll.call(on_row)
-            with contextlib.suppress(TimeoutError):
-                await asyncio.wait_for(all_here.wait(), ROLL_CALL_S)
+                member.spread(version)
+        if file or self.barred():
+            await self._apply(is_own)
+        self.on_version(previous if is_fork else None)
+
+    def _note_members(self, old: Network, new: Network, is_fork: bool) -> None:
+        ledger, keys = self.ledger, {node.public_key for node in new.nodes}
+        back = set(ledger.removed) - {node.public_key for node in old.nodes} if is_fork else set()
+        ledger.barred = sorted(key for key in {*ledger.barred, *back} if key in keys)
+        ledger.note_change(old, new)
+
+    async def _apply(self, is_own: bool) -> None:
+        network, has_links = await in_thread(self._without_barred), self.lifeline.has_link()
+        # An administrator that is alone has no link to lose.
+        await in_thread(partial(self.lifeline.follow, network, self.held, is_own and not has_links))
+        kept = {node.public_key for node in network.nodes}
+        leaving = {n.id for n in self.service.network.nodes if n.public_key not in kept}
+        for _ in range(round(PARTING_S / PARTING_STEP_S)):
+            # A node that learns of its removal can say so, and tell the nodes that lie beyond it.
+            if not (behind := self._member.peers_behind()):
                 break
-        return dict(rows)
+            if not self.lifeline.is_on_trial and leaving.isdisjoint(behind):
+                break
+            await asyncio.sleep(PARTING_STEP_S)
+        if not await self._reload() and self.lifeline.fall_back(self.service.reload_error):
+            await self._reload()
+        self.lifeline.wake()
+
+    async def _switch(self) -> bool:
+        async with self.lock:
+            return await self._reload()
+
+    async def _reload(self) -> bool:
+        self._member.loaded = self.file_number
+        try:
+            await self.service.reload(self.read_at_start)
+        except NeedsRestartError:
+            self._loop.call_later(PARTING_S, self.service.restart)
+        except (InputError, DaemonError):  # the status has it
+            return False
+        return True
 
     @property
     def running(self) -> int:
@@ -215,17 +258,27 @@ class Membership:
         return {
             "network_version": self.running,
             "network_key": encode_key(self.network_key),
-            "is_administrator": self._is_administrator(),
+            "is_administrator": self.admin_key() is not None,
+            "is_removed": self.is_removed,
         }
 
-    def problems(self) -> list[str]:
-        problems = [self._problem] if self._problem else []
-        if self.stored == NO_VERSION:
-            problems.append("no signed version has come yet; check the key given to `cpnctl adopt`")
-        return problems
+    def faults(self) -> list[str]:
+        """Why this host does not run the newest version as it is written, or would not keep it."""
+        faults = [self._unloadable, self.lifeline.fault, self.storage.fault]
+        if self._unloadable and not self.is_removed:
+            faults[0] = f"{self._unloadable}; version {self.file_number} runs"
+        if self.ledger.barred:
+            names = some(node.name for node in self.barred())
+            faults.append(f"two hosts signed at once; {names} stays removed, but is in the file")
+        if self.held == NO_VERSION:
+            faults.append("no signed version has come yet; check the key given to `cpnctl adopt`")
+        return [each for each in faults if each]
 
-    def _is_administrator(self) -> bool:
+    def problems(self) -> list[str]:
+        return self.faults() + ([self.notice] if self.notice else [])
+
+    def admin_key(self) -> bytes | None:
         try:
-            return self.state.admin_key(self.network_key) is not None
+            return self.state.admin_key(self.network_key)
         except InputError:
-            return False
+            return None

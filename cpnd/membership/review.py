@@ -1,0 +1,179 @@
+"""What an administrator must hear before a change is signed. Each check is a function in CHECKS."""
+
+from collections.abc import Callable, Collection, Iterable, Iterator, Mapping
+from ipaddress import ip_interface, ip_network
+from typing import NamedTuple
+
+from cpnd.config import Network, NodeConfig, Prefix
+from cpnd.membership.difference import TOP, Change
+
+MAX_NAMED = 10
+MAX_NEW_SUBNETS = 64  # that are compared with all else
+
+# A node refuses a file with any key that it does not know. These came with release 0.2.0.
+_NEW_KEYS = {
+    TOP: set[str](),
+    "node": {"tags", "relay", "tcp_port", "exit_fallback", "wireguard_gateway"},
+}
+
+
+class Proposal(NamedTuple):
+    old: Network
+    new: Network
+    changes: list[Change]
+    own_key: str | None
+    intended: Collection[str | None]  # the keys that the command is asked to remove
+    removed: Collection[str]  # the keys that were ever removed
+    present: Collection[int]  # the ids of the nodes that answer now
+    outdated: Collection[int]  # of those that run release 0.1.0
+    attached: Mapping[int, list[str]]  # by id, the networks that a node is attached to
+
+    def survivors(self) -> Iterator[tuple[NodeConfig, NodeConfig]]:
+        """Each node that stays, before and after."""
+        by_key = {node.public_key: node for node in self.new.nodes}
+        return ((n, by_key[n.public_key]) for n in self.old.nodes if n.public_key in by_key)
+
+
+class Finding(NamedTuple):
+    text: str
+    is_hazard: bool = False  # it cuts a node off or exposes traffic, and so needs --yes
+
+
+def review(proposal: Proposal) -> list[Finding]:
+    return [finding for check in CHECKS for finding in check(proposal)]
+
+
+def some(names: Iterable[str]) -> str:
+    listed = list(names)
+    rest = len(listed) - MAX_NAMED
+    return ", ".join(listed[:MAX_NAMED]) + f" and {rest} more" * (rest > 0)
+
+
+def _cut_off(proposal: Proposal) -> Iterator[Finding]:
+    old, new, own_key = proposal.old, proposal.new, proposal.own_key
+    keys = {node.public_key for node in new.nodes}
+    stranded = _reachable(old, own_key) - _reachable(new, own_key)
+    for node in old.nodes:
+        if node.is_stand_in or node.public_key in proposal.intended:
+            continue
+        if node.public_key not in keys:
+            cause = "its key changes" if new.find(node.name) else "the file leaves it out"
+        elif node.public_key in stranded:
+            cause = "no chain of links with endpoints leads to it"
+        else:
+            continue
+        yield Finding(f"{node.name} is cut off: {cause}", True)
+    if {node.endpoint for node in old.nodes} & {node.endpoint for node in new.nodes} <= {None}:
+        absent = [n for n, _ in proposal.survivors() if n.id not in proposal.present]
+        callers = [n.name for n in absent if not (n.endpoint or n.is_stand_in)]
+        if callers and any(node.endpoint for node in old.nodes):
+            cause = "away now, and every endpoint that it knows changes"
+            yield Finding(f"{some(callers)} may be cut off: {cause}", True)
+
+
+def _reachable(network: Network, start_key: str | None) -> set[str | None]:
+    start = next(node for node in network.nodes if node.public_key == start_key)
+    if network.is_mesh and any(node.endpoint for node in network.nodes):
+        return {node.public_key for node in network.nodes}
+    reached, waiting = {start_key}, [start]
+    while waiting:
+        for link in network.links_of(waiting.pop().name) if network.links else ():
+            ends = [network.node(name) for name in link.between]
+            if link.endpoints or any(end.endpoint for end in ends):
+                waiting += [end for end in ends if end.public_key not in reached]
+                reached.update(end.public_key for end in ends)
+    return reached
+
+
+def _readmitted(proposal: Proposal) -> Iterator[Finding]:
+    barred = set(proposal.removed) - {node.public_key for node in proposal.old.nodes}
+    for node in proposal.new.nodes:
+        if node.public_key in barred:
+            yield Finding(f"{node.name} was removed, and this lets it back in", True)
+
+
+def _exits(proposal: Proposal) -> Iterator[Finding]:
+    def has_exit(network: Network, node: NodeConfig) -> bool:
+        return any(not network.node(name).is_stand_in for name in node.use_exit)
+
+    for before, after in proposal.survivors():
+        if before.use_exit and not after.use_exit:
+            yield Finding(f"{after.name} loses its exit, and goes to the Internet directly", True)
+        elif has_exit(proposal.old, before) and not has_exit(proposal.new, after):
+            remedy = f"`cpnctl set {after.name} use_exit=NAME` gives it another"
+            yield Finding(f"{after.name} loses its only exit, and the Internet; {remedy}", True)
+
+
+def _confined_classes(proposal: Proposal) -> Iterator[Finding]:
+    old, new = proposal.old, proposal.new
+    classes, kept = (
+        {each.name: each for each in new.classes},
+        {n.id for n, _ in proposal.survivors()},
+    )
+
+    def avoided(network: Network, name: str) -> set[frozenset[int | None]]:
+        rule = next((each for each in network.classes if each.name == name), None)
+        places = [*([node] for node in rule.avoid_nodes), *rule.avoid_links] if rule else []
+        return {frozenset(network.node(node).id for node in place) for place in places}
+
+    for before in old.classes:
+        path = classes[before.name].path if before.name in classes else ()
+        if before.path and not path:
+            yield Finding(f"class {before.name} loses its fixed path, and may take any", True)
+        if any(place <= kept for place in avoided(old, before.name) - avoided(new, before.name)):
+            yield Finding(f"class {before.name} may take a way that it has avoided", True)
+        if any(new.node(name).is_stand_in and not old.find(name) for name in path):
+            cause = "its traffic stops until the file gives it another"
+            yield Finding(f"class {before.name} loses a node of its fixed path; {cause}", True)
+
+
+def _subnets(proposal: Proposal) -> Iterator[Finding]:
+    old, new = ({p: n.name for n in each.nodes for p in n.subnets} for each in proposal[:2])
+    if gone := [prefix for prefix in old if prefix not in new]:
+        yield Finding(f"traffic for {some(gone)} will follow each host's own routes, in clear")
+    added = [ip_network(p) for p in new if p not in old and not p.endswith("/0")][:MAX_NEW_SUBNETS]
+    others = [*_other_prefixes(proposal)] if added else []
+    for subnet in added:
+        gateways = {node.name for node in proposal.new.nodes if str(subnet) in node.subnets}
+        clashes = [
+            f"{prefix} ({what})"
+            for prefix, name, what in others
+            if name not in gateways and prefix.version == subnet.version and prefix.overlaps(subnet)
+        ]
+        if clashes:
+            yield Finding(f"{new[str(subnet)]}'s subnet {subnet} overlaps {some(clashes)}")
+
+
+def _other_prefixes(proposal: Proposal) -> Iterator[tuple[Prefix, str, str]]:
+    """Each with the node that it belongs to, and what it is."""
+    nodes = proposal.new.nodes
+    for prefix in dict.fromkeys(ip_interface(a).network for n in nodes for a in n.addresses):
+        yield prefix, "", "the overlay's own"
+    for node in nodes:
+        for text in (each for each in node.subnets if not each.endswith("/0")):
+            yield ip_network(text), node.name, f"a subnet of {node.name}"
+        for text in proposal.attached.get(node.id or 0, ()):
+            yield ip_network(text), node.name, f"a network that {node.name} is attached to"
+
+
+def uses_new_keys(kind: str, keys: Iterable[str]) -> bool:
+    """Whether release 0.1.0 refuses a file that has such a table."""
+    return kind == "allow" or not _NEW_KEYS.get(kind, set()).isdisjoint(keys)
+
+
+def _outdated_nodes(proposal: Proposal) -> Iterator[Finding]:
+    names = [after.name for before, after in proposal.survivors() if before.id in proposal.outdated]
+    written = ((c.kind, set(c.keys) & set(c.new)) for c in proposal.changes if c.new is not None)
+    if names and any(uses_new_keys(*each) for each in written):
+        cause = "too old to read this file: there, no rule or removal in it or after it applies"
+        yield Finding(f"{some(names)} must be upgraded from 0.1.0, which is {cause}", True)
+
+
+CHECKS: list[Callable[[Proposal], Iterator[Finding]]] = [
+    _cut_off,
+    _readmitted,
+    _exits,
+    _confined_classes,
+    _subnets,
+    _outdated_nodes,
+]
