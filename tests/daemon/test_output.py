@@ -62,7 +62,7 @@ def test_bad_input_exits_with_2(cpnctl, socket_path, words, cause):
     assert (ran.code, ran.out) == (2, "") and cause in ran.err
 
 
-@pytest.mark.parametrize(("line", "offered"), [("ro", "routes"), ("trace p", "paris")])
+@pytest.mark.parametrize(("line", "offered"), [("rou", "routes"), ("trace p", "paris")])
 def test_the_shell_completes_commands_and_nodes(cpnctl, socket_path, monkeypatch, line, offered):
     monkeypatch.setenv("_CPNCTL_COMPLETE", "complete_bash")
     monkeypatch.setenv("COMP_WORDS", f"cpnctl {line}")

@@ -98,14 +98,26 @@ class Member:
         nodes = json.loads(self.do("--json", "nodes"))["nodes"]
         return {node["name"]: node["version"] for node in nodes}
 
+    def address(self):
+        return self.status()["addresses"][0].partition("/")[0]
+
+    def text(self):
+        return (self.state / "network.toml").read_text()
+
+    def node(self, name):
+        return self.host.query("directory", destination=name)["nodes"][0]
+
+    def link_to(self, name):
+        return self.host.query("links", destination=name)["links"][0]
+
     def await_version(self, number):
         eventually(lambda: self.status().get("network_version") == number, f"version {number}")
 
     def await_contact(self, other):
-        address = other.status()["addresses"][0].partition("/")[0]
+        address = other.address()
         eventually(lambda: self.host.reaches(address), f"{self.name} to reach {other.name}")
 
     def edited(self, change):
         copy = self.host.namespace.directory / "edited.toml"
-        copy.write_text(change((self.state / "network.toml").read_text()))
+        copy.write_text(change(self.text()))
         return copy

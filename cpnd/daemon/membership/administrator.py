@@ -91,7 +91,7 @@ class Administrator:
     ) -> Json:
         membership = self._membership
         self._admin_key()
-        if time.monotonic() > self._rolled_at + ROLL_LIFE_S:
+        if consent is None or time.monotonic() > self._rolled_at + ROLL_LIFE_S:
             self._roll = await membership.presence.roll_call(calls=REVIEW_CALLS)
             self._rolled_at = time.monotonic()
         async with self.acting(mends) as file:
@@ -106,7 +106,7 @@ class Administrator:
                         "\n".join([*unaccepted, "nothing changed; add --yes to go on"])
                     )
                 await self.issue(new, edit.action)
-                membership.notice, self._rolled_at = None, -ROLL_LIFE_S
+                membership.notice = None
         return {
             "version": held + is_new,
             "is_new": is_new,
