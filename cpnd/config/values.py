@@ -10,7 +10,7 @@ from pydantic import AfterValidator, BeforeValidator, Field
 from cpnd.files import suggest
 from cpnd.keys import decode_public_key, encode_key
 from cpnd.routing.goals import make_goal
-from cpnd.routing.registry import algorithm_names
+from cpnd.routing.registry import algorithm_names, is_algorithm
 
 FORMAT = 1
 DEFAULT_PORT = 7470
@@ -140,7 +140,7 @@ def _goal(value: Any) -> Any:
 
 
 def _routing(name: str) -> str:
-    if name not in algorithm_names():
+    if not is_algorithm(name):
         raise ValueError(f"unknown routing {name!r}{suggest(name, algorithm_names())}")
     return name
 

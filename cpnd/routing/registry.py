@@ -19,6 +19,8 @@ BUILT_IN = {
     "ant-colony": "cpnd.routing.admission.ant_colony:AntColony",
 }
 
+_ADDED: dict[str, type[Algorithm]] = {}
+
 
 @cache
 def _entries() -> dict[str, EntryPoint]:
@@ -30,7 +32,20 @@ def algorithm_names() -> list[str]:
     return list(_entries())
 
 
-@cache
+def add_algorithm(name: str, algorithm: type[Algorithm]) -> None:
+    """For this process alone, and unlisted: one that only its own driver can use."""
+    _ADDED[name] = algorithm
+
+
+def is_algorithm(name: str) -> bool:
+    return name in _ADDED or name in _entries()
+
+
 def find_algorithm(name: str) -> type[Algorithm]:
+    return _ADDED.get(name) or _load(name)
+
+
+@cache
+def _load(name: str) -> type[Algorithm]:
     algorithm: type[Algorithm] = _entries()[name].load()
     return algorithm

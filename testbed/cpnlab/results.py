@@ -33,6 +33,16 @@ _OVERALL_KEYS = ("sent", "received", "reordered", "duplicates", "loss_percent", 
 _COUNTERS = ("sent_count", "received_count", "reordered", "duplicates", "_variation_s")
 
 
+class Totals(NamedTuple):
+    """A flow so far. Two of them give any interval's figures."""
+
+    sent: int = 0
+    received: int = 0
+    payload_bytes: float = 0  # that arrived
+    delays: float = 0  # how many one-way delays are in the sum
+    delay_s: float = 0.0
+
+
 class FlowRecord:
     """One flow's packets, in bounded memory. Times are seconds; `origin` is the run's time 0."""
 
@@ -124,6 +134,11 @@ class FlowRecord:
             for field in (_SENT, _RECEIVED, _DELAY_SUM):
                 wide[field] += counts[field]
             wide[_DELAY_MAX] = max(wide[_DELAY_MAX], counts[_DELAY_MAX])
+
+    def totals(self) -> Totals:
+        delay_s = sum(counts[_DELAY_SUM] for counts in self._bins.values())
+        received = self.received_count
+        return Totals(self.sent_count, received, received * self.flow.bytes, received, delay_s)
 
     def export(self) -> Result:
         """What one machine saw of the flow, as JSON for `absorb`."""
@@ -248,6 +263,10 @@ class TransferRecord(FlowRecord):
         if -math.inf < self._counts_from <= now:  # the warm-up has just ended
             self._counts_from, self.counts = -math.inf, TcpCounts()
         return now >= self._counts_from
+
+    def totals(self) -> Totals:
+        size, trips, total_s, _ = map(sum, zip(*self._bins.values(), strict=True))
+        return Totals(self.counts.sent, self.counts.received, size, trips, total_s / 2)
 
     def export(self) -> Result:
         return super().export() | {"segments": self.counts}
