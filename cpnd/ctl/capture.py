@@ -1,7 +1,8 @@
 """The command capture, and the pcap files that it writes.
 
 Records have Linux's "cooked" header, so tcpdump and Wireshark read the inner IP packets as they
-are. A frame has the experimental EtherType, and `cpnd.ctl.layers` dissects it.
+are. A frame has the experimental EtherType, and `cpnd.ctl.layers` and the lab's Wireshark
+dissector read it.
 """
 
 import base64
@@ -89,21 +90,26 @@ def _records(
     for batch in batches:
         for at, hop, outgoing, data, payload in batch["records"]:
             if not (inner and hop):
-                yield pack_record(at, hop, outgoing, *map(base64.b64decode, (data, payload)))
+                data, payload = map(base64.b64decode, (data, payload))
+                yield pack_record(at, hop, outgoing, data, payload)
         output.flush()
         if time.monotonic() >= deadline:
             return
 
 
-def pack_record(at: float, hop: int, outgoing: bool, data: bytes, payload: bytes) -> bytes:
+def pack_record(
+    at: float, hop: int, outgoing: bool, data: bytes, payload: bytes, node: int = 0
+) -> bytes:
     if hop:
-        ethertype, data = (
-            FRAME_ETHERTYPE,
-            struct.pack("!BHH", hop >> 16, hop & 0xFFFF, len(data)) + data,
-        )
-    else:
-        ethertype = _ETHERTYPES.get(data[0] >> 4, 0) if data else 0
-    direction = _OUTGOING if outgoing else _TO_HOST
-    packet = struct.pack("!HHH8xH", direction, _ARPHRD_NONE, 0, ethertype) + data + payload
+        head = struct.pack("!BHH", hop >> 16, hop & 0xFFFF, len(data))
+        return cooked_record(at, outgoing, FRAME_ETHERTYPE, head + data + payload, node)
+    ethertype = _ETHERTYPES.get(data[0] >> 4, 0) if data else 0
+    return cooked_record(at, outgoing, ethertype, data + payload, node)
+
+
+def cooked_record(at: float, outgoing: bool, ethertype: int, data: bytes, node: int = 0) -> bytes:
+    """In a file of many nodes, the link-layer address is the id of the one that captured it."""
+    direction, address_bytes = _OUTGOING if outgoing else _TO_HOST, 2 if node else 0
+    packet = struct.pack("!HHHH6xH", direction, _ARPHRD_NONE, address_bytes, node, ethertype) + data
     seconds, microseconds = divmod(round(at * 1e6), 1_000_000)
     return struct.pack("<IIII", seconds, microseconds, len(packet), len(packet)) + packet

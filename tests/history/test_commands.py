@@ -53,7 +53,9 @@ def test_a_bad_spell_and_the_metrics_outlast_a_restart(site, cpnctl):  # noqa: F
 
     assert not scrape(a) and "are off" in ask("metrics").out
     assert ask("metrics", "on", "9900").out == "http://127.0.0.1:9900/metrics\n"
-    assert ask("metrics", "on", "192.0.2.1:9900").code == 1 and "cpnd_link_up" in scrape(a)
+    assert ask(
+        "metrics", "on", "192.0.2.1:9900"
+    ).code == 1 and 'link_away{number="0",peer="b"} 0' in scrape(a)
 
     eventually(lambda: a.reaches(b.address))
     ping = a.namespace.spawn("ping", "-q", "-i", 0.01, "-w", PATIENCE_S, b.address)

@@ -1,20 +1,26 @@
 """cpnlab run and cpnlab sim: a scenario on real daemons, or in virtual time."""
 
 import json
+import sys
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from functools import partial
 from pathlib import Path
-from typing import Annotated
+from typing import Annotated, Any
 
 import typer
 from rich.console import Console
 from rich.progress import BarColumn, Progress, TextColumn
 
+from cpnd.files import InputError
 from cpnlab import flags
 from cpnlab.report import ReportOption, write_reports
 from cpnlab.results import Result, print_result
 from cpnlab.scenario import load_scenario
+
+PcapOption = Annotated[
+    Path | None, typer.Option(metavar="FILE", help="Record every node's packets in this file.")
+]
 
 
 def run(
@@ -30,6 +36,7 @@ def run(
     engine: flags.Engine = flags.EngineName.AUTO,
     ipv6: flags.Ipv6 = False,
     realtime: flags.Realtime = False,
+    pcap: PcapOption = None,
     report: ReportOption = None,
     as_json: flags.Json = False,
 ) -> None:
@@ -50,8 +57,11 @@ def run(
     if machines := load_machines(hosts, ssh):
         from cpnlab.remote.runner import run as run_on_machines
 
+        if pcap:
+            raise InputError("--pcap needs one machine; on a host, use `cpnctl capture`")
         runs = partial(run_on_machines, machines=machines)
-    with _progress(f"Starting {len(loaded.nodes)} daemons", scenario.seconds) as show:
+    starting = f"Starting {len(loaded.nodes)} daemons"
+    with _recording(pcap) as recording, _progress(starting, scenario.seconds) as show:
         result = runs(
             scenario,
             loaded,
@@ -59,6 +69,7 @@ def run(
             ipv6=ipv6,
             realtime=realtime,
             progress=lambda now, _: show(now),
+            **recording,
         )
     _finish(result, as_json, report)
 
@@ -92,6 +103,19 @@ def sim(
     with _progress(f"Starting {len(loaded.nodes)} nodes", scenario.seconds) as show:
         result = simulate(scenario, loaded, plain=plain, progress=show)
     _finish(result, as_json, report)
+
+
+@contextmanager
+def _recording(path: Path | None) -> Iterator[dict[str, Any]]:
+    """The argument that makes a runner record."""
+    if path is None:
+        yield {}
+        return
+    from cpnlab.pcap import Writer
+
+    with Writer(path) as pcap:
+        yield {"pcap": pcap}
+    print(pcap.summary(), file=sys.stderr)
 
 
 @contextmanager

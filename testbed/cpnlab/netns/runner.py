@@ -1,13 +1,14 @@
 """Runs a scenario on real daemons."""
 
 from collections.abc import Callable, Sequence
-from contextlib import nullcontext
+from contextlib import AbstractContextManager, nullcontext
 from typing import NamedTuple
 
 from cpnd.config import Network
 from cpnlab.netns.lab import Lab
 from cpnlab.netns.testbed import Testbed
 from cpnlab.netns.transfers import check_congestion_control
+from cpnlab.pcap import Writer, daemons
 from cpnlab.results import FlowRecord, Result, build_result
 from cpnlab.scenario import Scenario
 from cpnlab.utilisation import Way, link_use
@@ -35,6 +36,7 @@ def run(
     engine: str = "auto",
     ipv6: bool = False,
     realtime: bool = False,
+    pcap: Writer | None = None,
     progress: Progress = lambda seconds, records: None,
 ) -> Result:
     """Needs root. Raises LabError if the network does not come up, or if a daemon dies."""
@@ -49,7 +51,7 @@ def run(
         adjustable=changed,
         background_mbps=scenario.background_mbps,
     )
-    with lab, lab.rig.realtime() if realtime else nullcontext():
+    with lab, _capture(lab, pcap), lab.rig.realtime() if realtime else nullcontext():
         lab.restart_clock(lab.origin + lab.now + lead_time_s(scenario, network))
         for flow in scenario.played_flows():
             lab.add_flow(flow)
@@ -64,6 +66,14 @@ def run(
         control_bytes=played.control_bytes,
         links=link_use(scenario, network, played.carried_bytes),
     )
+
+
+def _capture(lab: Lab, pcap: Writer | None) -> AbstractContextManager[None]:
+    if pcap is None:
+        return nullcontext()
+    pcap.describe(lab.network)
+    sockets = {node.id or 0: lab.socket_path(node.name) for node in lab.network.nodes}
+    return daemons.capture(pcap, sockets, lambda: lab.origin)
 
 
 def check_congestion_controls(scenario: Scenario) -> None:
