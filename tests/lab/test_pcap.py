@@ -11,8 +11,13 @@ from tests.lab.helpers import cpnlab, cpnlab_json
 pytestmark = pytest.mark.skipif(not shutil.which("tshark"), reason="tshark is missing")
 
 NETWORK = """
-node = [{name = "a"}, {name = "Zürich"}, {name = "c"}]
-link = [{between = ["a", "Zürich"], delay_ms = 5}, {between = ["Zürich", "c"], delay_ms = 10}]
+node = [{name = "a"}, {name = "Zürich"}, {name = "c"}, {name = "d"}]
+link = [
+  {between = ["a", "Zürich"], delay_ms = 5},
+  {between = ["Zürich", "c"], delay_ms = 10},
+  {between = ["a", "d"], delay_ms = 100},
+  {between = ["d", "c"], delay_ms = 100},
+]
 class = [{name = "voice", dscp = 46}]
 """
 SCENARIO = """
