@@ -1,4 +1,4 @@
-"""Reads Graphviz's DOT. pydot's parser has no bounds, and takes minutes over a large graph."""
+"""Reads Graphviz's DOT. pydot is far slower, and with networkx loses the edges of subgraphs."""
 
 import itertools
 import re

@@ -1,4 +1,8 @@
-"""Reads GML. networkx's reader refuses parallel edges and repeated labels, which the Zoo has."""
+"""Reads GML.
+
+networkx's reader refuses the Zoo's parallel edges and repeated labels, and what people type: bare
+words, keys in capitals, and numbers such as 25e8.
+"""
 
 import html
 import re

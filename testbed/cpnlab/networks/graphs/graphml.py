@@ -1,4 +1,4 @@
-"""Reads GraphML."""
+"""Reads GraphML. networkx's reader refuses undeclared keys, and a unit in a typed value."""
 
 from cpnlab.networks import attributes
 from cpnlab.networks.attributes import MAX_ATTRIBUTES
