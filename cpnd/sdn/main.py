@@ -47,6 +47,14 @@ def _parser() -> argparse.ArgumentParser:
         metavar="ADDRESS:PORT",
         help="where switches connect; either part may be left out (default: %(default)s)",
     )
+    add(
+        "--allow",
+        action="append",
+        default=[],
+        metavar="WHO",
+        help="without TLS, also take switches from this address, prefix or local user "
+        "(default: only from root and this user, on this machine)",
+    )
     add("--check", action="store_true", help="check the files, and exit")
     add("--log-level", type=str.lower, choices=LEVELS, default="info", help="(default: info)")
     add("--version", action="version", version=f"cpnd-cre {__version__}")
@@ -103,6 +111,7 @@ def _run(arguments: Sequence[str]) -> None:
     start_logging(given.log_level)
     if importlib.util.find_spec("os_ken") is None:
         raise DaemonError("cpnd-cre needs the extra `sdn`: pip install 'cpnd[sdn]'")
+    from cpnd.sdn.gate import Gate
     from cpnd.sdn.server import serve
     from cpnd.sdn.settings import Settings, load_settings
 
@@ -110,12 +119,13 @@ def _run(arguments: Sequence[str]) -> None:
     settings = load_settings(config) if config else Settings()
     listen = listen_address(given.listen)
     tls = _tls(given.tls_cert, given.tls_key, given.tls_ca)
+    gate = Gate(given.allow)
     if given.check:
         print(f"{config} is valid" if config else "there is no file, so the defaults apply")
         return
-    if not tls and not ipaddress.ip_address(listen[0]).is_loopback:
-        log.warning("without TLS, whoever reaches %s can pose as a switch", listen[0])
-    asyncio.run(serve(settings, listen, tls, given.socket))
+    if not (tls or gate.prefixes or ipaddress.ip_address(listen[0]).is_loopback):
+        log.warning("other machines' switches are refused without TLS or --allow")
+    asyncio.run(serve(settings, listen, tls, gate, given.socket))
 
 
 def main() -> None:

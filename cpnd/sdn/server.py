@@ -20,6 +20,7 @@ from cpnd.host.systemd import Notifier
 from cpnd.sdn.channel import Channel
 from cpnd.sdn.codec import ProtocolError
 from cpnd.sdn.engine import Engine
+from cpnd.sdn.gate import Gate
 from cpnd.sdn.messages import Request
 from cpnd.sdn.settings import MAX_SWITCHES, Settings
 from cpnd.sdn.switch import Switch
@@ -33,7 +34,7 @@ log = logging.getLogger(__name__)
 
 
 class _Controller:
-    def __init__(self, settings: Settings, tls: ssl.SSLContext | None) -> None:
+    def __init__(self, settings: Settings, tls: ssl.SSLContext | None, gate: Gate) -> None:
         self.engine = Engine(
             settings,
             clock=time.monotonic,
@@ -41,7 +42,7 @@ class _Controller:
             secret=secrets.token_bytes(SECRET_BYTES),
             log=lambda line: log.info("%s", line),
         )
-        self.tls = tls
+        self.tls, self.gate = tls, gate
         self.connections: set[_Connection] = set()
         self._timer: asyncio.TimerHandle | None = None
         self._deadline = math.inf
@@ -84,9 +85,18 @@ class _Connection(asyncio.BufferedProtocol):
             HANDSHAKE_TIMEOUT_S, self.close, "it did not finish the handshake"
         )
         self._controller.connections.add(self)
+        if refusal := self._refusal():
+            self._engine.counters["refused_connections"] += 1
+            self.close(refusal)
         self._channel = Channel(self._write, self._ready)
+
+    def _refusal(self) -> str | None:
+        peer, own = (self._transport.get_extra_info(each) for each in ("peername", "sockname"))
         if len(self._controller.connections) > MAX_SWITCHES:
-            self.close(f"{MAX_SWITCHES} switches are connected already")
+            return f"{MAX_SWITCHES} switches are connected already"
+        if not peer:
+            return "it has gone"
+        return None if self._controller.tls else self._controller.gate.refusal(peer[:2], own[:2])
 
     def _ready(self, datapath_id: int) -> None:
         self._timeout.cancel()
@@ -141,14 +151,18 @@ class _Connection(asyncio.BufferedProtocol):
 
 
 async def serve(
-    settings: Settings, listen: tuple[str, int], tls: ssl.SSLContext | None, socket: Path
+    settings: Settings,
+    listen: tuple[str, int],
+    tls: ssl.SSLContext | None,
+    gate: Gate,
+    socket: Path,
 ) -> None:
     """Run until SIGTERM or SIGINT. The switches keep their rules."""
     loop, notifier, stop = asyncio.get_running_loop(), Notifier(), asyncio.Event()
     for number in (signal.SIGTERM, signal.SIGINT):
         loop.add_signal_handler(number, stop.set)
     loop.add_signal_handler(signal.SIGHUP, log.warning, "to apply a changed file, restart")
-    controller = _Controller(settings, tls)
+    controller = _Controller(settings, tls, gate)
     control = ControlServer(socket, controller.answer)
     try:
         server = await _listen(controller, *listen)

@@ -1,6 +1,7 @@
 """The cpnd-cre program, its file and its flags, with stand-ins for switches on loopback."""
 
 import contextlib
+import os
 import socket
 import ssl
 import struct
@@ -52,6 +53,24 @@ def test_a_switch_that_sends_nonsense_is_dropped_and_the_others_stay(tmp_path):
         with dial() as again:
             join(again, 1, "again")
             await_switches(client, ["again"])
+
+
+@pytest.mark.root
+def test_without_tls_only_the_users_that_are_allowed_get_in(tmp_path):
+    def dial_as(user):
+        os.seteuid(user)
+        try:
+            return dial()
+        finally:
+            os.seteuid(0)
+
+    with controller(tmp_path, "--allow", "60001,192.0.2.0/24") as (process, client, dial):
+        with pytest.raises((OSError, struct.error)), dial_as(60002) as sock:
+            join(sock, 2, "stranger")
+        with dial_as(60001) as sock:
+            join(sock, 1, "s1")
+            await_switches(client, ["s1"])
+        assert "--allow 60002" in process.output()
 
 
 def test_with_tls_only_switches_with_a_signed_certificate_get_in(tmp_path):
