@@ -34,7 +34,7 @@ def link_state(row: Json) -> str:
         return "held down"
     if row.get("away"):
         return "away"
-    notes = [key for key in ("backup", "direct", "full") if row["up"] and row.get(key)]
+    notes = [key for key in ("backup", "direct", "full") if row["up"] and row[key]]
     return ", ".join([row["state"], *notes])
 
 
@@ -66,14 +66,13 @@ def _membership(answer: Json) -> Json:
 
 
 def status(answer: Json) -> Blocks:
-    if "engine" not in answer or "links_up" not in answer:
+    if "engine" not in answer:  # cpnd-cre's
         yield from generic(answer)
         return
     offloads = {
         state: ", ".join(name for name, is_on in answer["offloads"].items() if is_on == state)
         for state in (True, False)
     }
-    library = f" from {answer['cipher_library']}" if "cipher_library" in answer else ""
     all_up = answer["links_up"] == answer["links"]
     yield fields(
         {
@@ -86,7 +85,7 @@ def status(answer: Json) -> Blocks:
                 f"{answer['links_up']} of {answer['links']} up", "green" if all_up else "red"
             ),
             "routing": f"{answer['routing']}, {answer['routes']} route(s) in use",
-            "engine": f"{answer['engine']}, {answer['cipher']}{library}",
+            "engine": f"{answer['engine']}, {answer['cipher']} from {answer['cipher_library']}",
             "offloads on": offloads[True],
             **({"offloads off": offloads[False]} if offloads[False] else {}),
             "network file": answer["config"],
@@ -95,14 +94,14 @@ def status(answer: Json) -> Blocks:
             f"up {duration(answer['uptime_s'])}, {scaled(answer['memory_bytes'] or 0, 'B')}",
         }
     )
-    for problem in (*answer["problems"], *answer.get("warnings", ())):
+    for problem in (*answer["problems"], *answer["warnings"]):
         yield plain(problem, "yellow")
 
 
 def links(answer: Json) -> Blocks:
     if not answer.get("links"):
         yield plain("This node has no such links.")
-    elif "since_s" not in answer["links"][0]:
+    elif "nat" not in answer:  # cpnd-cre's
         yield from generic(answer)
     else:
         rows = sorted(map(_link_row, answer["links"]), key=lambda row: row["peer"])
@@ -122,13 +121,13 @@ def links(answer: Json) -> Blocks:
 
 def _link_row(row: Json) -> Json:
     named = {"peer": link_name(row), "state": link_state(row), "for": duration(row["since_s"])}
-    return row | named | {"repairs": row.get("repeats")} | live_figures(row)
+    return row | named | {"repairs": row["repeats"]} | live_figures(row)
 
 
 def live_figures(row: Json) -> Json:
     """Those of a link's figures that mean nothing while it is down."""
     keys = {"age_s": "measured_s_ago"} | {k: k for k in ("load_mbps", "rate_mbps", "queue_ms")}
-    return {shown: row.get(key) if row["up"] else None for shown, key in keys.items()}
+    return {shown: row[key] if row["up"] else None for shown, key in keys.items()}
 
 
 def routes(answer: Json) -> Blocks:

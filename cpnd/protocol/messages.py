@@ -17,10 +17,10 @@ WORD = 0xFFFFFFFF
 
 
 class Feature(IntFlag):
-    """What a node supports, as its handshakes tell. Release 1 tells nothing."""
+    """What a node supports, as its handshakes tell."""
 
     NONE = 0
-    LINK_LAYER = 1 << 0  # its engine answers with receipts, and it lets an idle link rest
+    LINK_LAYER = 1 << 0  # always set: its engine answers with receipts, and idle links rest
     MEMBERSHIP = 1 << 1  # node messages 16 to 23
     DIRECT_LINKS = 1 << 2  # node messages 24 to 31
 

@@ -84,12 +84,12 @@ class Neighbours:
         if plan.hop in self.by_hop or not self._keyring.knows(plan.peer):
             raise ValueError(f"cannot add a link to {plan.peer_name!r}")
         self.unlisted.add(plan.hop)
-        return self._add(plan)
+        self._apply_policy(neighbour := self._add(plan))
+        return neighbour
 
     def _apply_policy(self, neighbour: Neighbour) -> None:
-        link, is_recent = neighbour.link, Feature.LINK_LAYER in neighbour.features
-        neighbour.monitor.pace.peer_rests = is_recent
-        link.layered = is_recent and self.policy.wants_layer
+        link = neighbour.link
+        link.layered = self.policy.wants_layer
         self._engine.set_link_layer(link.hop, link.layered, link.rate_bps or 0.0)
 
     def on_resume(self) -> None:
@@ -242,7 +242,6 @@ class Neighbours:
         if features != neighbour.features:
             neighbour.monitor.fail()  # so that all who use the link look at it afresh
             neighbour.features = features
-        self._apply_policy(neighbour)
         neighbour.monitor.on_session(restarted)
         if not neighbour.link.up:
             self._review_in(neighbour, SILENT_BEFORE_DIAL_S + UNLISTED_RETRY_S)

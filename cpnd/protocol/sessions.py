@@ -73,9 +73,8 @@ def _features_in(payload: bytes) -> Feature:
     return Feature(int.from_bytes(payload[:_FEATURE_BYTES]) & sum(Feature))
 
 
-def _extension_s(channel: Channel, session: Session) -> float:
-    may_rest = channel.layer == Layer.LINK and Feature.LINK_LAYER in session.peer_features
-    return RESTING_EXTENSION_S * may_rest
+def _extension_s(channel: Channel) -> float:
+    return RESTING_EXTENSION_S * (channel.layer == Layer.LINK)
 
 
 class Keyring:
@@ -180,9 +179,7 @@ class Keyring:
         if responder.remote_static != self.public_keys[node]:
             raise HandshakeError
         channel.seen[life] = attempt
-        payload = channel.life.to_bytes(_LIFE_BYTES)
-        if responder.payload:
-            payload += self.features.to_bytes(_FEATURE_BYTES)
+        payload = channel.life.to_bytes(_LIFE_BYTES) + self.features.to_bytes(_FEATURE_BYTES)
         keys, body = responder.finish(self._ephemeral(), payload)
         index, remote_index = self._free_index(), first_word & wire.MAX_INDEX
         self._install(channel, index, remote_index, keys)
@@ -246,7 +243,7 @@ class Keyring:
         if session is None:
             return False
         lifetime = REKEY_AFTER_S + REKEY_STAGGER_S * (self._context.id > node_of(channel.peer))
-        lifetime += _extension_s(channel, session) * is_resting
+        lifetime += _extension_s(channel) * is_resting
         return (
             self._timers.now - session.made_at >= lifetime
             or self._engine.session_sent(session.index) >= REKEY_AFTER_PACKETS
@@ -262,10 +259,10 @@ class Keyring:
     def expire(self, channel: Channel) -> None:
         now = self._timers.now
         current = channel.current
-        if current and now - current.made_at >= RETIRE_AFTER_S + _extension_s(channel, current):
+        if current and now - current.made_at >= RETIRE_AFTER_S + _extension_s(channel):
             self.retire(channel)
         for session in [*channel.others, *channel.unconfirmed.values()]:
-            if now - session.made_at >= EXPIRE_AFTER_S + _extension_s(channel, session):
+            if now - session.made_at >= EXPIRE_AFTER_S + _extension_s(channel):
                 self._forget(session.index)
                 if channel.unconfirmed.pop(session.index, None) is None:
                     channel.others.remove(session)

@@ -11,7 +11,7 @@ from pathlib import Path
 from cpnlab.netns.namespace import run_command
 from cpnlab.netns.process import LabError, find_tool
 
-RELEASE_1 = "6ce41252c36c64a905579e798121a56ecde3c92a"
+LAST_RELEASE = "8d65aaf8bbafe66b6a63192baa5983f789d62f9f"
 FETCH_TIMEOUT_S, BUILD_TIMEOUT_S = 60, 600
 _CHECKOUT = Path(__file__).resolve().parents[2]
 _RELEASES = _CHECKOUT / "build" / "releases"
@@ -40,13 +40,13 @@ class Release:
         return [*self.python(), str(self.packages / "bin" / name)]
 
 
-def is_in_history(commit: str = RELEASE_1) -> bool:
+def is_in_history(commit: str = LAST_RELEASE) -> bool:
     """False in a shallow clone, and where cpnlab was installed from a wheel."""
     look_up = *_GIT, "cat-file", "-e", commit
     return bool(find_tool("git")) and not run_command(*look_up, check=False).returncode
 
 
-def fetch_if_missing(commit: str = RELEASE_1) -> None:
+def fetch_if_missing(commit: str = LAST_RELEASE) -> None:
     """A shallow clone gets this one commit from its origin. Raises LabError if it cannot."""
     if is_in_history(commit):
         return
@@ -57,7 +57,7 @@ def fetch_if_missing(commit: str = RELEASE_1) -> None:
         run_command(*_GIT, *fetch, timeout_s=FETCH_TIMEOUT_S)
 
 
-def built_release(commit: str = RELEASE_1) -> Release:
+def built_release(commit: str = LAST_RELEASE) -> Release:
     """The first call builds it, under build/ of the checkout."""
     if not is_in_history(commit):
         raise LabError(f"commit {commit[:7]} is needed: run this from a clone with its history")
@@ -79,13 +79,16 @@ def _turn(commit: str) -> Iterator[None]:
         yield
 
 
+def unpack(commit: str, folder: Path) -> None:
+    folder.mkdir(parents=True, exist_ok=True)
+    run_command(*_GIT, "archive", "--output", archive := folder / "source.tar", commit)
+    run_command("tar", "-xf", archive, "-C", folder)
+    archive.unlink()
+
+
 def _build(commit: str, release: Release) -> None:
     shutil.rmtree(release.folder, ignore_errors=True)
-    release.source.mkdir(parents=True)
-    archive = release.folder / "source.tar"
-    run_command(*_GIT, "archive", "--output", archive, commit)
-    run_command("tar", "-xf", archive, "-C", release.source)
-    archive.unlink()
+    unpack(commit, release.source)
     install = "-m", "pip", "install", "--no-deps", "--target", release.packages, release.source
     run_command(sys.executable, *install, timeout_s=BUILD_TIMEOUT_S)
     if not any(release.packages.glob("cpnd/host/forwarder/_native*.so")):

@@ -37,9 +37,11 @@ def lost_fields(old, new, is_live=False):
 
 
 def keeps(old, new):
-    """Whether `new` has every value of `old`, with nothing added but keys."""
+    """Whether `new` has every value of `old`, with nothing added but keys. [] is no value."""
     if isinstance(old, dict):
-        return all(key in new and keeps(value, new[key]) for key, value in old.items())
+        return isinstance(new, dict) and all(
+            keeps(value, new.get(key, [])) for key, value in old.items()
+        )
     if isinstance(old, list):
         return len(old) == len(new) and all(map(keeps, old, new))
     return old == new

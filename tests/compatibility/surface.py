@@ -1,6 +1,6 @@
 """Prints, as JSON, all that a program can rely on in whichever release it is run by.
 
-Its argument is release 1's docs/api.md, whose table lists the public names.
+Its argument is the last release's docs/api.md, whose table lists the public names.
 """
 
 import contextlib

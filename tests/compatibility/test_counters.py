@@ -1,4 +1,4 @@
-"""The counters of release 1 that only a fault brings out."""
+"""The counters of earlier releases that only a fault brings out."""
 
 from cpnlab.sim import Simulation
 from tests.compatibility.checks import COUNTED_ON_TROUBLE

@@ -1,7 +1,7 @@
-"""Real daemons of release 1 and of today in one network, on a file that release 1 can read.
+"""Real daemons of the last release and of today in one network.
 
-The line is old, new, old, new, new, old. So each release is source, relay and destination, beside
-both releases, and some paths cross a link between two of today's nodes.
+The line is old, new, new, old, new. So each release is source, relay and destination, and some
+paths cross a link between two of today's nodes.
 """
 
 from itertools import pairwise, permutations
@@ -11,18 +11,19 @@ import pytest
 from cpnlab.netns import Rig, program
 from tests.compatibility.checks import COUNTED_ON_TROUBLE, json_of, lost_fields
 from tests.daemon.sites import PATIENCE_S, Site, eventually, transfers_intact
+from tests.membership.hosts import Member
 
 pytestmark = pytest.mark.root
 
-NAMES = "old1", "new1", "old2", "new2", "new3", "old3"
+NAMES = "old1", "new1", "new2", "old2", "new3"
 DATAGRAMS = 100
 TOPICS = "status", "links", "counters", "directory", "doctor", "reload", "trace", "routes"
 TOPICS += "explain", "mailboxes", "rnn", "ga", "state"
 
 
-def network_file(hosts, settings):
-    """Written here, since today's writer may use keys that release 1 refuses."""
-    lines = [f"{key} = {value!r}" for key, value in settings.items()]
+def network_file(hosts):
+    """Written here, since today's writer may use keys that the last release refuses."""
+    lines = []
     for host in hosts:
         lines += ["[[node]]", *(f"{key} = {value!r}" for key, value in host.node().items())]
     for pair in pairwise(hosts):
@@ -30,16 +31,13 @@ def network_file(hosts, settings):
     return "\n".join(lines)
 
 
-def start(host, command, *flags):
-    host.process = host.namespace.spawn(*command, *host.flags(), *flags)
-
-
-def start_line(rig, release, names, flags=(), **settings):
+def start_line(rig, release, names):
     hosts = Site(rig).hosts(names)
     for host in hosts:
-        host.config_path.write_text(network_file(hosts, settings))
+        host.config_path.write_text(network_file(hosts))
         is_old = host.name.startswith("old")
-        start(host, (release.program if is_old else program)("cpnd"), *flags)
+        command = (release.program if is_old else program)("cpnd")
+        host.process = host.namespace.spawn(*command, *host.flags())
     for host in hosts:
         host.wait_for_links()
     return hosts
@@ -78,7 +76,7 @@ def test_traffic_flows_between_all_and_answers_keep_their_fields(release):
             assert_carries(source, destination)
         assert_understood_each_other(hosts)
 
-        old, new = hosts[2], hosts[3]
+        old, new = hosts[3], hosts[2]
         assert {old.query("status")["engine"], new.query("status")["engine"]} == {"compiled"}
         for topic in TOPICS:
             arguments = {"destination": "old1"} if topic in ("trace", "explain") else {}
@@ -98,24 +96,43 @@ def test_traffic_flows_between_all_and_answers_keep_their_fields(release):
         assert lost_fields(*answers) == []
 
 
-@pytest.mark.parametrize(
-    ("flags", "settings"),
-    [
-        (["--engine", "python"], {}),
-        ([], {"cipher": "chachapoly", "routing": "link-state", "mtu": 1500}),
-    ],
-    ids=["python engine", "other settings"],
-)
-def test_a_node_is_upgraded_and_rolled_back_between_its_neighbours(release, flags, settings):
+def test_a_signed_network_is_upgraded_one_host_at_a_time(release):
+    def old_cpnctl(member, *words):
+        command = *release.program("cpnctl"), "--socket", member.host.socket_path, *words
+        return member.host.namespace.run(*command).stdout.strip()
+
+    def run(member, command):
+        if member.host.process:
+            member.host.process.stop()
+        flags = "--state", member.state, "--socket", member.host.socket_path
+        member.host.process = member.host.namespace.spawn(*command, *flags)
+        eventually(member.status, f"{member.name} to start")
+
     with Rig() as rig:
-        hosts = old, middle, new = start_line(
-            rig, release, ("old1", "old2", "new"), flags, **settings
-        )
-        for command in program("cpnd"), release.program("cpnd"):
-            await_contact(old, new)
-            middle.process.stop()
-            start(middle, command, *flags)
-            middle.wait_for_links()
-            for pair in (old, new), (new, old), (middle, new), (new, middle):
-                assert_carries(*pair)
-        assert_understood_each_other(hosts)
+        london, paris, rome = map(Member, Site(rig).hosts(["london", "paris", "rome"]))
+        endpoint = "--endpoint", london.host.end.address
+        old_cpnctl(london, "create", "london", *endpoint, "--state", london.state)
+        run(london, release.program("cpnd"))
+        tokens = [
+            london.host.query("invite", name=n, lifetime_s=600)["token"] for n in ("paris", "rome")
+        ]
+        assert rome.join(tokens[1]).code == 0
+        run(rome, program("cpnd"))
+        rome.await_contact(london)
+
+        # The old state folder and its open token serve today's daemon, and an old joiner.
+        run(london, program("cpnd"))
+        assert "has been used" in paris.join(tokens[1]).err
+        old_cpnctl(paris, "join", tokens[0], "--state", paris.state)
+        run(paris, release.program("cpnd"))
+        paris.await_contact(rome)
+        london.do("set", "rome", "subnets=192.168.7.0/24")
+        assert paris.node("rome")["subnets"] == ["192.168.7.0/24"]
+        ran = london.attempt("set", "rome", "tags=office")
+        assert ran.code == 1 and "paris must be upgraded" in ran.err
+
+        run(paris, program("cpnd"))
+        paris.await_contact(london)
+        london.do("set", "rome", "tags=office")
+        assert london.versions() == {"london": 5, "rome": 5, "paris": 5}
+        assert "tags" not in london.do("changes", 2, "--file")

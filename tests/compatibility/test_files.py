@@ -1,4 +1,4 @@
-"""Files that release 1 shipped or wrote open whole, and today's JSON has all of its fields."""
+"""Files that earlier releases shipped or wrote open whole, and today's JSON has all their fields."""
 
 import json
 import sys
@@ -22,17 +22,17 @@ print(json.dumps({str(path): [*map(dump, tables)] for path, tables in loaded.ite
 """
 
 
-def test_its_networks_and_scenarios_mean_the_same(release):
-    pythons = release.python(), [sys.executable, "-P"]
-    old, new = (json_of(*python, "-c", LOAD_EXAMPLES, cwd=release.source) for python in pythons)
-    assert len(old) == 9
+def test_their_networks_and_scenarios_mean_the_same(any_release):
+    pythons = any_release.python(), [sys.executable, "-P"]
+    old, new = (json_of(*python, "-c", LOAD_EXAMPLES, cwd=any_release.source) for python in pythons)
+    assert len(old) >= 9
     assert [path for path in old if not keeps(old[path], new[path])] == []
 
 
-def test_the_network_and_keys_that_it_makes_are_accepted(release, tmp_path):
+def test_the_network_and_keys_that_it_makes_are_accepted(first_release, tmp_path):
     init = "init", "london=198.51.100.1", "paris.example.org:7000", "laptop=", "--json"
     (folder := tmp_path / "today").mkdir()
-    old = json_of(*release.program("cpnctl"), *init, cwd=tmp_path)
+    old = json_of(*first_release.program("cpnctl"), *init, cwd=tmp_path)
     assert lost_fields(old, json_of(*program("cpnctl"), *init, cwd=folder)) == []
 
     london = load_network(tmp_path / "network.toml", complete=True).node("london")
@@ -42,9 +42,9 @@ def test_the_network_and_keys_that_it_makes_are_accepted(release, tmp_path):
     assert "this host is london" in output_of(*program("cpnd"), *check, cwd=tmp_path)
 
 
-def test_a_result_keeps_its_fields_and_an_old_one_makes_a_report(release, tmp_path):
-    sim = "sim", release.source / "etc/scenarios/failover.toml", "--seconds", 4, "--json"
-    old = json_of(*release.program("cpnlab"), *sim)
+def test_a_result_keeps_its_fields_and_an_old_one_makes_a_report(any_release, tmp_path):
+    sim = "sim", any_release.source / "etc/scenarios/failover.toml", "--seconds", 4, "--json"
+    old = json_of(*any_release.program("cpnlab"), *sim)
     new = json_of(*program("cpnlab"), *sim)
     assert lost_fields(old, new) == []
     assert new["format"] == 1
@@ -54,11 +54,16 @@ def test_a_result_keeps_its_fields_and_an_old_one_makes_a_report(release, tmp_pa
     assert str(old["flows"][0]["sent"]) in sheet.read_text()
 
 
-def test_a_sweep_keeps_its_fields_and_goes_on_in_an_old_journal(release, tmp_path):
+def test_a_sweep_keeps_its_fields_and_goes_on_in_an_old_journal(first_release, tmp_path):
     journal = tmp_path / "runs.sweep.jsonl"
-    sweep = "sweep", release.source / "etc/scenarios/failover.toml", "--vary", "flow.pps=20,40"
+    sweep = (
+        "sweep",
+        first_release.source / "etc/scenarios/failover.toml",
+        "--vary",
+        "flow.pps=20,40",
+    )
     sweep += "--seconds", 1, "--seeds", 2, "--jobs", 1, "--journal", journal, "--json"
-    old = json_of(*release.program("cpnlab"), *sweep)
+    old = json_of(*first_release.program("cpnlab"), *sweep)
     kept = journal.read_text()
     assert lost_fields(old, json_of(*program("cpnlab"), *sweep)) == []
 

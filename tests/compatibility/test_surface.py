@@ -1,4 +1,4 @@
-"""A program written against release 1 keeps working. The release itself says what it offered."""
+"""A program written against the last release keeps working. That release says what it offered."""
 
 import re
 import sys
@@ -61,7 +61,7 @@ def test_the_examples_of_its_api_page_print_the_same(release):
 
 
 def test_its_example_plugin_still_routes(release, tmp_path):
-    page = (release.source / "docs/plugins.md").read_text()
+    page = (release.source / "docs/research/plugins.md").read_text()
     for name, text in re.findall(r"`([\w.]+)`:\n\n```\w+\n(.*?)```", page, re.DOTALL):
         (tmp_path / name).write_text(text)
     (package := tmp_path / "beacons-1.dist-info").mkdir()

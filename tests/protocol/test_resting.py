@@ -5,7 +5,6 @@ from itertools import combinations, pairwise
 import pytest
 
 from cpnd.protocol import sessions
-from cpnd.protocol.messages import Feature
 from cpnlab.sim import Simulation
 from tests.protocol.timing import bytes_sent, timed_flow
 from tests.simulated import DIAMOND, SLOW, events, flow, link_row, lost, network, seconds_until
@@ -43,13 +42,8 @@ def test_each_direction_of_an_idle_link_carries_a_datagram_in_each_keepalive(kee
     assert link_row(simulation, "a", "b")["measured_s_ago"] < 2 * keepalive_s + 0.03
 
 
-@pytest.mark.parametrize("cause", ["routing", "release 1"])
-def test_an_idle_link_is_measured_each_second_for_tables_and_for_release_1(cause):
-    simulation = Simulation(network(PAIR, routing="link-state" if cause == "routing" else "cpn"))
-    if cause == "release 1":
-        simulation.stop_node("b")
-        simulation.start_node("b")
-        simulation.nodes["b"]._keyring.features = Feature.NONE
+def test_an_idle_link_is_measured_each_second_for_tables():
+    simulation = Simulation(network(PAIR, routing="link-state"))
     for _ in range(10):
         simulation.run(3.3)
         row = link_row(simulation, "a", "b")

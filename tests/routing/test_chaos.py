@@ -8,7 +8,6 @@ import networkx
 import pytest
 
 from cpnd.engine import wire
-from cpnd.protocol.messages import Feature
 from cpnlab.sim import Simulation
 from tests.simulated import flow, network
 
@@ -79,9 +78,8 @@ class Chaos:
             if name not in simulation.nodes:
                 simulation.start_node(name)
                 self.watch(name)
-                if self.random.random() < 0.2:  # it comes back as release 1
+                if self.random.random() < 0.2:  # it comes back with another file
                     node = simulation.nodes[name]
-                    node._keyring.features = Feature.NONE
                     node.reload(simulation.network.replace(link_layer=False), node._timers.now)
 
         simulation.at(simulation.now + self.random.choice([0, 0.1, 2]), start)

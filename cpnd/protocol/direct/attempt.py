@@ -144,7 +144,7 @@ class Attempt:
     def _cause(self) -> str:
         ours, theirs, peer = self._ours, self._theirs, self._plan.peer_name
         if ours is None or theirs is None:
-            return f"{peer} did not answer: it is down, runs release 1, or has direct links off"
+            return f"{peer} did not answer: it is down, or has direct links off"
         for kind, verb in (Nat.RANDOM_PORTS, "picks"), (Nat.CHANGED_PORT, "seems to pick"):
             if ours.nat == theirs.nat == kind:
                 return f"the NAT at each end {verb} ports at random"

@@ -4,7 +4,7 @@
 URGENT_S = 0.02  # an answer is overdue on a link in use: enough tries fit into `SILENCE_S`
 BUSY_S = 0.04  # data flows, and no receipts vouch for it: a cut shows within 0.2 s
 ALERT_S = 0.1  # no data is at stake, but a verdict is wanted within half a second
-STEADY_S = 1.0  # for algorithms that keep tables, and what peers of release 1 expect
+STEADY_S = 1.0  # for algorithms that keep tables
 FRESH_S = 2.0  # figures this old still serve a link in light use, for 70 bytes a second
 WAKE_S = 0.75  # figures this old are renewed on request, so a look each second sees new ones
 PACKETS_PER_PING = 10  # where receipts vouch for the data: a call's jitter is known within 4 s

@@ -101,7 +101,7 @@ class LinkMonitor:
         self.pace.on_asked(now)
         self.liveness.ask(now, self._load.queued_s())
         is_urgent = is_late or (self._is_outage and not self.is_alive)
-        is_hearing = is_late and self.pace.peer_rests and self.liveness.is_hearing(now)
+        is_hearing = is_late and self.liveness.is_hearing(now)
         kind = HearingPing if is_hearing else Ping
         ping = kind(wire.stamp_of(now), is_urgent, self._owner.policy.relays)
         self.send(ping, Priority.URGENT if is_urgent else Priority.CONTROL)

@@ -42,7 +42,6 @@ class Owner(Protocol):
 class Pace:
     def __init__(self, link: Link, owner: Owner, liveness: Liveness) -> None:
         self._link, self._owner, self._liveness = link, owner, liveness
-        self.peer_rests = False  # it is of a release after the first
         self.asked_at = self.wanted_at = self.data_at = self._stream_at = -math.inf
         self._our_turn_at: float | None = None  # if the peer has pinged since this end did
         self._is_curious, self._packets = False, 0  # of data, since the last ping
@@ -50,7 +49,7 @@ class Pace:
 
     @property
     def may_rest(self) -> bool:
-        return self.peer_rests and not self._owner.policy.steady_pings
+        return not self._owner.policy.steady_pings
 
     @property
     def busy_s(self) -> float:

@@ -11,12 +11,11 @@ from cpnd.routing.base import Link, Message
 from cpnd.routing.goals import MOST_LOSS, Quality
 from cpnd.routing.paths import MAX_HOPS, U8, U16, U32, Hop, NodeId, WirePath
 
-MAX_REPORTED_LINKS = 21  # with their marks, they fill the 360 bytes that release 1 accepts
+MAX_REPORTED_LINKS = 21  # with their marks, they fill a report's 360 bytes
 
 # The link's number and peer, then half floats: delay, base delay, jitter, loss, load and capacity.
 _RECORD = struct.Struct("!BH6e")
-# After the records come three zeros, and two bytes of marks for each link. Release 1 passes these
-# on, and skips them as records with no peer or, as each mark has its top bit set, below zero.
+# After the records come three zeros, which begin no record, and two bytes of marks for each link.
 _MARKS = bytes(3)
 _TOP, _LAYERED, _BACKUP, _MOST_AGE = 0x80, 0x40, 0x20, 0x1F  # the first byte; the age is in seconds
 _MOST_DOUBT = 0x7F  # the second holds the doubt's square root
