@@ -179,7 +179,9 @@ class Keyring:
         if responder.remote_static != self.public_keys[node]:
             raise HandshakeError
         channel.seen[life] = attempt
-        payload = channel.life.to_bytes(_LIFE_BYTES) + self.features.to_bytes(_FEATURE_BYTES)
+        payload = channel.life.to_bytes(_LIFE_BYTES)
+        if responder.payload:
+            payload += self.features.to_bytes(_FEATURE_BYTES)
         keys, body = responder.finish(self._ephemeral(), payload)
         index, remote_index = self._free_index(), first_word & wire.MAX_INDEX
         self._install(channel, index, remote_index, keys)

@@ -72,7 +72,8 @@ def describe(name, thing):
 def command_flags(path, command):
     yield path
     arguments = [each for each in command.params if each.param_type_name == "argument"]
-    yield f"{path} with {sum(each.required for each in arguments)} argument(s) or more"
+    least = sum(each.required for each in arguments)
+    yield from (f"{path} with {count} argument(s)" for count in range(least, len(arguments) + 1))
     yield from (f"{path} argument {number + 1}" for number in range(len(arguments)))
     for option in (each for each in command.params if each not in arguments):
         for flag in *option.opts, *option.secondary_opts:

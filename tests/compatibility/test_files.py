@@ -1,4 +1,4 @@
-"""Files that earlier releases shipped or wrote open whole, and today's JSON has all their fields."""
+"""Files that earlier releases shipped or wrote open whole, and today's JSON has their fields."""
 
 import json
 import sys
