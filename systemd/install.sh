@@ -179,7 +179,7 @@ uninstall() {
     if systemd_runs; then systemctl daemon-reload; fi
     rmdir "$DESTDIR/etc/cpnd" "$DESTDIR/var/lib/cpnd" 2>/dev/null || :
     if exists "$DESTDIR/etc/cpnd/private.key"; then echo "Kept your /etc/cpnd/private.key"; fi
-    if exists "$DESTDIR/var/lib/cpnd/membership"; then echo "Kept your /var/lib/cpnd"; fi
+    if exists "$DESTDIR/var/lib/cpnd"; then echo "Kept your /var/lib/cpnd"; fi
     echo "Removed cpnd from $DESTDIR$PREFIX"
 }
 

@@ -102,6 +102,14 @@ def test_trouble_beyond_the_first_link_is_the_routes(tmp_path):
     assert (spell["usual_delay_ms"], spell["worst_delay_ms"]) == pytest.approx((10, 205), rel=0.1)
 
 
+def test_a_late_look_shows_the_load_that_was(tmp_path):
+    watched = calling(tmp_path, LINE)
+    watched.simulation.run(4)
+    watched.run(1)
+    loads = watched.answer()["routes"][0]["load_mbps"]
+    assert loads[10:15] == pytest.approx([loads[5]] * 5, rel=0.05)
+
+
 def test_slight_loss_is_no_spell(tmp_path):
     watched = calling(tmp_path, LINE, each={"loss_percent": 0.3, "jitter_ms": 3})
     watched.run(60)

@@ -1,10 +1,10 @@
 """Gathers a node's samples, events and spells until they are written. It does no I/O."""
 
 import json
-from collections.abc import Collection
+from collections.abc import Collection, Iterator
 
 from cpnd.daemon.client import Json
-from cpnd.daemon.history.samples import Sampler, Subject
+from cpnd.daemon.history.samples import Reading, Sample, Sampler, Subject
 from cpnd.daemon.history.spells import Spell, Spells
 from cpnd.daemon.history.store import Batch
 from cpnd.engine.interface import Engine
@@ -14,6 +14,7 @@ from cpnd.routing.naming import hop_name
 MAX_WAITING = 10_000  # of each kind, while the disk is slow or full
 MAX_EVENT_CHARACTERS = 4000
 SPELL_WRITE_S, WRITE_S, IDLE_WRITE_S = 5.0, 60.0, 600.0  # each write wears a flash card
+MAX_SPREAD_S = 30
 BUSY_FRAMES = 20  # in one sample, which keepalives alone never reach
 
 
@@ -55,15 +56,15 @@ class Journal:
         readings = self._sampler.look()
         began, self._looked_at = min(self._looked_at, now), now
         for reading in readings:
-            self._batch.samples.append(((began + now) / 2, reading.subject, reading.sample))
+            self._batch.samples += _spread(reading, began, now)
             self._spells.add(reading, began, now)
-        self._batch.spells += self._spells.take_ended(now, self._expected_links())
+        self._batch.spells += self._spells.take_ended(now, self._failed_links())
         self._bound()
         is_busy = any(r.sample.data_bytes or r.sample.expected > BUSY_FRAMES for r in readings)
         self._has_news |= is_busy
         return is_busy
 
-    def _expected_links(self) -> Collection[str]:
+    def _failed_links(self) -> Collection[str]:
         """A laptop that is away is no outage."""
         if not self._spells.open:
             return ()
@@ -72,7 +73,8 @@ class Journal:
         return {
             hop_name(router, link.hop)
             for link in router.links.values()
-            if link.peer in present or not network.node(router.names[link.peer]).may_be_away
+            if not link.up
+            and (link.peer in present or not network.node(router.names[link.peer]).may_be_away)
         }
 
     def take(self) -> Batch:
@@ -94,3 +96,14 @@ class Journal:
             if (excess := len(waiting) - MAX_WAITING) > 0:
                 del waiting[:excess]
                 self.dropped += excess
+
+
+def _spread(reading: Reading, start: float, end: float) -> Iterator[tuple[float, Subject, Sample]]:
+    """Several seconds' bytes, if they stood in one, would show as a load that never was."""
+    subject, sample = reading[:2]
+    parts = max(1, min(round(end - start), MAX_SPREAD_S)) if sample.data_bytes else 1
+    share, rest = divmod(sample.data_bytes, parts)
+    part_s = (end - start) / parts
+    for part in range(parts - 1):
+        yield start + (part + 0.5) * part_s, subject, Sample(data_bytes=share)
+    yield end - part_s / 2, subject, sample._replace(data_bytes=share + rest)

@@ -4,6 +4,8 @@ import asyncio
 import contextlib
 import logging
 import time
+from collections import deque
+from collections.abc import Iterator
 from pathlib import Path
 from typing import Annotated
 
@@ -27,6 +29,7 @@ DEFAULT_SPAN_S = 86_400
 
 log = logging.getLogger(__name__)
 
+_FAULT = "internal error in the history; please report it"
 _Time = Annotated[float, Meta(ge=0, le=1e11)]
 
 
@@ -57,8 +60,8 @@ class Recorder:
     async def stop(self) -> None:
         if self._has_started:
             self._journal.add_event({"time": round(time.time(), 3), "event": "stopped"})
-            self._journal.look(time.time())
-            with contextlib.suppress(TimeoutError):
+            with _contained(), contextlib.suppress(TimeoutError):
+                self._look()
                 await asyncio.wait_for(self._write(), LAST_WRITE_TIMEOUT_S)
 
     def problems(self) -> list[str]:
@@ -66,17 +69,20 @@ class Recorder:
 
     async def _follow_events(self) -> None:
         async for event in self._service.events.follow(KEPT_EVENTS):
-            self._journal.add_event(event)
+            with _contained():
+                self._journal.add_event(event)
 
     async def _sample(self) -> None:
+        costs_s = deque([0.0], maxlen=3)  # the least counts, as one may hold a garbage collection
         while True:
-            cpu_s = time.thread_time()
-            interval_s = BUSY_S if self._look() else IDLE_S
-            interval_s = max(interval_s, (time.thread_time() - cpu_s) / MAX_BUSY_SHARE)
+            began_s, is_busy = time.thread_time(), False
+            with _contained():
+                is_busy = self._look()
+            costs_s.append(time.thread_time() - began_s)
             due_s = RETRY_S if self._error else self._journal.patience_s
             if time.monotonic() - self._written_at >= due_s and not self._disk.locked():
                 self._service.spawn(self._write())
-            await asyncio.sleep(interval_s)
+            await asyncio.sleep(max(BUSY_S if is_busy else IDLE_S, min(costs_s) / MAX_BUSY_SHARE))
 
     def _look(self) -> bool:
         with self._service.driver.entered() as (node, now):
@@ -93,6 +99,8 @@ class Recorder:
                 if str(error) != self._error:
                     log.warning("cannot save the history: %s", error)
                 self._error = str(error)
+            except Exception:
+                log.exception(_FAULT)
             else:
                 self._error = None
 
@@ -116,6 +124,15 @@ class Recorder:
             except ValueError as error:
                 raise InputError(str(error)) from None
         return answer | {"problems": self.problems() + lost}
+
+
+@contextlib.contextmanager
+def _contained() -> Iterator[None]:
+    """A fault in keeping the history must not end the routing."""
+    try:
+        yield
+    except Exception:
+        log.exception(_FAULT)
 
 
 def _question(arguments: Json) -> Question:

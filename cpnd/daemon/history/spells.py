@@ -106,7 +106,7 @@ class Spells:
         return spell
 
     def take_ended(self, now: float, links: Collection[str]) -> Iterator[Spell]:
-        """`links` are those that should work. Another's outage lasts no longer, or was none."""
+        """`links` are down, and should not be. Another's outage lasts no longer, or was none."""
         for key, spell in list(self.open.items()):
             if spell.trouble != DOWN:
                 if now - spell.end > WINDOW_S:
