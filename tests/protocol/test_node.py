@@ -98,7 +98,7 @@ def test_later_releases_may_add_fields_messages_and_frames():
     answers = back.crossings
     receive = simulation.wires("a", "b")[0]
     receive.delay_ms = 0
-    engine.send_frame(2, node + encode(LaterPing(1, False, "new")), Priority.URGENT)
+    engine.send_frame(2, node + encode(LaterPing(1, False, novelty="new")), Priority.URGENT)
     engine.send_frame(2, node + encode([99, 1]), Priority.URGENT)
     engine.send_frame(2, b"\x63later", Priority.URGENT)
     simulation.run(1e-6)
