@@ -4,7 +4,7 @@ from collections.abc import Iterator, Mapping, Sequence
 from typing import Any, NamedTuple
 
 from cpnd.routing.base import Link, Router
-from cpnd.routing.goals import Quality
+from cpnd.routing.goals import LEAST_LOSS, Quality
 from cpnd.routing.naming import Selection, class_name, hop_name, node_name, quality_fields
 from cpnd.routing.rnn import MAX_NEURONS, THRESHOLD_MEMORY, RandomNeuralNetwork
 from cpnd.routing.tables import LruTable
@@ -13,6 +13,7 @@ MAX_NETWORKS = 4096
 MAX_NETWORKS_SHOWN = 256
 RELATIVE_STEP = 0.2  # for a reward that equals the threshold; a row of weights sums to 1
 MAX_SURPRISE = 4.0
+LOSS_BETA = 0.5
 
 
 class Letter(NamedTuple):
@@ -76,7 +77,11 @@ class Learner:
             self._rebuild(memory, destination)
         else:
             self._memories.move_to_end(key)
-        reward = 1 / self._router.classes[class_id].goal(quality)
+        rules = self._router.classes[class_id]
+        if rules.goal_terms == "loss" and not relative:
+            reward = LOSS_BETA / (quality.loss + LEAST_LOSS)  # equation 11
+        else:
+            reward = 1 / rules.goal(quality)
         memory.mailbox[hop] = Letter(quality, reward, self._router.now)
         threshold = memory.network.threshold
         if (neuron := memory.neurons.get(hop)) is not None:

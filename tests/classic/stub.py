@@ -15,7 +15,9 @@ def stub_router(peers, nodes=99):
         links={peer: Link(peer, peer, up=True) for peer in peers},
         classes={
             0: TrafficClass(0, "default", make_goal("delay")),
-            7: TrafficClass(7, "clean", make_goal("loss"), avoid_nodes=frozenset({3})),
+            7: TrafficClass(
+                7, "clean", make_goal("loss"), avoid_nodes=frozenset({3}), goal_terms="loss"
+            ),
         },
         names={node: f"n{node}" for node in range(1, nodes + 1)},
     )

@@ -82,3 +82,10 @@ def test_mailboxes_are_shown_by_name():
     assert (row["class"], row["via"], row["reward"], row["age_s"]) == ("default", "n3", 0.2, 2)
     with pytest.raises(InputError, match="did you mean 'clean'"):
         learner.inspect("rnn", {"class": "claen"})
+
+
+def test_the_reward_for_loss_is_equation_11():
+    router = stub_router([2, 4])
+    learner = Learner(router)
+    learner.learn(7, 9, 2, Quality(loss=0.1))
+    assert learner.mailbox(7, 9)[2].reward == pytest.approx(0.5 / (0.1 + 1e-5))

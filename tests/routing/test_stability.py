@@ -124,3 +124,14 @@ def test_a_relay_forgets_old_floods():
         simulation.run(120)
         sizes.append(simulation.query("b", "status")["state_entries"])
     assert 0 < sizes[1] <= sizes[0] + 1
+
+
+def test_a_flow_that_nearly_fills_every_path_is_not_held_back_to_move():
+    """Without the link layer, packets wait at the source for a move, and would then overflow."""
+    testbed = resolve_network("cpn-testbed").replace(link_layer=False)
+    simulation = Simulation(testbed, ga=False)
+    simulation.set_background(2.4)
+    record = flow(simulation, "10", "7", pps=800, bytes=1024, stop=4)
+    simulation.run(5)
+    assert lost(record) == 0 and record.reordered == 0
+    assert record.summary()["delay_ms"]["mean"] < 120

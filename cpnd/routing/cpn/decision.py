@@ -95,6 +95,16 @@ class Forecast:
         pairs = ((e.left, e.record.quality._replace(delay_ms=e.drained_ms)) for e in entries)
         return sum(max(0.0, self.rules.goal(a) - self.rules.goal(b)) for a, b in pairs if a)
 
+    def backlog(self, path: Path, hold_s: float) -> float:
+        """What it costs that packets held for this long then meet the path all at once."""
+        capacities = (entry.record.capacity_bps for _, entry in self.pool.steps(path))
+        capacity, outlook = min(filter(None, capacities), default=0.0), self.path(path)
+        if not (capacity and outlook and hold_s > 0):
+            return 0.0
+        quality, queue_ms = outlook.quality, 1000 * hold_s * self.moving_bps / capacity
+        goal = self.rules.goal
+        return goal(quality._replace(delay_ms=quality.delay_ms + queue_ms)) - goal(quality)
+
     def crowd(self, path: Path, rival: Path) -> int:
         """How many more sources like this one could make the move, if not all of them should."""
         shared, steps = set(edges_of(rival)), self.pool.steps(path)
@@ -131,16 +141,31 @@ class Regret:
     is_guess: bool = False  # it took this path for want of another, so may soon move for nothing
     total_s: float = 0.0
     price_s: float = 0.0
+    toll_s: float = 0.0
     gain: float = 0.0
     _at: float = 0.0
 
     def weigh(
-        self, forecast: Forecast, path: Path, rival: Path, margin: float, chance: float, now: float
+        self,
+        forecast: Forecast,
+        path: Path,
+        rival: Path,
+        margin: float,
+        chance: float,
+        now: float,
+        hold_s: float = 0.0,
     ) -> None:
-        """Take a new look. `chance`, from 0 to 1, keeps sources from moving all together."""
+        """Take a new look. `chance`, from 0 to 1, keeps sources from moving all together.
+
+        `hold_s` is how long the move would hold packets back, to keep them in order.
+        """
         if now - self.since >= k.SETTLE_S:
             self.learn(forecast, path, now)
-        gain = min(k.MOST_GAIN, self._gain(forecast, path, rival, margin, now))
+        backlog = forecast.backlog(rival, hold_s)
+        whole = self._gain(forecast, path, rival, margin, now, backlog)
+        gain = min(k.MOST_GAIN, whole)
+        if gain > 0:  # the backlog may stand until the move is judged; all the gain pays for it
+            self.toll_s = k.SETTLE_S * backlog / forecast.cost(path) * gain / whole
         if gain > 0 and self.gain > 0:
             self.total_s += min(gain, self.gain) * (now - self._at)
         elif gain > 0:
@@ -153,7 +178,7 @@ class Regret:
         self.gain, self._at = gain, now
 
     def _gain(
-        self, forecast: Forecast, path: Path, rival: Path, margin: float, now: float
+        self, forecast: Forecast, path: Path, rival: Path, margin: float, now: float, backlog: float
     ) -> float:
         here, there, goal = forecast.path(path), forecast.path(rival), forecast.rules.goal
         if rival == path or not here or not there:
@@ -162,7 +187,7 @@ class Regret:
             return 0.0  # it would only take its queue along
         cost, letdown = forecast.price(here), self.letdown.level(now)
         saving, error = cost - forecast.price(there), forecast.uncertainty(path, rival, margin)
-        letdown = min(letdown, 2 * (forecast.recovery(rival) + error)) if letdown else 0.0
+        letdown = min(letdown, 2 * (forecast.recovery(rival) + error + backlog)) if letdown else 0.0
         if len(rival) == 2 < len(path) and saving + error / 2 >= letdown:
             return max(k.DIRECT_GAIN, saving / cost)  # a direct link has the benefit of the doubt
         # Only measurements are uncertain. What a rival saves in risk counts in full.
@@ -171,7 +196,11 @@ class Regret:
 
     def wait_s(self) -> float:
         """How long until the move is paid for, if the gain lasts."""
-        return max(0.0, self.price_s - self.total_s) / self.gain if self.gain > 1e-9 else math.inf
+        return (
+            max(0.0, self.price_s + self.toll_s - self.total_s) / self.gain
+            if self.gain > 1e-9
+            else math.inf
+        )
 
     def after_move(self, forecast: Forecast, path: Path, rival: Path, now: float) -> "Regret":
         """The traffic leaves `path`, which is judged now if it has not been yet."""
@@ -189,7 +218,7 @@ class Regret:
         """Trouble that followed the traffic here would follow it anywhere, as its own queue does.
 
         So a path must promise twice what this move failed to bring, as far as its own recovery,
-        or an error of measurement, could explain that.
+        the move's backlog or an error of measurement could explain that.
         """
         if self.promise and forecast.path(path):
             old, promised, saving = self.promise

@@ -82,7 +82,8 @@ class Lanes:
         router, now, parameters = self._router, self._router.now, self._finder.node.parameters
         forecast, rival, _ = move = self._find_rival(connection, lane)
         margin = parameters.margin_percent / 100
-        lane.regret.weigh(forecast, lane.path, rival, margin, router.random.random(), now)
+        hold_s = self._hold_s(connection, forecast, lane.path, rival)
+        lane.regret.weigh(forecast, lane.path, rival, margin, router.random.random(), now, hold_s)
         wait_s = lane.regret.wait_s()
         if not parameters.damping:
             wait_s = 0.0 if forecast.cost(rival) < forecast.cost(lane.path) else math.inf
@@ -140,24 +141,26 @@ class Lanes:
             lanes.remove(lane)
         lanes[0].buckets = set()
         self._pool.commit({old: -rate_bps, path: rate_bps})
-        route = connection.route
-        keeps_order = route.duplicate or (route.protected and self._pool.is_layered(path))
-        if not keeps_order and (hold_s := self._lead_s(connection, forecast, old, path)) > 0:
+        if (hold_s := self._hold_s(connection, forecast, old, path)) > 0:
             connection.held = set(buckets)
             router.after(hold_s, lambda: self._release(connection))
         log_switch(router, connection, old, path, cause)
         connection.worked_at = router.now
         self.install(connection)
 
-    def _lead_s(self, connection: Connection, forecast: Forecast, old: Path, new: Path) -> float:
+    def _hold_s(self, connection: Connection, forecast: Forecast, old: Path, new: Path) -> float:
         """By how much packets on the new path could overtake those still on the old."""
+        route = connection.route
+        if route.duplicate or (route.protected and self._pool.is_layered(new)):
+            return 0.0  # the link layer keeps them in order
         if not (here := forecast.path(old)) or connection.pps < 2:
             return 0.0
         lead_ms = here.quality.delay_ms + 3 * here.quality.jitter_ms
         lead_ms -= sum(entry.record.base_delay_ms for _, entry in self._pool.steps(new))
-        # A growing queue is ahead of its reports.
-        is_growing = here.overflow or any(e.queue_ms > 1 for _, e in self._pool.steps(old))
-        return min(k.SILENCE_S, lead_ms / 1000 + k.TICK_S / 2 * bool(is_growing))
+        # A growing queue is ahead of its reports. On a link with room, it may have doubled.
+        queue_s = sum(entry.queue_ms for _, entry in self._pool.steps(old)) / 1000
+        growth_s = k.TICK_S / 2 if here.overflow else min(k.TICK_S / 2, queue_s)
+        return min(k.SILENCE_S, lead_ms / 1000 + growth_s)
 
     def _release(self, connection: Connection) -> None:
         if connection.held:
