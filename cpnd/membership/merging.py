@@ -53,7 +53,8 @@ class _Merger:
                 continue
             after = own.new_position
             if all(texts) and texts[0][change.old_position].strip() == texts[1][after].strip():
-                self.ours.rewrite(kind, after, texts[2][change.new_position].rstrip() + "\n\n")
+                if (text := texts[2][change.new_position]).strip() != texts[1][after].strip():
+                    self.ours.rewrite(kind, after, text.rstrip() + "\n\n")
             elif updates := self._updates(own, change):
                 self._update(kind, after, updates)
         # From the end, so that positions hold.
