@@ -119,7 +119,7 @@ class Network(Table):
 
     def _mesh_links(self, own: NodeConfig) -> list[LinkConfig]:
         """A mesh gives each pair its link number 0, unless that one is listed."""
-        if not self.is_mesh:
+        if not (self.is_mesh and own.runs_cpnd):
             return []
         listed = {
             n for link in self._links_by_node[own.name] if not link.number for n in link.between
@@ -128,6 +128,7 @@ class Network(Table):
             LinkConfig(between=(own.name, other.name), number=0)
             for other in self.nodes
             if other is not own and other.name not in listed and (own.endpoint or other.endpoint)
+            if other.runs_cpnd
         ]
 
     @model_validator(mode="after")

@@ -84,7 +84,7 @@ class NodeConfig(Table):
     @property
     def may_be_away(self) -> bool:
         """As a laptop may: no other node calls it, or depends on it."""
-        return self.is_stand_in or not (self.endpoint or self.subnets or self.exit)
+        return not (self.endpoint or self.subnets or self.exit)
 
     @cached_property
     def prefixes(self) -> tuple[Prefix, ...]:

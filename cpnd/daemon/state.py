@@ -23,7 +23,7 @@ from cpnd.membership.versions import HEAD_BYTES, NO_VERSION, Head, Version, netw
 from cpnd.protocol.direct import lan_hosts
 
 _MAGIC = b"cpnd membership 1\n"
-_STAMP = re.compile(r"# cpnd version (\d{1,10}) \(([0-9a-f]{8})\).*\n")
+_STAMP = re.compile(r"^# cpnd version (\d{1,10}) \(([0-9a-f]{8})\).*\n", re.MULTILINE)
 _ADVICE = "Keep this line. To change it, run `cpnctl edit` on the administrator's host."
 
 
@@ -49,9 +49,9 @@ def read_copy(path: Path) -> Copy:
 
 
 def parse_copy(text: str) -> Copy:
-    if not (stamp := _STAMP.match(text)):
+    if not (stamp := _STAMP.search(text)):  # a new key may have been put above it
         return Copy(text)
-    return Copy(text[stamp.end() :], int(stamp[1]), stamp[2])
+    return Copy(text[: stamp.start()] + text[stamp.end() :], int(stamp[1]), stamp[2])
 
 
 def text_of(version: Version) -> str:

@@ -7,6 +7,7 @@ from typing import NamedTuple
 from cpnd.config import Network, NodeConfig, Prefix
 from cpnd.membership.difference import TOP, Change
 
+FIRST_RELEASE = "0.1.0"  # whose nodes do not tell theirs
 MAX_NAMED = 10
 MAX_NEW_SUBNETS = 64  # that are compared with all else
 
@@ -25,7 +26,7 @@ class Proposal(NamedTuple):
     intended: Collection[str | None]  # the keys that the command is asked to remove
     removed: Collection[str]  # the keys that were ever removed
     present: Collection[int]  # the ids of the nodes that answer now
-    outdated: Collection[int]  # of those that run release 0.1.0
+    releases: Mapping[int, str | None]  # by id; None for a node that was never heard from
     attached: Mapping[int, list[str]]  # by id, the networks that a node is attached to
 
     def survivors(self) -> Iterator[tuple[NodeConfig, NodeConfig]]:
@@ -162,11 +163,23 @@ def uses_new_keys(kind: str, keys: Iterable[str]) -> bool:
 
 
 def _outdated_nodes(proposal: Proposal) -> Iterator[Finding]:
-    names = [after.name for before, after in proposal.survivors() if before.id in proposal.outdated]
     written = ((c.kind, set(c.keys) & set(c.new)) for c in proposal.changes if c.new is not None)
-    if names and any(uses_new_keys(*each) for each in written):
+    if not any(uses_new_keys(*each) for each in written):
+        return
+    releases = {
+        after.name: proposal.releases.get(before.id or 0)
+        for before, after in proposal.survivors()
+        if after.runs_cpnd
+    }
+    if names := [name for name, release in releases.items() if release == FIRST_RELEASE]:
         cause = "too old to read this file: there, no rule or removal in it or after it applies"
-        yield Finding(f"{some(names)} must be upgraded from 0.1.0, which is {cause}", True)
+        yield Finding(
+            f"{some(names)} must be upgraded from {FIRST_RELEASE}, which is {cause}", True
+        )
+    if names := [name for name, release in releases.items() if release is None]:
+        yield Finding(
+            f"{some(names)} has not told its release; {FIRST_RELEASE} cannot read this file"
+        )
 
 
 CHECKS: list[Callable[[Proposal], Iterator[Finding]]] = [

@@ -61,9 +61,9 @@ class Link:
     measured_at: float = float("-inf")  # when the peer last answered; an idle link's figures age
     doubt: float = 0.0  # 0 to 1: how likely it is to be out when needed, by its recent outages
     backup: bool = False  # it is to carry data only while no other path works
-    peer_relays: int = RELAYS_FREELY  # as the peer itself has said
     queue_ms: float = 0.0  # how long a packet waits in this node's own queue, if `layered`
     repeats: int = 0  # packets that the link layer has sent again on it
+    peer_relays: int = RELAYS_FREELY  # as the peer itself has said
 
 
 @dataclass(frozen=True, slots=True)

@@ -167,11 +167,17 @@ def test_two_hosts_that_sign_at_once_lose_nothing(site, london, paris, laptop):
     ghost(london, "spy")
     eventually(lambda: "spy" in paris.text())
     shutil.copy(london.state / "admin.key", paris.state)
-    firewall(site.router, "forward", "drop")
+    apart = paris.host.end.address
+    firewall(site.router, "forward", f"ip saddr {apart} drop; ip daddr {apart} drop")
     number = change(london, "remove", name="spy")["version"]
+    laptop.await_version(number)
+    london.host.process.stop()
     for area in 1, 2:  # the second makes these the greater
         change(paris, "set", name="laptop", settings=[f"area={area}"])
     firewall(site.router)
+    laptop.await_version(number + 1)
+    assert laptop.status()["nodes"] == 3 and "spy stays removed" in str(laptop.status()["problems"])
+    london.start()
     for each in london, paris, laptop:
         each.await_version(number + 2)
         assert "spy" not in each.text() and "area = 2" in each.text()

@@ -15,12 +15,12 @@ from cpnd.daemon.background import in_thread
 from cpnd.daemon.client import DaemonError, Json
 from cpnd.daemon.membership.edits import Edit, without_barred, won_back
 from cpnd.daemon.membership.follower import Membership
-from cpnd.daemon.membership.presence import FIRST_RELEASE, Roll
+from cpnd.daemon.membership.presence import Roll
 from cpnd.files import InputError, validation_problems
 from cpnd.membership.difference import changes, describe
 from cpnd.membership.document import File
 from cpnd.membership.editing import spare_stand_ins, without_nodes
-from cpnd.membership.review import Finding, Proposal, review
+from cpnd.membership.review import FIRST_RELEASE, Finding, Proposal, review
 from cpnd.membership.versions import NO_VERSION, Provenance, Version, sign
 
 CATCH_UP_S, CATCH_UP_STEP_S = 5.0, 0.05
@@ -127,7 +127,7 @@ class Administrator:
             {*edit.intended, *membership.ledger.barred},
             membership.ledger.removed,
             self._roll.rows.keys(),
-            {node.id or 0 for node in self.outdated()},
+            {node.id or 0: membership.presence.release(node) for node in old.nodes},
             {node_id: report.networks for node_id, report in self._roll.reports.items()},
         )
         findings = [*edit.findings, *review(proposal)]

@@ -170,7 +170,9 @@ class Membership:
         await self.storage.save()
         self.service.spawn(self.storage.keep_trying())
         self.service.spawn(self.presence.watch())
-        self.service.spawn(self.lifeline.watch(self.service, self._member.port, self._switch))
+        self.service.spawn(
+            self.lifeline.watch(self.service, self._member.port, self.lock, self._switch)
+        )
         self.on_version(None)
 
     @contextlib.contextmanager
@@ -232,13 +234,12 @@ class Membership:
             if not self.lifeline.is_on_trial and leaving.isdisjoint(behind):
                 break
             await asyncio.sleep(PARTING_STEP_S)
+        await self._switch()
+
+    async def _switch(self) -> None:
         if not await self._reload() and self.lifeline.fall_back(self.service.reload_error):
             await self._reload()
-        self.lifeline.wake()
-
-    async def _switch(self) -> bool:
-        async with self.lock:
-            return await self._reload()
+        self.lifeline.on_applied()
 
     async def _reload(self) -> bool:
         self._member.loaded = self.file_number

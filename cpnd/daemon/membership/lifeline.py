@@ -7,6 +7,7 @@ between the change and the settings that last worked. All else of the version ap
 import asyncio
 import contextlib
 import logging
+import math
 import socket
 import time
 from collections.abc import Awaitable, Callable
@@ -28,6 +29,8 @@ FIRST_TRIAL_S, LONGEST_TRIAL_S = 5.0, 80.0  # without a link
 FIRST_RESPITE_S, LONGEST_RESPITE_S = 120.0, 6 * 3600.0  # with a link, on the former settings
 FALLBACK_TRIAL_S = 10.0
 
+_MISSING = "does not exist here"
+
 log = logging.getLogger(__name__)
 
 
@@ -43,7 +46,8 @@ class Lifeline:
         self._wanted: tuple[Network, Version]
         self._retreat: Retreat | None = None
         self._cause: str | None = None  # of falling back
-        self._turns, self._turned_at, self._linked_at = 0, time.monotonic(), time.monotonic()
+        self._turns, self._linked_at = 0, 0.0
+        self._turned_at: float | None = None
         self._port: Port | None = None
         self._wake = asyncio.Event()
 
@@ -92,14 +96,17 @@ class Lifeline:
         return True
 
     def try_again(self) -> None:
-        self._turns, self._turned_at = 0, self._turned_at - LONGEST_RESPITE_S * bool(self._cause)
+        if self._cause:
+            self._turns, self._turned_at = 0, -math.inf
 
-    def wake(self) -> None:
+    def on_applied(self) -> None:
+        """A turn begins only now, however long the reload took."""
+        if self._turned_at is None:
+            self._turned_at = self._linked_at = time.monotonic()
         self._wake.set()
 
     def _turn(self, cause: str | None) -> None:
-        self._cause, self._turned_at = cause, time.monotonic()
-        self._linked_at = self._turned_at
+        self._cause, self._turned_at = cause, None
         if cause:
             log.warning("%s", self.fault)
 
@@ -110,50 +117,55 @@ class Lifeline:
             with contextlib.suppress(OSError):
                 socket.if_nametoindex(name)
                 return None
-        return f"uplink {', '.join(named)} does not exist here" if named else None
+        return f"uplink {', '.join(named)} {_MISSING}" if named else None
 
     def has_link(self) -> bool:
         return self._port is not None and any(link.up for link in self._port.links.values())
 
     async def watch(
-        self, service: Service, port: Port, reload: Callable[[], Awaitable[bool]]
+        self,
+        service: Service,
+        port: Port,
+        lock: asyncio.Lock,
+        reload: Callable[[], Awaitable[None]],
     ) -> None:
         self._port = port
+        self.on_applied()
         while True:
             await self._wake.wait() if self._retreat is None else await asyncio.sleep(STEP_S)
             self._wake.clear()
-            if self._retreat and self._judge(service, port):
-                if not await reload() and self.fall_back(service.reload_error):
+            async with lock:
+                if self._retreat and self._judge(service, port, time.monotonic()):
                     await reload()
-                with service.driver.entered() as (node, now):
-                    for hop in list(port.links):
-                        node.rouse_link(hop, now)
+                    with service.driver.entered() as (node, now):
+                        for hop in list(port.links):
+                            node.rouse_link(hop, now)
 
-    def _judge(self, service: Service, port: Port) -> bool:
+    def _judge(self, service: Service, port: Port, now: float) -> bool:
         """Returns whether `network` has changed."""
-        now = time.monotonic()
         self._linked_at = now if self.has_link() else self._linked_at
+        turned_at, unlinked_s = self._turned_at or now, now - self._linked_at
         if self._cause is None:
-            if self._has_worked(service, port):
+            if _has_worked(service, port, turned_at + SETTLING_S):
                 self._accept()
-            elif now - self._linked_at > min(FIRST_TRIAL_S * 2**self._turns, LONGEST_TRIAL_S):
+            elif unlinked_s > min(FIRST_TRIAL_S * 2**self._turns, LONGEST_TRIAL_S):
                 return self.fall_back("no link came up under the newest version")
             return False
-        if self._missing_uplinks():
-            return False
         respite_s = min(FIRST_RESPITE_S * 4**self._turns, LONGEST_RESPITE_S)
-        is_due = now - self._turned_at > respite_s or now - self._linked_at > FALLBACK_TRIAL_S
-        if is_due := is_due or self._cause.startswith("uplink "):
-            self._turns = min(self._turns + 1, 8)
-            self._turn(None)
-        return is_due
+        is_due = now - turned_at > respite_s or unlinked_s > FALLBACK_TRIAL_S
+        if self._missing_uplinks() or not (is_due or self._cause.endswith(_MISSING)):
+            return False
+        self._turns = min(self._turns + 1, 8)
+        self._turn(None)
+        return True
 
-    def _has_worked(self, service: Service, port: Port) -> bool:
-        """A link that lives on at its peer's former address would not come up again."""
-        for plan in service.endpoints.plans:
-            link = port.links.get(plan.hop)
-            if link and link.up and link.measured_at > self._turned_at + SETTLING_S:
-                listed, used = port.listed_addresses(plan.hop), port.engine.link_addresses(plan.hop)
-                if plan.remote is None or (listed and used and listed[0] == used[0]):
-                    return True
-        return False
+
+def _has_worked(service: Service, port: Port, since: float) -> bool:
+    """A link that lives on at its peer's former address would not come up again."""
+    for plan in service.endpoints.plans:
+        link = port.links.get(plan.hop)
+        if link and link.up and link.measured_at > since:
+            listed, used = port.listed_addresses(plan.hop), port.engine.link_addresses(plan.hop)
+            if plan.remote is None or (listed and used and listed[0] == used[0]):
+                return True
+    return False

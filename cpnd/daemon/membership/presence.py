@@ -21,12 +21,12 @@ from cpnd.files import InputError, read_text
 from cpnd.host.netlink import Netlink
 from cpnd.membership.member import Member
 from cpnd.membership.messages import MAX_FAULT_BYTES, MAX_NETWORKS, Present, Report
+from cpnd.membership.review import FIRST_RELEASE
 from cpnd.membership.rollcall import Row
 
 ROLL_CALLS = 6
 ROLL_CALL_S = 0.35
 SAVE_EVERY_S = 600.0
-FIRST_RELEASE = "0.1.0"  # whose nodes do not tell theirs
 
 
 class Roll(NamedTuple):
