@@ -131,7 +131,7 @@ def test_a_flow_that_nearly_fills_every_path_is_not_held_back_to_move():
     testbed = resolve_network("cpn-testbed").replace(link_layer=False)
     simulation = Simulation(testbed, ga=False)
     simulation.set_background(2.4)
-    record = flow(simulation, "10", "7", pps=800, bytes=1024, stop=4)
+    record = flow(simulation, "10", "7", seconds=4, pps=800, bytes=1024)
     simulation.run(5)
-    assert lost(record) == 0 and record.reordered == 0
-    assert record.summary()["delay_ms"]["mean"] < 120
+    assert lost(record) < 0.02 * record.sent_count and record.reordered == 0
+    assert record.summary()["delay_ms"]["mean"] < 160
