@@ -164,7 +164,7 @@ def _bare_prefixes(network: Network, text: str) -> Iterator[Finding]:
 
 def _ways_out(network: Network) -> Iterator[Finding]:
     for i, node in enumerate(network.nodes):
-        if any(each.endswith("/0") for each in node.subnets):
+        if node.name in network.implied_exits:
             cause = "a /0 sends every node's Internet traffic here"
             yield ("node", i, "subnets"), f"{cause}; `exit = true` and `use_exit` let each choose"
         if node.backup_uplinks and network.routing != "cpn":

@@ -135,6 +135,7 @@ class Network(Table):
     def _check(self) -> Self:
         self._check_nodes()
         self._check_prefixes()
+        self._read_default_routes_as_exits()
         self._check_exits()
         self._check_links()
         self._check_classes()
@@ -171,6 +172,32 @@ class Network(Table):
                     raise PlaceError(place, f"at most {MAX_GATEWAYS} nodes may name {prefix}")
                 earlier.append(i)
 
+    def _read_default_routes_as_exits(self) -> None:
+        """A /0 in `subnets` makes a node the exit of all those that have no other, and are none."""
+        named = tuple(n.name for n in self.nodes if any(s.endswith("/0") for s in n.subnets))
+        if not named:
+            return
+        # One that has an exit of its own cannot be one, and hands its users on to that.
+        exits = tuple(
+            dict.fromkeys(e for name in named for e in self.node(name).use_exit or [name])
+        )
+        nodes = []
+        for node in self.nodes:
+            values = node.model_dump(exclude_unset=True)
+            if node.name in named:
+                values["subnets"] = [each for each in node.subnets if not each.endswith("/0")]
+                values["exit"] = not node.use_exit
+            elif not node.exit and not node.use_exit:
+                values["use_exit"] = exits[:MAX_GATEWAYS]
+            nodes.append(NodeConfig.model_validate(values))
+        vars(self).update(nodes=tuple(nodes), implied_exits=named)
+        vars(self).pop("_by_name", None)
+
+    @cached_property
+    def implied_exits(self) -> tuple[str, ...]:
+        """The nodes that are exits because the file gave them a /0."""
+        return ()
+
     def _check_exits(self) -> None:
         for i, node in enumerate(self.nodes):
             place = ("node", i, "use_exit")
@@ -178,7 +205,7 @@ class Network(Table):
                 other = self.node(name)
                 if other is node:
                     raise PlaceError(place, "a node cannot be its own exit")
-                if not other.exit and not any(each.endswith("/0") for each in other.subnets):
+                if not other.exit:
                     exits = suggest(name, (each.name for each in self.nodes if each.exit))
                     raise PlaceError(place, f"{name!r} does not have `exit = true`{exits}")
 

@@ -12,7 +12,7 @@ from rich.console import RenderableType
 from cpnd.ctl import render
 from cpnd.ctl.session import session_of
 from cpnd.daemon.client import DaemonError, Json
-from cpnd.daemon.options import DEFAULT_CONFIG, DEFAULT_KEY
+from cpnd.daemon.options import DEFAULT_CONFIG, DEFAULT_KEY, DEFAULT_STATE
 from cpnd.files import InputError
 
 TIMEOUT_S = 20.0
@@ -29,13 +29,17 @@ def doctor(
         Path, typer.Option(readable=False, help="Checked if no daemon answers.")
     ] = DEFAULT_CONFIG,
     key: Annotated[Path, typer.Option(readable=False, help="Likewise.")] = DEFAULT_KEY,
+    state: Annotated[
+        Path, typer.Option(readable=False, help="In their place, if this host has joined.")
+    ] = DEFAULT_STATE,
 ) -> None:
     """Say why a link, or the daemon, does not come up. Exits with 1 if it finds a problem."""
     session = session_of(context)
     try:
         checks = session.query("doctor", timeout_s=TIMEOUT_S)["checks"]
     except DaemonError as error:
-        checks = list(_without_daemon(str(error), config, key))
+        names_files = (config, key) != (DEFAULT_CONFIG, DEFAULT_KEY)
+        checks = list(_without_daemon(str(error), config, key, None if names_files else state))
     is_healthy = all(check["result"] != "problem" for check in checks)
     session.show({"healthy": is_healthy, "checks": checks}, _checks)
     raise typer.Exit(0 if is_healthy else 1)
@@ -45,19 +49,30 @@ def _checks(answer: Json) -> Iterator[RenderableType]:
     yield render.table(answer["checks"])
 
 
-def _without_daemon(cause: str, config: Path, key: Path) -> Iterator[Json]:
-    from cpnd.daemon.checks import finding
-    from cpnd.daemon.checks.gateway import check_forwarding
-    from cpnd.daemon.checks.underlay import check_leftovers
+def _without_daemon(cause: str, config: Path, key: Path, folder: Path | None) -> Iterator[Json]:
+    from cpnd.daemon.checks import REMOVED, finding
+    from cpnd.daemon.checks.underlay import check_block
     from cpnd.daemon.identity import load_own_network, load_private_key
+    from cpnd.daemon.state import State, leaves_out, text_of
     from cpnd.lint import file_warnings
+    from cpnd.membership.versions import NO_VERSION
     from cpnd.protocol.plan import link_plans
 
     yield finding("daemon", "problem", cause)
-    yield from check_leftovers()
+    yield from check_block()
     fault = _tun_fault()
     yield finding("TUN device", "problem" if fault else "ok", fault or f"{TUN_DEVICE} opens")
     try:
+        if folder and os.path.isdir(folder) and not os.access(folder, os.R_OK | os.X_OK):
+            raise InputError(f"{folder}: not checked; run this as root")
+        if folder and (state := State(folder)).is_member():
+            config, key, version = state.network_file, state.key_file, state.read().version
+            if version != NO_VERSION and leaves_out(text_of(version), load_private_key(key)):
+                yield finding("membership", "problem", REMOVED)
+                return
+            yield finding("membership", "ok", f"this host has joined a network, kept in {folder}")
+        elif folder and not os.path.exists(config):
+            raise InputError("this host is in no network: run `cpnctl create` or `cpnctl join`")
         network, own = load_own_network(config, load_private_key(key))
     except InputError as error:
         yield from (finding("files", "problem", line) for line in str(error).splitlines())
@@ -67,7 +82,6 @@ def _without_daemon(cause: str, config: Path, key: Path) -> Iterator[Json]:
     for port in sorted({plan.local[1] for plan in link_plans(network, own.name) if plan.local}):
         fault = _port_fault(port)
         yield finding(f"port {port}", "problem" if fault else "ok", fault or "it is free")
-    yield from check_forwarding(own)
 
 
 def _tun_fault() -> str | None:

@@ -14,6 +14,7 @@ from cpnd.ctl import (
     access,
     capture,
     doctor,
+    guard,
     history,
     live,
     membership,
@@ -37,7 +38,7 @@ _ALIASES = {
 # These are only suggested, and only if the daemon has no such topic.
 _SUGGESTIONS = {
     **dict.fromkeys(("up", "start"), "systemctl start cpnd"),
-    **dict.fromkeys(("down", "stop"), "systemctl stop cpnd"),
+    "stop": "cpnctl down",
     "restart": "systemctl restart cpnd",
     **dict.fromkeys(("log", "logs"), "journalctl -u cpnd"),
     **dict.fromkeys(("check", "netcheck", "diagnose", "health"), "cpnctl doctor"),
@@ -111,6 +112,7 @@ def build_command() -> Any:
         traffic,
         capture,
         doctor,
+        guard,
         membership,
         setup,
     ):

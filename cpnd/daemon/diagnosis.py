@@ -4,20 +4,24 @@ import asyncio
 from collections.abc import Awaitable, Callable, Iterator
 from functools import partial
 
+from cpnd.config import split_endpoint
 from cpnd.daemon.background import in_thread
-from cpnd.daemon.checks import finding
-from cpnd.daemon.checks.gateway import check_forwarding, check_masquerade
+from cpnd.daemon.checks import REMOVED, finding
+from cpnd.daemon.checks.gateway import check_forwarding
 from cpnd.daemon.checks.links import check_links
+from cpnd.daemon.checks.overlaps import check_overlaps
 from cpnd.daemon.checks.peers import check_far_nodes, check_shared_keys
+from cpnd.daemon.checks.probes import check_exit, check_gateways
 from cpnd.daemon.checks.underlay import check_nat, check_ways_out
 from cpnd.daemon.client import Json
 from cpnd.daemon.service import Service
+from cpnd.host.dns import literal
 
 _TELLING_DROPS = {
     "foreign_source": "came from an address that is not among this node's addresses or subnets",
     "spoofed_source": "came from a member that does not own their source; do all files agree?",
     "no_destination": "were for an address that no node owns",
-    "tunnel_loop": "were the tunnel's own: a subnet covers an address that a peer calls from",
+    "tunnel_loop": "were the tunnel's own, sent while another program had flushed cpnd's rules",
     "send_failed": "could not be sent: a firewall forbade it, or there was no route",
     "overload": "were shed, because the forwarder could not keep up",
 }
@@ -26,15 +30,27 @@ _TELLING_DROPS = {
 async def diagnose(
     service: Service, snapshot: Callable[[], Json], trace: Callable[[Json], Awaitable[Json]]
 ) -> list[Json]:
-    network, own = service.network, service.own
+    network, own, keeper, state = service.network, service.own, service.keeper, snapshot()
+    if state["status"].get("is_removed"):
+        return [finding("membership", "problem", REMOVED)]
+    split = keeper.outcome.split
+    assert split is not None
 
     def mark_of(row: Json) -> int:
         return service.endpoints.sockets.mark_of(int((row["local"] or ":0").rpartition(":")[2]))
 
-    links, far_nodes, masquerade = await asyncio.gather(
+    def write_packet(packet: bytes) -> None:
+        with service.driver.entered():
+            service.engine.write_packet(packet)
+
+    remotes = (split_endpoint(r["remote"])[0] for r in state["links"] if r["up"] and r["remote"])
+    peers = dict.fromkeys(filter(None, map(literal, remotes)))
+    links, far_nodes, forwarding, exits, subnets = await asyncio.gather(
         check_links(snapshot, mark_of),
-        check_far_nodes(network, own, snapshot(), trace),
-        in_thread(partial(check_masquerade, network, own, service.options.interface)),
+        check_far_nodes(network, own, state, trace),
+        check_forwarding(keeper.guard, keeper.outcome, write_packet),
+        check_exit(own, split, peers, state["status"].get("exit_paused_s", 0)),
+        check_gateways(network, split),
     )
     state = snapshot()
     if not links and len(network.nodes) > 1:
@@ -42,12 +58,14 @@ async def diagnose(
         links = [finding("links", "problem", cause)]
     return [
         *_daemon(state),
-        *check_forwarding(own),
-        *masquerade,
+        *check_overlaps(network, split),
+        *forwarding,
         *check_shared_keys(state),
         *await in_thread(partial(list, check_ways_out(state["links"], mark_of))),
         *links,
         *far_nodes,
+        *exits,
+        *subnets,
         *check_nat(state),
         *_drops(state),
     ]
@@ -66,7 +84,8 @@ def _daemon(state: Json) -> Iterator[Json]:
         yield finding("daemon", "problem", f"{count} internal errors; the log has the details")
     if count := state["counters"]["interface_repairs"]:
         detail = (
-            f"another program has changed {status['interface']}; cpnd repaired it {count} times"
+            f"another program has changed {status['interface']} or its rules; "
+            f"cpnd repaired them {count} times"
         )
         yield finding("host", "warning", detail)
 

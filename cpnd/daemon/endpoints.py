@@ -13,7 +13,7 @@ from cpnd.daemon.sockets import Sockets
 from cpnd.engine.interface import Address
 from cpnd.host.dns import literal
 from cpnd.host.forwarder import HostEngine
-from cpnd.host.interface import Settings
+from cpnd.host.guard import Settings
 from cpnd.host.nat import open_towards
 from cpnd.host.routes import Tunnel
 from cpnd.protocol.direct import DirectLinks, LanLinks, Place, lan_hosts
@@ -124,10 +124,9 @@ class Endpoints:
         mains = sorted(self._own.uplinks, key=lambda name: name not in homes)
         real = [*mains, *self._own.backup_uplinks]
         self._devices = dict(zip(devices_of(self._own), real, strict=True))
-        remotes = (literal(remote[0]) for remote, _ in self._given.values() if remote)
         has_several = len({plan.local and plan.local[0] for plan in self.plans}) > 1
-        parts = frozenset(filter(None, remotes)), tuple(real), tuple(sorted(homes)) * has_several
-        self._keeper.want(Settings(self._tunnel, *parts))
+        parts = tuple(real), tuple(sorted(homes)) * has_several
+        self._keeper.want(Settings(self._tunnel, *parts, frozenset(self.ports)))
 
     def _on_move(self) -> None:
         self._update()

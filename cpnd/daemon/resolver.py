@@ -6,11 +6,12 @@ import socket
 import time
 from collections.abc import Callable, Collection, Sequence
 from functools import partial
+from ipaddress import ip_network
 
 from cpnd.daemon.background import in_thread
 from cpnd.host import dns
 from cpnd.host.dns import literal
-from cpnd.host.routes import Tunnel, covered_hosts
+from cpnd.host.routes import Tunnel, within
 
 FIRST_RETRY_S = 0.5
 CHECK_S = 3.0  # between lookups while a name fails or its link is down, at first
@@ -39,8 +40,8 @@ def look_up_outside(name: str, tunnel: Tunnel, marks: Sequence[int]) -> list[str
     servers = [host for each in settings.servers if (host := literal(each))]
     if not servers or name.lower().rstrip(".").endswith(".local"):
         return look_up(name)
-    is_covered = bool(covered_hosts(tunnel.prefixes, servers))
-    if is_covered or any(host.version in tunnel.defaults for host in servers):
+    is_covered = bool(within(map(ip_network, servers), tunnel.prefixes))
+    if is_covered or tunnel.uses_exit:
         try:
             return dns.look_up(name, settings, marks)
         except dns.NoAnswerError:

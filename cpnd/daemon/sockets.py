@@ -9,7 +9,7 @@ from cpnd.config import DEFAULT_PORT, NodeConfig, split_endpoint
 from cpnd.daemon.client import DaemonError
 from cpnd.host.forwarder import HostEngine, open_socket
 from cpnd.host.forwarder.sockets import set_mark
-from cpnd.host.policy import Numbers
+from cpnd.host.marks import Marks
 from cpnd.protocol.plan import LinkPlan, devices_of
 
 _HINTS: dict[int | None, str] = {
@@ -21,7 +21,7 @@ _HINTS: dict[int | None, str] = {
 class Sockets:
     """A socket's mark leads it out by its uplink. The first uplink has all the named ports."""
 
-    def __init__(self, engine: HostEngine, numbers: Numbers) -> None:
+    def __init__(self, engine: HostEngine, numbers: Marks) -> None:
         self._engine, self._numbers = engine, numbers
         self.by_port: dict[int, socket.socket] = {}
         self._dialling_port = 0  # for links on which this node has no endpoint

@@ -10,6 +10,7 @@ from cpnd.daemon.access_topics import AccessTopics
 from cpnd.daemon.client import DaemonError, Json
 from cpnd.daemon.control import Answer
 from cpnd.daemon.history import Exporter, Recorder
+from cpnd.daemon.host_topics import HostTopics
 from cpnd.daemon.membership.follower import Membership
 from cpnd.daemon.membership.presence import mark_absent
 from cpnd.daemon.membership.topics import member_topics
@@ -28,6 +29,7 @@ class Topics:
         options = service.options
         self.recorder = Recorder(service, options.history or options.kept_file("history"))
         self.exporter = Exporter(self.snapshot, options.kept_file("metrics"))
+        self._host = HostTopics(service)
         self._own: dict[str, Callable[[Json], Answer]] = {
             "status": lambda _: self._status(),
             "links": self._links,
@@ -43,6 +45,7 @@ class Topics:
             "history": self.recorder.answer,
             "metrics": self.exporter.answer,
             **AccessTopics(service).by_name,
+            **self._host.by_name,
             **member_topics(membership),
         }
 
@@ -87,6 +90,7 @@ class Topics:
             "memory_bytes": _resident_bytes(),
             "problems": problems,
             "warnings": service.warnings,
+            **self._host.status(),
             **(self._membership.status() if self._membership else {}),
         }
 

@@ -60,6 +60,17 @@ def resolver_settings() -> ResolverSettings:
     )
 
 
+def name_servers() -> list[Host]:
+    """Those that the host asks, with any on itself last. One that names a device is left out."""
+    listed = (
+        words[1] for path in RESOLVER_FILES for words in _lines(path) if words[0] == "nameserver"
+    )
+    hosts = dict.fromkeys(host for each in listed if "%" not in each and (host := literal(each)))
+    # The kernel cannot pass packets on to IPv6's loopback address.
+    usable = (each for each in hosts if each.version == 4 or not each.is_loopback)
+    return sorted(usable, key=lambda each: each.is_loopback)
+
+
 def _lines(path: Path) -> Iterator[list[str]]:
     with contextlib.suppress(OSError):
         for line in path.read_text(errors="replace").splitlines():

@@ -15,25 +15,25 @@ from cpnd.host.rtnetlink import FAMILIES, ROUTE_PROTOCOL, RTA_OIF, attribute, at
 MAIN_TABLE, LOCAL_TABLE = 254, 255
 UNICAST, UNREACHABLE, THROW = 1, 7, 9
 _IFF_UP, _IFF_LOOPBACK, _IFF_POINTOPOINT, _IFF_RUNNING = 0x1, 0x8, 0x10, 0x40
-_IFLA_IFNAME, _IFLA_MTU, _IFLA_AF_SPEC, _IFLA_GROUP = 3, 4, 26, 27
+_IFLA_IFNAME, _IFLA_MTU, _IFLA_LINKINFO, _IFLA_AF_SPEC, _IFLA_GROUP = 3, 4, 18, 26, 27
+_IFLA_INFO_KIND = 1
 _IFLA_INET6_ADDR_GEN_MODE, _GEN_MODE_NONE = 8, 1
 _IFA_ADDRESS, _IFA_LOCAL, _IFA_FLAGS, _IFA_F_NODAD, _IFA_F_NOPREFIXROUTE = 1, 2, 8, 0x02, 0x200
-_IFA_F_UNFIT = 0x20 | 0x40  # deprecated or tentative
+_IFA_F_UNFIT, _IFA_F_PERMANENT = 0x20 | 0x40, 0x80  # the first: deprecated or tentative
 _RTA_DST, _RTA_SRC, _RTA_GATEWAY, _RTA_PRIORITY, _RTA_PREFSRC = 1, 2, 5, 6, 7
 _RTA_MULTIPATH, _RTA_TABLE, _RTA_MARK, _RTA_VIA = 9, 15, 16, 18
 _SCOPE_LINK, _SCOPE_ANY, _RTNH_F_DEAD, _RTNH_F_ONLINK, _RTM_F_CLONED = 253, 255, 1, 4, 0x200
 _FRA_SRC, _FRA_PRIORITY, _FRA_FWMARK, _FRA_SUPPRESS_IFGROUP = 2, 6, 10, 13
 _FRA_SUPPRESS_PREFIXLEN, _FRA_TABLE, _FRA_FWMASK, _FRA_PROTOCOL = 14, 15, 16, 21
-_FRA_IP_PROTO, _FRA_SPORT_RANGE, _TO_TABLE = 22, 23, 1
+_FRA_IIFNAME, _FRA_IP_PROTO, _FRA_SPORT_RANGE, _TO_TABLE, _FIB_RULE_INVERT = 3, 22, 23, 1, 2
 
 _LINK = struct.Struct("4xiII")  # index, flags, mask of the flags to change
 _ADDRESS = struct.Struct("BBBxI")  # family, prefix length, flags, index
 _ROUTE = struct.Struct("BB2xBBBBI")  # family, prefix length, table, protocol, scope, type, flags
 _NEXT_HOP = struct.Struct("HBxi")  # length, flags, device
-_RULE = struct.Struct("BxB4xB4x")  # family, the source's prefix length, action
+_RULE = struct.Struct("BxB4xBI")  # family, the source's prefix length, action, flags
 _PORTS = struct.Struct("HH")  # first, last
-
-RULE_PRIORITY = 32765  # just before the main table's, so that the host's own rules come first
+_UNSET, _LOOPBACK = b"\xff" * 4, b"lo\0"
 
 
 class Device(NamedTuple):
@@ -43,12 +43,14 @@ class Device(NamedTuple):
     is_running: bool
     is_loopback: bool
     is_point_to_point: bool
+    is_bridge: bool
 
 
 class HeldAddress(NamedTuple):
     device: int
     address: InterfaceAddress
     is_fit: bool  # for new traffic
+    is_leased: bool
 
 
 class KernelRoute(NamedTuple):
@@ -63,18 +65,22 @@ class KernelRoute(NamedTuple):
     via: bytes = b""  # the attribute that names its gateway, whole
     is_onlink: bool = False
     source: Host | None = None
+    is_far: bool = False  # IPv4's "scope global" with no gateway: none is sought through it
 
 
 class Rule(NamedTuple):
     version: int
+    priority: int
     table: int  # 0 makes the destination unreachable
-    source: Host | None = None
+    source: Prefix | None = None
     mark: int = 0
     mask: int = 0  # of the mark; with 0, any packet matches
     suppress_length: int = -1  # ignore the table's answer if its prefix is no longer than this
     suppress_group: int = -1  # or if its device is in this group
     ip_protocol: int = 0
     last_port: int = 0  # if set, only source ports from 1 to this match
+    is_local: bool = False  # only what this host sends matches
+    is_cpnds: bool = True
 
 
 class Netlink(rt.Connection):
@@ -83,20 +89,23 @@ class Netlink(rt.Connection):
         for reply in self.dump(rt.GETLINK, _LINK.pack(0, 0, 0)):
             (index, flags, _), more = _LINK.unpack_from(reply), attributes(reply[_LINK.size :])
             name = more[_IFLA_IFNAME].rstrip(b"\0").decode(errors="replace")
-            traits = (bool(flags & bit) for bit in (_IFF_RUNNING, _IFF_LOOPBACK, _IFF_POINTOPOINT))
-            found.append(Device(index, name, number(more.get(_IFLA_GROUP)), *traits))
+            runs, loops, is_line = (
+                bool(flags & bit) for bit in (_IFF_RUNNING, _IFF_LOOPBACK, _IFF_POINTOPOINT)
+            )
+            kind = attributes(more.get(_IFLA_LINKINFO, b"")).get(_IFLA_INFO_KIND)
+            group = number(more.get(_IFLA_GROUP))
+            found.append(Device(index, name, group, runs, loops, is_line, kind == b"bridge\0"))
         return found
 
-    def is_up(self, device: int, mtu: int) -> bool:
+    def is_up(self, device: int, mtu: int, group: int) -> bool:
         (reply,) = self.ask(rt.GETLINK, _LINK.pack(device, 0, 0))
-        has_mtu = number(attributes(reply[_LINK.size :])[_IFLA_MTU]) == mtu
-        return has_mtu and bool(_LINK.unpack_from(reply)[1] & _IFF_UP)
+        more = attributes(reply[_LINK.size :])
+        is_set = (number(more[_IFLA_MTU]), number(more[_IFLA_GROUP])) == (mtu, group)
+        return is_set and bool(_LINK.unpack_from(reply)[1] & _IFF_UP)
 
-    def set_up(self, device: int, mtu: int) -> None:
-        self.ask(rt.NEWLINK, _LINK.pack(device, _IFF_UP, _IFF_UP) + attribute(_IFLA_MTU, mtu))
-
-    def set_group(self, device: int, group: int) -> None:
-        self.ask(rt.NEWLINK, _LINK.pack(device, 0, 0) + attribute(_IFLA_GROUP, group))
+    def set_up(self, device: int, mtu: int, group: int) -> None:
+        settings = attribute(_IFLA_MTU, mtu) + attribute(_IFLA_GROUP, group)
+        self.ask(rt.NEWLINK, _LINK.pack(device, _IFF_UP, _IFF_UP) + settings)
 
     def forgo_link_local_address(self, device: int) -> None:
         mode = attribute(_IFLA_INET6_ADDR_GEN_MODE, bytes([_GEN_MODE_NONE]))
@@ -110,7 +119,8 @@ class Netlink(rt.Connection):
             if family in FAMILIES.values():
                 more = attributes(reply[_ADDRESS.size :])
                 address = ip_interface((more.get(_IFA_LOCAL) or more[_IFA_ADDRESS], length))
-                found.append(HeldAddress(index, address, not flags & _IFA_F_UNFIT))
+                traits = not flags & _IFA_F_UNFIT, not flags & _IFA_F_PERMANENT
+                found.append(HeldAddress(index, address, *traits))
         return found
 
     def add_address(self, device: int, address: InterfaceAddress) -> None:
@@ -155,28 +165,17 @@ class Netlink(rt.Connection):
     def add_route(self, route: KernelRoute) -> None:
         """In a table of our own, it replaces any route with its prefix and metric."""
         flags = rt.CREATE_ONLY if route.table == MAIN_TABLE else rt.CREATE_OR_REPLACE
-        is_direct = route.kind == UNICAST and route.prefix.version == 4 and not route.via
-        self.ask(rt.NEWROUTE, _pack_route(route, _SCOPE_LINK if is_direct else 0), flags)
+        scope = _SCOPE_LINK if _has_scope(route) and not route.is_far else 0
+        self.ask(rt.NEWROUTE, _pack_route(route, scope), flags)
 
     def remove_route(self, route: KernelRoute) -> None:
         self.ask(rt.DELROUTE, _pack_route(route, _SCOPE_ANY))
 
     def rules(self, version: int) -> list[Rule]:
-        """Only cpnd's, in the kernel's order."""
-        found = []
-        for reply in self.dump(rt.GETRULE, _RULE.pack(FAMILIES[version], 0, 0)):
-            more = attributes(reply[_RULE.size :])
-            if more.get(_FRA_PROTOCOL) == bytes([ROUTE_PROTOCOL]):
-                source = ip_address(more[_FRA_SRC]) if _FRA_SRC in more else None
-                marks = (number(more.get(key)) & 0xFFFFFFFF for key in (_FRA_FWMARK, _FRA_FWMASK))
-                limits = (
-                    number(more[key]) if key in more else -1
-                    for key in (_FRA_SUPPRESS_PREFIXLEN, _FRA_SUPPRESS_IFGROUP)
-                )
-                _, last_port = _PORTS.unpack(more.get(_FRA_SPORT_RANGE, bytes(_PORTS.size)))
-                numbers = *marks, *limits, more.get(_FRA_IP_PROTO, b"\0")[0], int(last_port)
-                found.append(Rule(version, number(more.get(_FRA_TABLE)), source, *numbers))
-        return found
+        """In the kernel's order, less those with `not`, and with only the fields of ours."""
+        replies = self.dump(rt.GETRULE, _RULE.pack(FAMILIES[version], 0, 0, 0))
+        own = (reply for reply in replies if reply[0] == FAMILIES[version])
+        return [rule for reply in own for rule in _unpack_rule(version, reply)]
 
     def add_rule(self, rule: Rule) -> None:
         """After all others of its priority, even if one of them is the same."""
@@ -208,7 +207,7 @@ def _pack_route(route: KernelRoute, scope: int) -> bytes:
 
 
 def _unpack_route(reply: bytes) -> Iterator[KernelRoute]:
-    family, length, table, protocol, _, kind, flags = _ROUTE.unpack_from(reply)
+    family, length, table, protocol, scope, kind, flags = _ROUTE.unpack_from(reply)
     if flags & _RTM_F_CLONED:
         return
     more = attributes(reply[_ROUTE.size :])
@@ -222,7 +221,14 @@ def _unpack_route(reply: bytes) -> Iterator[KernelRoute]:
             via = b"".join(attribute(k, hop[k]) for k in (_RTA_GATEWAY, _RTA_VIA) if k in hop)
             is_onlink = bool(hop_flags & _RTNH_F_ONLINK)
             device *= kind == UNICAST  # IPv6 puts the other kinds on the loopback device
-            yield KernelRoute(prefix, device, metric, protocol, table, kind, via, is_onlink, source)
+            route = KernelRoute(
+                prefix, device, metric, protocol, table, kind, via, is_onlink, source
+            )
+            yield route._replace(is_far=True) if _has_scope(route) and not scope else route
+
+
+def _has_scope(route: KernelRoute) -> bool:
+    return route.kind == UNICAST and route.prefix.version == 4 and not route.via
 
 
 def _next_hops(more: dict[int, bytes], flags: int) -> Iterator[tuple[int, int, dict[int, bytes]]]:
@@ -234,17 +240,35 @@ def _next_hops(more: dict[int, bytes], flags: int) -> Iterator[tuple[int, int, d
         packed = packed[rt.aligned(length) :]
 
 
+def _unpack_rule(version: int, reply: bytes) -> Iterator[Rule]:
+    (_, length, _, flags), more = _RULE.unpack_from(reply), attributes(reply[_RULE.size :])
+    if not flags & _FIB_RULE_INVERT:
+        yield Rule(
+            version,
+            number(more.get(_FRA_PRIORITY)),
+            number(more.get(_FRA_TABLE)),
+            ip_network((more[_FRA_SRC], length), strict=False) if _FRA_SRC in more else None,
+            number(more.get(_FRA_FWMARK)) & 0xFFFFFFFF,
+            number(more.get(_FRA_FWMASK)) & 0xFFFFFFFF,
+            number(more.get(_FRA_SUPPRESS_PREFIXLEN, _UNSET)),
+            number(more.get(_FRA_SUPPRESS_IFGROUP, _UNSET)),
+            more.get(_FRA_IP_PROTO, b"\0")[0],
+            _PORTS.unpack(more.get(_FRA_SPORT_RANGE, bytes(_PORTS.size)))[1],
+            more.get(_FRA_IIFNAME) == _LOOPBACK,
+            more.get(_FRA_PROTOCOL) == bytes([ROUTE_PROTOCOL]),
+        )
+
+
 def _pack_rule(rule: Rule) -> bytes:
-    source = rule.source.packed if rule.source else b""
-    words = {_FRA_PRIORITY: RULE_PRIORITY, _FRA_TABLE: rule.table}
+    source, action = rule.source, _TO_TABLE if rule.table else UNREACHABLE
+    words = {_FRA_PRIORITY: rule.priority, _FRA_TABLE: rule.table}
     words |= {_FRA_FWMARK: rule.mark, _FRA_FWMASK: rule.mask} if rule.mark else {}
     words |= {_FRA_SUPPRESS_PREFIXLEN: rule.suppress_length}
     words |= {_FRA_SUPPRESS_IFGROUP: rule.suppress_group}
     return (
-        _RULE.pack(
-            FAMILIES[rule.version], 8 * len(source), _TO_TABLE if rule.table else UNREACHABLE
-        )
-        + (attribute(_FRA_SRC, source) if source else b"")
+        _RULE.pack(FAMILIES[rule.version], source.prefixlen if source else 0, action, 0)
+        + (attribute(_FRA_SRC, source.network_address.packed) if source else b"")
+        + (attribute(_FRA_IIFNAME, _LOOPBACK) if rule.is_local else b"")
         + attribute(_FRA_PROTOCOL, bytes([ROUTE_PROTOCOL]))
         + (attribute(_FRA_IP_PROTO, bytes([rule.ip_protocol])) if rule.ip_protocol else b"")
         + (attribute(_FRA_SPORT_RANGE, _PORTS.pack(1, rule.last_port)) if rule.last_port else b"")

@@ -1,7 +1,8 @@
-"""Works out which routes lead into the TUN device."""
+"""What the network file asks of a host, and the arithmetic of prefixes."""
 
+import zlib
 from bisect import bisect_left
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
 from ipaddress import (
     IPv4Address,
@@ -23,89 +24,105 @@ EVERYWHERE: dict[int, Prefix] = {4: ip_network("0.0.0.0/0"), 6: ip_network("::/0
 
 @dataclass(frozen=True)
 class Tunnel:
-    """What the network file asks of one node's TUN device."""
+    """One node's view of the overlay's addresses."""
 
+    owner: int  # a hash of the node's key
     mtu: int
     addresses: tuple[InterfaceAddress, ...]
-    prefixes: frozenset[Prefix]  # for the main table
-    subnets: frozenset[Prefix]  # the other nodes', but for default routes
-    own_subnets: tuple[Prefix, ...]
-    defaults: frozenset[int]  # the IP versions whose default route leads into it
-    is_sealed: bool  # the node has asked for an exit, so nothing may go around that
+    overlay: frozenset[Prefix]  # the networks of those, and each other node's address beyond them
+    members: frozenset[Prefix]  # the other nodes' addresses
+    subnets: frozenset[Prefix]  # that only other nodes announce
+    own_subnets: frozenset[Prefix]
+    shared_subnets: frozenset[Prefix]  # own ones that have another gateway too
+    uses_exit: bool
+    is_exit: bool
+    users: frozenset[Prefix]  # the addresses and subnets of those who name it as their exit
 
     @classmethod
     def of(cls, network: Network, own: NodeConfig) -> "Tunnel":
         addresses = tuple(ip_interface(address) for address in own.addresses)
-        mine = {*own.prefixes, *(EVERYWHERE.values() if own.exit else ())}
         attached = {each.network for each in addresses if each.network.num_addresses > 1}
-        foreign = {prefix for node in network.nodes for prefix in node.prefixes} - mine
-        subnets = {p for node in network.nodes for p in node.prefixes[len(node.addresses) :]} - mine
-        routed = {p for p in foreign if p.prefixlen and not any(_contains(a, p) for a in attached)}
-        defaults = {p.version for p in subnets if not p.prefixlen}
+        others = [node for node in network.nodes if node.name != own.name]
+        members = {prefix for node in others for prefix in node.prefixes[: len(node.addresses)]}
+        announced = {prefix for node in others for prefix in node.prefixes[len(node.addresses) :]}
+        own_subnets = frozenset(own.prefixes[len(addresses) :])
+        users = (n for n in others if own.name in (network.node(e).name for e in n.use_exit))
         return cls(
+            zlib.crc32((own.public_key or "").encode()) >> 8,
             network.mtu,
             addresses,
-            frozenset(attached | routed),
-            frozenset(prefix for prefix in subnets if prefix.prefixlen),
-            tuple(mine),
-            frozenset(EVERYWHERE if own.use_exit else defaults),
+            frozenset(attached | members - within(members, attached)),
+            frozenset(members),
+            frozenset(announced - own_subnets),
+            own_subnets,
+            own_subnets & announced,
             bool(own.use_exit),
+            own.exit,
+            frozenset(prefix for node in users for prefix in node.prefixes),
         )
+
+    @property
+    def prefixes(self) -> frozenset[Prefix]:
+        """For the main table."""
+        return self.overlay | self.subnets - within(self.subnets, self.overlay)
+
+    @property
+    def own_hosts(self) -> set[Prefix]:
+        return {ip_network(each.ip) for each in self.addresses}
+
+
+def of_family(version: int, prefixes: Iterable[Prefix]) -> set[Prefix]:
+    return {each for each in prefixes if each.version == version}
 
 
 def covering(outer: Iterable[Prefix], inner: Iterable[Prefix]) -> set[Prefix]:
     """Those of the outer prefixes that hold any of the inner ones."""
-    spans = sorted((each.version, int(each.network_address), each.prefixlen) for each in inner)
+    starts = sorted(map(in_order, inner))
     found = set()
     for prefix in outer:
-        at = bisect_left(spans, (prefix.version, int(prefix.network_address), prefix.prefixlen))
-        if at < len(spans) and spans[at][:2] <= (prefix.version, int(prefix.broadcast_address)):
+        at = bisect_left(starts, in_order(prefix))
+        if at < len(starts) and starts[at][:2] <= (prefix.version, int(prefix.broadcast_address)):
             found.add(prefix)
     return found
 
 
-def covered_hosts(prefixes: Iterable[Prefix], hosts: Iterable[Host]) -> list[Host]:
-    """Those of the hosts that lie in any of the prefixes."""
+def within(inner: Iterable[Prefix], outer: Iterable[Prefix]) -> set[Prefix]:
+    """Those of the inner prefixes that lie in any of the outer ones."""
     starts: dict[tuple[int, int], set[int]] = {}
-    for prefix in prefixes:
+    for prefix in outer:
         key = prefix.version, prefix.max_prefixlen - prefix.prefixlen
         starts.setdefault(key, set()).add(int(prefix.network_address) >> key[1])
-    return [
-        host
-        for host in hosts
-        if any(
-            version == host.version and int(host) >> host_bits in known
-            for (version, host_bits), known in starts.items()
-        )
-    ]
+    return {
+        each
+        for each in inner
+        for (version, host_bits), known in starts.items()
+        if version == each.version
+        and host_bits >= each.max_prefixlen - each.prefixlen
+        and int(each.network_address) >> host_bits in known
+    }
 
 
-def exclude_hosts(
-    prefixes: Iterable[Prefix], hosts: Iterable[Host], host_routes: Sequence[tuple[Prefix, int]]
-) -> set[Prefix]:
-    """Split prefixes around each host that they would take from the host's own routes.
-
-    `host_routes` holds prefixes with their metrics. A prefix that already loses to one of them
-    stays whole, or its parts would take the rest of that route's addresses too.
-    """
-    routes = set(prefixes)
-    for host in sorted(hosts, key=lambda each: (each.version, int(each))):
-        ranks = [(prefix.prefixlen, -metric) for prefix, metric in host_routes if host in prefix]
-        best = max(ranks, default=(-1, 0))
-        for prefix in [p for p in routes if host in p and (p.prefixlen, -METRIC) >= best]:
-            routes.remove(prefix)
-            finer = [each for each, _ in host_routes if each.prefixlen > prefix.prefixlen]
-            parts = _around(prefix, host)
-            routes.update(p for p in parts if not any(_contains(each, p) for each in finer))
-    return routes
+def in_order(prefix: Prefix) -> tuple[int, int, int]:
+    """A key that sorts each prefix before those that it holds."""
+    return prefix.version, int(prefix.network_address), prefix.prefixlen
 
 
-def _around(prefix: Prefix, host: Host) -> Iterable[Prefix]:
-    while prefix.num_addresses > 1:
-        low, high = prefix.subnets()
-        prefix, other = (low, high) if host in low else (high, low)
-        yield other
-
-
-def _contains(outer: Prefix, inner: Prefix) -> bool:
-    return inner.network_address in outer and inner.prefixlen >= outer.prefixlen
+def spans(chosen: Iterable[Prefix], but: Iterable[Prefix] = ()) -> Iterator[tuple[int, int]]:
+    """The first and last of each run of addresses, of one family, whose longest match is chosen."""
+    is_chosen = dict.fromkeys(but, False) | dict.fromkeys(chosen, True)
+    edges: dict[int, bool] = {}
+    around: list[Prefix] = []
+    for prefix in *sorted(is_chosen, key=in_order), None:
+        while around and (prefix is None or prefix.network_address not in around[-1]):
+            end = int(around.pop().broadcast_address) + 1
+            edges[end] = bool(around) and is_chosen[around[-1]]
+        if prefix:
+            edges[int(prefix.network_address)] = is_chosen[prefix]
+            around.append(prefix)
+    first = None
+    for edge in sorted(edges):
+        if edges[edge] and first is None:
+            first = edge
+        elif not edges[edge] and first is not None:
+            yield first, edge - 1
+            first = None

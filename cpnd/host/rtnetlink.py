@@ -22,8 +22,9 @@ RTA_OIF = 4
 _SOL_NETLINK, _NETLINK_GET_STRICT_CHK = 270, 12
 _ERROR, _DONE = 2, 3
 _REQUEST, _ACK, _DUMP = 0x1, 0x4, 0x300
-# Links; and the addresses, routes and rules of both families.
-_WATCHED_GROUPS = 0x1 | 0x10 | 0x40 | 0x80 | 0x100 | 0x400 | 1 << 18
+_MAIN_TABLE, _NESTED = 254, 0x8000
+# Links; and the addresses, routes, rules and forwarding of both families.
+_WATCHED_GROUPS = 0x1 | 0x10 | 0x40 | 0x80 | 0x100 | 0x400 | 1 << 18 | 1 << 23 | 1 << 24
 
 _HEADER = struct.Struct("IHHII")  # length, type, flags, sequence, port
 _ATTRIBUTE = struct.Struct("HH")  # length, type
@@ -49,20 +50,16 @@ class Connection:
         """Read it to its end before the next call, or else close the connection."""
         return self._exchange(kind, _DUMP, body)
 
-    def _exchange(self, kind: int, flags: int, body: bytes) -> Iterator[bytes]:
-        header = _HEADER.pack(_HEADER.size + len(body), kind, _REQUEST | flags, 0, 0)
+    def _exchange(self, request: int, flags: int, body: bytes) -> Iterator[bytes]:
+        header = _HEADER.pack(_HEADER.size + len(body), request, _REQUEST | flags, 0, 0)
         self._socket.send(header + body)
         while True:
-            data, start = self._socket.recv(1 << 16), 0
-            while start < len(data):
-                length, kind = _HEADER.unpack_from(data, start)[:2]
-                reply = data[start + _HEADER.size : start + length]
+            for kind, _, reply in messages(self._socket.recv(1 << 16)):
                 if kind == _ERROR and (code := -struct.unpack_from("i", reply)[0]):
                     raise OSError(code, os.strerror(code))
                 if kind in (_ERROR, _DONE):
                     return
                 yield reply
-                start += aligned(length)
 
 
 def attribute(kind: int, value: bytes | int) -> bytes:
@@ -75,7 +72,7 @@ def attributes(data: bytes) -> dict[int, bytes]:
     found, start = {}, 0
     while start < len(data):
         length, kind = _ATTRIBUTE.unpack_from(data, start)
-        found[kind] = data[start + _ATTRIBUTE.size : start + length]
+        found[kind & ~_NESTED] = data[start + _ATTRIBUTE.size : start + length]
         start += aligned(length)
     return found
 
@@ -88,10 +85,19 @@ def number(word: bytes | None) -> int:
     return struct.unpack("i" if word == b"\xff" * 4 else "I", word)[0] if word else 0
 
 
+def messages(data: bytes) -> Iterator[tuple[int, int, bytes]]:
+    """Each one's type, the port of whoever caused it, and its body."""
+    start = 0
+    while start < len(data):
+        length, kind, _, _, port = _HEADER.unpack_from(data, start)
+        yield kind, port, data[start + _HEADER.size : start + length]
+        start += aligned(length)
+
+
 class Change(IntFlag):
     NONE = 0
     OURS = 1  # of the TUN device, or a rule
-    DEVICE = 2  # another one's state or addresses
+    DEVICE = 2  # another one's state or addresses, forwarding, or a new rule
     ROUTE = 4
     DEFAULT_ROUTE = 8
 
@@ -122,11 +128,12 @@ class ChangeWatch:
     def _classify(self, message: bytes) -> Change:
         kind, body = _HEADER.unpack_from(message)[1], message[_HEADER.size :]
         if kind >= NEWRULE:
-            return Change.OURS if kind == DELRULE else Change.NONE
+            return Change.OURS if kind == DELRULE else Change.DEVICE
         if kind < NEWROUTE:  # links and addresses have their index in the same place
             return Change.OURS if body[4:8] == self._device[4:] else Change.DEVICE
-        length, protocol = body[1], body[5]
-        if protocol == ROUTE_PROTOCOL:
+        length, table, protocol = body[1], body[4], body[5]
+        is_other_daemons = table == _MAIN_TABLE and self._device not in body
+        if protocol == ROUTE_PROTOCOL and not is_other_daemons:
             return Change.OURS if kind == DELROUTE else Change.NONE
         if self._device in body:
             return Change.OURS

@@ -34,7 +34,9 @@ def files_in(stage):
     return {str(path.relative_to(stage)) for path in found}
 
 
-@pytest.mark.parametrize("unit", ["cpnd.service", "cpnd-ga.service", "cpnd-hosts.service"])
+@pytest.mark.parametrize(
+    "unit", ["cpnd.service", "cpnd-guard.service", "cpnd-ga.service", "cpnd-hosts.service"]
+)
 def test_a_unit_is_little_exposed(unit):
     command = ["systemd-analyze", "security", "--offline=true", CHECKOUT / "systemd" / unit]
     report = subprocess.run(command, capture_output=True, text=True, check=True).stdout

@@ -17,7 +17,7 @@ from cpnd.config import Network
 from cpnd.daemon import logs, resolver
 from cpnd.daemon.driver import Driver
 from cpnd.daemon.streams import KEPT_EVENTS, EventLog
-from cpnd.host.routes import METRIC, Tunnel, covered_hosts, exclude_hosts
+from cpnd.host.routes import Tunnel, spans, within
 
 
 async def until(condition):
@@ -37,7 +37,7 @@ def test_routes_are_made_only_for_what_the_own_network_lacks():
     )
     tunnel = Tunnel.of(network, network.nodes[0])
     assert set(map(str, tunnel.prefixes)) == {"10.0.0.0/24", "fd00::2/128"}
-    assert tunnel.defaults == {4}
+    assert tunnel.uses_exit and not tunnel.subnets
 
 
 ADDRESSES = [ip_address("192.0.2.0") + n for n in range(32)]
@@ -48,24 +48,15 @@ PREFIXES = st.builds(
 )
 
 
-def enters_tunnel(address, ours, theirs):
-    """The kernel's choice: the longest prefix, and then the lowest metric."""
-    routes = [(p.prefixlen, -METRIC, True) for p in ours if address in p]
-    routes += [(p.prefixlen, -metric, False) for p, metric in theirs if address in p]
-    return max(routes, default=[False])[-1]
-
-
 @settings(max_examples=100)
-@given(
-    st.sets(PREFIXES, max_size=3),
-    st.sets(st.sampled_from(ADDRESSES), max_size=3),
-    st.lists(st.tuples(PREFIXES, st.sampled_from([0, 20_000])), max_size=3),
-)
-def test_exclusion_takes_out_the_endpoints_and_changes_nothing_else(ours, endpoints, theirs):
-    split = exclude_hosts(ours, covered_hosts(ours, endpoints), theirs)
+@given(st.sets(PREFIXES, max_size=4), st.sets(PREFIXES, max_size=4))
+def test_the_firewalls_ranges_agree_with_the_longest_match(chosen, but):
+    runs = list(spans(chosen, but))
     for address in ADDRESSES:
-        expected = address not in endpoints and enters_tunnel(address, ours, theirs)
-        assert enters_tunnel(address, split, theirs) == expected
+        matches = [(p.prefixlen, p in chosen) for p in chosen | but if address in p]
+        expected = max(matches, default=(0, False))[1]
+        assert sum(first <= int(address) <= last for first, last in runs) == expected
+    assert within(chosen, but) == {p for p in chosen if any(p.subnet_of(each) for each in but)}
 
 
 def test_logs_suit_the_journal_and_are_limited_by_kind(capfd, monkeypatch):

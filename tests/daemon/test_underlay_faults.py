@@ -130,24 +130,6 @@ def test_names_are_resolved_in_the_background(site):
         assert a.process.stop() == 0  # while the lookup hangs
 
 
-def test_a_default_route_through_a_peer_leaves_its_endpoint_outside(site):
-    a, b = hosts = site.hosts("ab")
-    _, far_away = site.behind(b, "192.0.2.0/24")
-    start_all(hosts, a.node(), b.node(subnets=["0.0.0.0/0"]))
-    assert "IP forwarding is off" in b.diagnosis("forwarding")
-    b.namespace.forward()
-    assert "forwarding is on" in b.diagnosis("forwarding")
-
-    eventually(lambda: a.reaches(far_away))
-    assert a.drops("tunnel_loop") == 0
-    for address, device in (
-        (b.end.address, "eth0"),
-        (a.router_end.address, "eth0"),
-        (far_away, "cpn0"),
-    ):
-        assert f"dev {device}" in a.namespace.run("ip", "route", "get", address).stdout
-
-
 def test_overload_is_shed_and_the_link_stays_up(site):
     a, b = hosts = site.hosts("ab")
     shaper = "tbf", "rate", "5mbit", "burst", 10_000, "limit", 50_000_000

@@ -1,144 +1,180 @@
-"""Exits and gateways on real daemons: what must enter the tunnel, and what must stay outside."""
+"""An exit and a gateway set themselves up, and open nothing else."""
 
 import errno
-import select
 import socket
-import struct
-import threading
-import time
 
 import pytest
 
-from cpnlab.netns.stream import Stream
-from tests.daemon.sites import eventually, firewall, reaches, start_all, transfers_intact
+from tests.daemon.sites import eventually, firewall, transfers_intact
+from tests.hosts.town import Counter, NameServer, add_table, seen_as, send, set_resolver
+from tests.membership.hosts import Member
 
 pytestmark = pytest.mark.root
 
-ONLY_NET_ADMIN = "setpriv", "--bounding-set=-all,+net_admin", "--inh-caps=-all"
+SOON_S = 0.1
+DOCKER = """chain DOCKER-USER {}
+chain FORWARD { type filter hook forward priority 0; policy drop; jump DOCKER-USER; }"""
 
 
-def routing_state(host):
-    listings = ("rule",), ("route", "show", "table", "all")
-    lines = (
-        line
-        for family in ("-4", "-6")
-        for words in listings
-        for line in host.namespace.run("ip", family, *words).stdout.splitlines()
-    )
-    return [line for line in lines if "fe80::" not in line]  # these come in their own time
+def verdicts(host, check):
+    found = host.query("doctor")["checks"]
+    return [(each["result"], each["detail"]) for each in found if each["check"].startswith(check)]
 
 
-def make_exit(host):
-    host.namespace.forward()
-    firewall(host.namespace, "postrouting", 'oifname "eth0" masquerade', "nat")
+def test_one_line_makes_an_exit_and_doctor_has_tried_it(town):
+    laptop, office, web = town.laptop, town.office, town.web
+    assert town.web_sees(laptop, web.outside6) == office.outside6
+    assert town.web_sees(town.server) == town.server.outside
+    assert seen_as(town.lan_host, web.namespace, web.outside) == office.outside
+    for address in web.outside, web.outside6, office.outside:
+        far = office if address == office.outside else web
+        assert transfers_intact(laptop.namespace, far.namespace, address)
+    for address in town.printer4, town.printer6:
+        assert transfers_intact(town.server.namespace, town.printer, address)
+    assert transfers_intact(town.printer, town.lan_host, town.lan_host4)
+    assert laptop.drops("tunnel_loop") == 0
+
+    found = laptop.query("doctor")["checks"]
+    tried = [each for each in found if each["check"].startswith(("exit", "subnet"))]
+    assert [each["result"] for each in tried] == ["ok"] * 4, tried
+    assert [result for result, _ in verdicts(office, "forwarding")] == ["ok"] * 4
 
 
-def add_ipv6(site, host):
-    near, far = site.rig.connect(host.namespace, site.router, ipv6=True).ends
-    host.namespace.ip(f"route add ::/0 via {far.address}")
-    host.outside6 = near.address
+def test_an_exit_serves_only_its_users_and_only_towards_the_internet(town):
+    laptop, office, server, web = town.laptop, town.office, town.server, town.web
+    for address in town.vault4, town.vault6:
+        assert seen_as(laptop.namespace, town.vault, address, timeout_s=SOON_S) is None
+    assert seen_as(laptop.namespace, office.namespace, "192.168.11.1", timeout_s=SOON_S) is None
+    assert seen_as(laptop.namespace, town.router, office.router_end.address, "", SOON_S) is None
 
+    # Only its own copy of the file makes it a user.
+    server.reload(*town.nodes()[:2], server.node(use_exit="office"))
+    assert seen_as(server.namespace, town.printer, town.printer4) == server.address
+    for address in web.outside, web.outside6:
+        assert seen_as(server.namespace, web.namespace, address, timeout_s=SOON_S) is None
 
-def seen_as(host, web, family=socket.AF_INET, timeout_s=0.3):
-    """The address from which a datagram of the host's reaches `web`, or None."""
-    with host.namespace.socket(family) as near, web.namespace.socket(family) as far:
-        far.bind((web.end.address if family == socket.AF_INET else web.outside6, 0))
-        try:
-            near.connect(far.getsockname())
-            near.send(b"?")
-        except OSError:
-            return None
-        return far.recvfrom(1)[1][0] if select.select([far], [], [], timeout_s)[0] else None
+    # A stranger gets neither into the overlay, nor anywhere else by the forwarding that is now on.
+    office.namespace.sysctl({"net.ipv4.conf.all.rp_filter": 0})
+    forged = server.address, town.printer4, server.address6
+    town.vault.ip(*(f"address add {each} dev lo" for each in forged))
+    arrived = Counter(laptop.namespace, "udp dport 9")
+    for source in town.vault4, town.vault6, *forged:
+        send(town.vault, laptop.address6 if ":" in source else laptop.address, source)
+    for address in web.outside, web.outside6:
+        assert seen_as(town.vault, web.namespace, address, timeout_s=SOON_S) is None
+    assert arrived.read() == 0
+    office.namespace.sysctl({"net.ipv4.conf.all.rp_filter": 1})
 
-
-def test_an_exit_takes_only_its_users_leaks_nothing_and_leaves_nothing(site):
-    *hosts, web = server, office, laptop, _ = site.hosts(["server", "office", "laptop", "web"])
-    laptop.namespace.sysctl({"net.ipv4.conf.all.rp_filter": 1})
-    laptop.namespace.ip("rule add from 203.0.113.9 lookup 9")
-    for host in laptop, web:
-        add_ipv6(site, host)
-    pristine = routing_state(laptop)
-    user = laptop.node(endpoint=None, use_exit="office", addresses=f"{laptop.address}/24")
-    nodes = server.node(), office.node(exit=True), user
-    for host in hosts:
-        host.configure(*nodes)
-        host.start(prefix=ONLY_NET_ADMIN)
-    laptop.wait_for_links()
-    assert "IP forwarding is off" in office.diagnosis("forwarding")
+    # When the owner, or Docker, turns forwarding on, it is for all.
     office.namespace.forward()
-    assert "no masquerade" in office.diagnosis("masquerade")
-    make_exit(office)
-    assert "no masquerade" not in office.diagnosis("masquerade")
-
-    eventually(lambda: seen_as(laptop, web) == office.end.address)
-    assert transfers_intact(laptop.namespace, web.namespace, web.end.address)
-    assert transfers_intact(web.namespace, laptop.namespace, laptop.end.address)
-    assert seen_as(server, web) == server.end.address
-    # With no IPv6 address in the overlay, the laptop may answer in IPv6 but begin nothing.
-    assert transfers_intact(web.namespace, laptop.namespace, laptop.outside6)
-    assert seen_as(laptop, web, socket.AF_INET6) is None
-    with laptop.namespace.socket(socket.AF_INET6, socket.SOCK_STREAM) as caller:
-        assert caller.connect_ex((web.outside6, 9)) == errno.EHOSTUNREACH
-    assert laptop.drops("tunnel_loop") == laptop.drops("foreign_source") == 0
-    assert "lookup 9" in routing_state(laptop)[1]  # the host's own rule still comes first
-
-    rules = routing_state(laptop)
-    laptop.namespace.ip("rule flush protocol 77")
-    eventually(lambda: routing_state(laptop) == rules, "the rules' return")
-    office.process.kill()
-    assert seen_as(laptop, web) is None
-    laptop.process.kill()
-    assert seen_as(laptop, web) is None
-    assert reaches(web.namespace, laptop.end.address)
-
-    laptop.configure(server.node(), laptop.node(endpoint=None))
-    laptop.start("--interface", "cpn7")
-    laptop.wait_for_links()
-    assert seen_as(laptop, web) == laptop.end.address
-    laptop.reload(*nodes)
-    assert seen_as(laptop, web) is None
-    assert laptop.process.stop() == 0
-    assert routing_state(laptop) == pristine
+    eventually(lambda: seen_as(town.vault, web.namespace, web.outside) == town.vault4)
+    eventually(lambda: seen_as(town.vault, web.namespace, web.outside6) == town.vault6)
+    office.namespace.sysctl({"net.ipv4.ip_forward": 0, "net.ipv6.conf.all.forwarding": 0})
+    eventually(lambda: town.web_sees(laptop, web.outside6) == office.outside6)
 
 
-class NameServer(threading.Thread):
-    """It gives `address` for any name, and no IPv6 address."""
-
-    def __init__(self, host, address):
-        super().__init__(daemon=True)
-        self.address, self.askers, self.socket = address, set(), host.namespace.socket()
-        self.socket.bind((host.end.address, 53))
-        self.start()
-
-    def run(self):
-        with self.socket:
-            while (received := self.socket.recvfrom(512))[0]:
-                query, asker = received
-                self.askers.add(asker[0])
-                is_ipv4 = query.endswith(b"\0\1\0\1")
-                record = struct.pack("!HHHIH", 0xC00C, 1, 1, 0, 4) + socket.inet_aton(self.address)
-                header = query[:2] + struct.pack("!5H", 0x8180, 1, is_ipv4, 0, 0)
-                self.socket.sendto(header + query[12:] + record * is_ipv4, asker)
+def test_the_hosts_own_firewall_stays_in_charge_and_doctor_names_its_chain(town):
+    remove = add_table(town.office.namespace, DOCKER, "ip")
+    try:
+        found = verdicts(town.office, "forwarding")
+        blamed = [detail for result, detail in found if result == "problem"]
+        assert len(blamed) == 2 and all("chain FORWARD of table ip test" in d for d in blamed)
+        assert "iptables -I DOCKER-USER -i cpn0" in blamed[0]
+        checks = town.laptop.query("doctor")["checks"]
+        results = [
+            each["result"] for each in checks if each["check"].startswith(("exit", "subnet"))
+        ]
+        assert results == ["problem", "ok", "warning", "ok"], checks  # IPv4, then IPv6
+    finally:
+        remove()
 
 
-def test_a_default_route_in_subnets_locks_nobody_out_and_follows_a_name(site):
+def test_ipv6_fails_at_once_at_an_exit_that_has_none(town):
+    office = town.office
+    office.namespace.ip("route del ::/0")
+
+    def is_refused():
+        with town.laptop.namespace.socket(socket.AF_INET6, socket.SOCK_STREAM) as caller:
+            caller.settimeout(0.5)
+            return caller.connect_ex((town.web.outside6, 9)) == errno.ECONNREFUSED
+
+    try:
+        with town.web.namespace.socket(socket.AF_INET6, socket.SOCK_STREAM) as listener:
+            listener.bind((town.web.outside6, 9))
+            listener.listen()
+            eventually(lambda: all(is_refused() for _ in range(20)))  # past ICMP's rate limit
+    finally:
+        office.namespace.ip(f"route add ::/0 via {office.router6}")
+
+
+def test_a_lan_host_downloads_from_a_server_that_drops_icmp(town):
+    web = town.web
+    deaf = "chain c { type filter hook input priority 0; meta l4proto icmp drop; }"
+    remove = add_table(web.namespace, deaf)
+    with (
+        web.namespace.socket(kind=socket.SOCK_STREAM) as listener,
+        town.lan_host.socket(kind=socket.SOCK_STREAM) as caller,
+    ):
+        listener.bind((web.outside, 0))
+        listener.listen()
+        caller.settimeout(10)
+        caller.connect(listener.getsockname())
+        with listener.accept()[0] as served:
+            served.sendall(bytes(20_000))
+            assert len(caller.makefile("rb").read(20_000)) == 20_000
+    remove()
+
+
+def test_a_forwarded_port_is_answered_the_way_that_it_was_called(town):
+    laptop = town.laptop
+    container, address, address6 = town.container, town.container4, town.container6
+    laptop.namespace.forward()
+    rules = f"tcp dport 8080 dnat ip to {address}; tcp dport 8080 dnat ip6 to {address6}"
+    remove = add_table(
+        laptop.namespace, f"chain c {{ type nat hook prerouting priority -100; {rules}; }}"
+    )
+
+    def is_answered(public):
+        family = socket.AF_INET6 if ":" in public else socket.AF_INET
+        with town.web.namespace.socket(family, socket.SOCK_STREAM) as caller:
+            caller.settimeout(0.5)
+            return caller.connect_ex((public, 8080)) == 0
+
+    with container.socket(socket.AF_INET6, socket.SOCK_STREAM) as listener:
+        listener.bind(("::", 8080))
+        listener.listen()
+        eventually(lambda: is_answered(laptop.outside) and is_answered(laptop.outside6))
+        laptop.process.kill()
+        assert is_answered(laptop.outside) and is_answered(laptop.outside6)
+    clear = town.clear_from(laptop)
+    send(container, town.web.outside)
+    assert clear.read() == 0
+    remove()
+    laptop.namespace.sysctl({"net.ipv4.ip_forward": 0, "net.ipv6.conf.all.forwarding": 0})
+
+
+def test_a_default_route_in_subnets_is_an_exit_beside_the_old_recipe_and_follows_a_name(site):
     *hosts, web = server, office, laptop, _ = site.hosts(["server", "office", "laptop", "web"])
-    names = NameServer(web, office.end.address)
-    settings = laptop.namespace.directory / "resolv.conf"
-    settings.write_text(f"nameserver {web.end.address}\n")
-    private = "unshare", "-m", "sh", "-ec", 'mount -B "$0" /etc/resolv.conf; exec "$@"', settings
-    make_exit(office)
+    names = NameServer(web.namespace, web.end.address, office.end.address)
+    office.namespace.forward()
+    firewall(office.namespace, "postrouting", 'iifname "cpn0" oifname != "cpn0" masquerade', "nat")
     for host in hosts:
         endpoint = "office.example.org" if host is laptop else office.end.address
-        exit_node = office.node(endpoint=endpoint, subnets=["0.0.0.0/0"])
-        host.configure(server.node(), exit_node, laptop.node(endpoint=None))
-        host.start(prefix=private if host is laptop else ())
+        host.configure(server.node(), office.node(endpoint=endpoint), laptop.node(endpoint=None))
+        text = host.config_path.read_text()
+        host.config_path.write_text(
+            text.replace('"office"\n', '"office"\nsubnets = ["0.0.0.0/0"]\n')
+        )
+        host.start(prefix=set_resolver(host, *[web.end.address] * (host is laptop)))
     for host in hosts:
         host.wait_for_links()
-    for host in server, laptop:
-        eventually(lambda host=host: seen_as(host, web) == office.end.address)
+
+    def uses_exit(host):
+        return seen_as(host.namespace, web.namespace, web.end.address) == office.end.address
+
+    eventually(lambda: uses_exit(server) and uses_exit(laptop))
     assert transfers_intact(web.namespace, server.namespace, server.end.address)
-    assert "use_exit" in server.diagnosis("files")
+    assert "use_exit" in str(server.query("status")["warnings"])
 
     # Only the name leads to the exit's new address: its own datagrams cannot reach the laptop.
     firewall(laptop.namespace, "input", f"ip saddr != {web.end.address} ct state new drop")
@@ -151,51 +187,40 @@ def test_a_default_route_in_subnets_locks_nobody_out_and_follows_a_name(site):
         lambda: not laptop.reaches(office.address) or laptop.links()[1]["remote"].startswith("203.")
     )
     eventually(lambda: laptop.links()[1]["remote"] == "203.0.113.2:7470", "the new address")
-    eventually(lambda: seen_as(laptop, web) == office.end.address)
+    eventually(lambda: uses_exit(laptop))
+    names.close()
     assert names.askers == {laptop.end.address}
-    with web.namespace.socket() as stopper:
-        stopper.sendto(b"", names.socket.getsockname())
 
 
-def make_lan(site, *members):
-    """A bridge with 192.168.1.1, .2 and so on."""
-    switch = site.rig.namespace("switch")
-    switch.ip("link add lan type bridge", "link set lan up")
-    for number, member in enumerate(members, 1):
-        near, far = site.rig.connect(member, switch, addressed=False).ends
-        switch.ip(f"link set {far.device} master lan")
-        member.ip(f"address add 192.168.1.{number}/24 dev {near.device}")
+def test_a_removed_user_of_an_exit_is_told_so_stays_blocked_and_can_join_again(site):
+    *hosts, web = site.hosts(["office", "laptop", "web"])
+    office, laptop = map(Member, hosts)
+    assert laptop.join(office.create().invite(laptop, listens=False)).code == 0
+    laptop.start()
 
+    def with_exit(text):
+        text = text.replace('name = "office"\n', 'name = "office"\nexit = true\n')
+        return text.replace('name = "laptop"\n', 'name = "laptop"\nuse_exit = "office"\n')
 
-def test_a_host_on_an_announced_lan_still_answers_there(site):
-    gateway, far = site.hosts(["gateway", "far"])
-    (member,) = site.hosts(["member"], plugged=False)
-    make_lan(site, gateway.namespace, member.namespace)
-    member.namespace.ip("route add default via 192.168.1.1")
-    member.namespace.sysctl({"net.ipv4.conf.all.rp_filter": 1})
-    make_exit(gateway)
-    nodes = gateway.node(subnets="192.168.1.0/24"), far.node(), member.node(endpoint="192.168.1.2")
-    start_all([gateway, far, member], *nodes)
-    for address in member.address, "192.168.1.2":
-        eventually(lambda address=address: far.reaches(address))
-        assert transfers_intact(far.namespace, member.namespace, address)
+    def web_sees():
+        return seen_as(laptop.host.namespace, web.namespace, web.end.address, timeout_s=SOON_S)
 
+    office.do("publish", "--yes", office.edited(with_exit))
+    eventually(lambda: web_sees() == office.host.end.address)
+    laptop.host.process.stop()
+    said = laptop.attempt("doctor", "--json", "--state", laptop.state).out
+    assert "has joined a network" in said and "private.key" not in said
+    laptop.start().await_contact(office)
 
-def test_a_flow_moves_to_the_other_gateway_when_its_own_is_killed(site):
-    *gateways, client = hosts = site.hosts(["one", "two", "client"])
-    printer = site.rig.namespace("printer")
-    make_lan(site, *(each.namespace for each in gateways), printer)
-    for gateway in gateways:
-        gateway.namespace.forward()
-        firewall(gateway.namespace, "postrouting", 'oifname "eth1" masquerade', "nat")
-    start_all(hosts, *(each.node(subnets="192.168.1.0/24") for each in gateways), client.node())
-
-    with Stream(client.namespace, printer, "192.168.1.3") as stream:
-        eventually(lambda: len(stream.echoed_at) > 50)
-        assert all(number in stream.echoed_at for number in range(40))
-        (used,) = stream.sources
-        victim = gateways[int(used[-1]) - 1]
-        killed_at = time.monotonic()
-        victim.process.kill()
-        eventually(lambda: len(stream.sources) == 2 and stream.flows_after(killed_at))
-    assert client.query("gateways")["gateways"][0]["silent"] == [victim.name]
+    office.do("remove", "--yes", "laptop")
+    eventually(lambda: "has removed this host" in str(laptop.status()["problems"]))
+    said = laptop.attempt("doctor", "--json").out
+    assert "has removed this host" in said and "firewall" not in said
+    laptop.host.process.stop()
+    assert (
+        "has removed this host" in laptop.attempt("doctor", "--json", "--state", laptop.state).out
+    )
+    assert web_sees() is None
+    joined = laptop.join(office.invite(laptop, listens=False))
+    assert joined.code == 0, joined.err
+    laptop.start().await_contact(office)

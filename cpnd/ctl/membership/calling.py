@@ -10,13 +10,12 @@ from functools import partial
 from cpnd.config import split_endpoint
 from cpnd.daemon.background import in_thread
 from cpnd.daemon.client import DaemonError
-from cpnd.daemon.options import DEFAULT_INTERFACE
 from cpnd.daemon.resolver import look_up
 from cpnd.daemon.state import Stored
 from cpnd.engine.interface import Address
 from cpnd.host import dns
 from cpnd.host.forwarder.sockets import set_mark
-from cpnd.host.policy import Numbers
+from cpnd.host.marks import standing_mark
 from cpnd.membership.joiner import Joiner
 from cpnd.membership.letters import Letters
 from cpnd.membership.messages import Join
@@ -24,9 +23,6 @@ from cpnd.membership.tokens import Token
 
 MAX_ADDRESSES = 8
 MAX_DATAGRAM_BYTES = 2048
-
-# It leads past the tunnel of an earlier membership, whose exit may be gone.
-_MARK = Numbers.of_interface(DEFAULT_INTERFACE).outside
 
 
 def call_inviter(token: Token, key: bytes, timeout_s: float, request: Join) -> Stored:
@@ -94,7 +90,7 @@ class _Call:
             if family not in self._sockets:
                 sock = self._sockets[family] = socket.socket(family, socket.SOCK_DGRAM)
                 sock.setblocking(False)
-                set_mark(sock, _MARK)
+                set_mark(sock, standing_mark())
                 asyncio.get_running_loop().add_reader(sock, self._read, sock)
             self._sockets[family].sendto(datagram, address)
         except OSError as error:
@@ -111,5 +107,7 @@ async def _look_up(name: str) -> list[str]:
         return await in_thread(partial(look_up, name))
     except OSError as error:
         with contextlib.suppress(OSError):
-            return await in_thread(partial(dns.look_up, name, dns.resolver_settings(), [_MARK]))
+            return await in_thread(
+                partial(dns.look_up, name, dns.resolver_settings(), [standing_mark()])
+            )
         raise error from None

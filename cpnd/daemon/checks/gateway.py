@@ -1,79 +1,116 @@
-"""What the kernel must do on a gateway or an exit. Relaying needs none of it."""
+"""Whether this host, as a gateway or an exit, passes on a packet that comes out of the tunnel."""
 
+import asyncio
 import contextlib
 import re
-import shutil
-import subprocess
-from collections.abc import Iterator, Sequence
-from ipaddress import ip_network
+import socket
+from collections.abc import Callable, Iterator
+from functools import partial
+from ipaddress import ip_address
 from pathlib import Path
 
-from cpnd.config import Network, NodeConfig, Prefix
-from cpnd.daemon.checks import finding
+from cpnd.daemon.background import in_thread
+from cpnd.daemon.checks import Result, finding
+from cpnd.daemon.checks.probes import MAX_SUBNETS, NOBODY
 from cpnd.daemon.client import Json
+from cpnd.host.guard import Guard, Outcome, nft, switches
+from cpnd.host.guard.ruleset import PROBE, PROBE_COUNTER
+from cpnd.host.netlink import Netlink
+from cpnd.host.routes import Host, Tunnel, in_order, of_family
+from cpnd.host.rtnetlink import FAMILIES
+from cpnd.protocol.icmp import ip_packet
 
-LISTING_TIMEOUT_S = 5.0
+WAITS_S = 0.02, 0.1, 0.5
 
-_FORWARDING_KEYS = {4: "net.ipv4.ip_forward", 6: "net.ipv6.conf.all.forwarding"}
-_LISTINGS = (("nft", "list", "ruleset"), ("iptables-save", "-t", "nat"))
-_TRANSLATES = re.compile(r"\b(masquerade|snat)\b", re.IGNORECASE)
-_ONLY_FROM = re.compile(r"(?:ip6? saddr|(?<!! )-s) ([\da-f.:]+(?:/\d+)?)(?= )")
+_CHAIN = re.compile(r"^table (\w+) (\S+) \{$|^\tchain (\S+) \{\n.* hook forward (.*)", re.M)
+_LEGACY_TABLES = {4: "ip_tables_names", 6: "ip6_tables_names"}
 
 
-def check_forwarding(own: NodeConfig) -> Iterator[Json]:
-    for version, key in _FORWARDING_KEYS.items():
-        subnets = [each for each in own.subnets if (":" in each) == (version == 6)]
-        has_version = version == 4 or any(":" in each for each in own.addresses)
-        if not subnets and not (own.exit and has_version):
-            continue
-        try:
-            is_on = Path("/proc/sys", *key.split(".")).read_text().strip() != "0"
-        except OSError:
-            continue
-        if is_on:
-            yield finding("forwarding", "ok", f"IPv{version} forwarding is on")
+async def check_forwarding(
+    guard: Guard, outcome: Outcome, write_packet: Callable[[bytes], None]
+) -> list[Json]:
+    """cpnd's own table counts the packet after all forward chains, and drops it there."""
+    assert outcome.split is not None
+    tunnel, found = outcome.split.tunnel, []
+    if tunnel.is_exit and not tunnel.users:
+        found.append(finding("forwarding", "warning", "not tried: no node has this as its exit"))
+    held = {host for hosts in outcome.hosts.values() for host in hosts}
+    for what, source, target in _trials(tunnel, held):
+        version = target.version
+        if not switches.read(key := switches.FORWARDING[version]):
+            off = f"IP forwarding is off, so {what} is cut off: set net.{key.replace('/', '.')}=1"
+            found.append(finding("forwarding", "problem", off))
+        elif not await in_thread(partial(_has_route, target, guard.marks.outside)):
+            result: Result = "warning" if what == "the IPv6 Internet" else "problem"
+            found.append(finding("forwarding", result, f"this host has no route to {what}"))
+        elif not outcome.has_firewall:
+            found.append(
+                finding("forwarding", "warning", f"{what} was not tried, without nftables")
+            )
+        elif await _passes(guard, partial(write_packet, _ping(source, target))):
+            detail = f"IPv{version} forwarding is on, and a packet for {what} passed the firewall"
+            found.append(finding("forwarding", "ok", detail))
         else:
-            lost = subnets[0] if subnets else f"the IPv{version} Internet"
-            off = f"IP forwarding is off, so {lost} is cut off; run `sysctl -w {key}=1`"
-            yield finding("forwarding", "problem" if subnets or version == 4 else "warning", off)
+            found.append(await in_thread(partial(_blame, guard.interface, what, version)))
+    return found
 
 
-def check_masquerade(network: Network, own: NodeConfig, interface: str) -> list[Json]:
-    """It runs programs, so it blocks."""
-    if not own.exit and "0.0.0.0/0" not in own.subnets:
-        return []
-    rules = _firewall_rules()
-    if rules is None:
-        return [finding("masquerade", "warning", "not checked: neither nft nor iptables-save runs")]
-    users = [p for node in network.nodes if node != own for p in node.prefixes if p.version == 4]
-    if any(translates(rule, users) for rule in rules):
-        return [finding("masquerade", "ok", "a rule translates the overlay's addresses")]
-    detail = (
-        "no masquerade: the Internet cannot answer the overlay's addresses, unless a router "
-        f"translates them; add the rule `iifname {interface} masquerade` to a postrouting chain"
+def _trials(tunnel: Tunnel, held: set[Host]) -> Iterator[tuple[str, Host, Host]]:
+    """What each is for, with a member's address, and one beyond this host."""
+    for version in FAMILIES:
+        users = of_family(version, tunnel.users & tunnel.members)
+        if tunnel.is_exit and users and any(host.version == version for host in held):
+            source = min(users, key=in_order).network_address
+            yield f"the IPv{version} Internet", source, ip_address(NOBODY[version][0])
+    for subnet in sorted(tunnel.own_subnets, key=in_order)[:MAX_SUBNETS]:
+        middle = subnet.num_addresses // 2
+        targets = [subnet[at] for at in (middle, max(0, middle - 1)) if subnet[at] not in held]
+        if (members := of_family(subnet.version, tunnel.members)) and targets:
+            yield str(subnet), min(members, key=in_order).network_address, targets[0]
+
+
+def _ping(source: Host, target: Host) -> bytes:
+    protocol, kind = (
+        (socket.IPPROTO_ICMP, 8) if source.version == 4 else (socket.IPPROTO_ICMPV6, 128)
     )
-    return [finding("masquerade", "problem" if own.exit else "warning", detail)]
+    return ip_packet(source.packed, target.packed, protocol, bytes([kind]) + bytes(7) + PROBE)
 
 
-def translates(rule: str, sources: Sequence[Prefix]) -> bool:
-    """Docker and libvirt have such rules too, but only for their own networks."""
-    if not _TRANSLATES.search(rule) or rule.split()[0] in ("chain", "table") or rule[0] == ":":
-        return False
-    with contextlib.suppress(ValueError):
-        if only := _ONLY_FROM.search(rule):
-            prefix = ip_network(only[1], strict=False)
-            return any(each.network_address in prefix for each in sources)
-    return True
+def _has_route(target: Host, mark: int) -> bool:
+    with contextlib.closing(Netlink()) as netlink:
+        return bool(netlink.way_out(target, None, mark))
 
 
-def _firewall_rules() -> list[str] | None:
-    outputs = []
-    for program, *arguments in _LISTINGS:
-        if path := shutil.which(program) or shutil.which(program, path="/usr/sbin:/sbin"):
-            with contextlib.suppress(OSError, subprocess.SubprocessError):
-                command = [path, *arguments]
-                done = subprocess.run(
-                    command, capture_output=True, timeout=LISTING_TIMEOUT_S, check=True
-                )
-                outputs.append(done.stdout.decode(errors="replace"))
-    return "\n".join(outputs).splitlines() if outputs else None
+async def _passes(guard: Guard, send: Callable[[], None]) -> bool:
+    count = partial(guard.table.count, PROBE_COUNTER)
+    for wait_s in WAITS_S:
+        with contextlib.suppress(OSError):
+            before = await in_thread(count)
+            send()
+            await asyncio.sleep(wait_s)
+            if await in_thread(count) > before:
+                return True
+    return False
+
+
+def _blame(interface: str, what: str, version: int) -> Json:
+    listing = ""
+    with contextlib.suppress(OSError):
+        listing = nft.run("--terse", "list", "ruleset")[0]
+    chains, table = {}, ("", "")
+    for family, name, chain, rest in _CHAIN.findall(listing):
+        table = (family, name) if family else table
+        is_ours = table[1].startswith(nft.TABLE_PREFIX)
+        if chain and not is_ours and table[0] in ("inet", "ip" if version == 4 else "ip6"):
+            chains[f"chain {chain} of table {' '.join(table)}"] = "policy drop" in rest
+    with contextlib.suppress(OSError):
+        if Path("/proc/thread-self/net", _LEGACY_TABLES[version]).read_text():
+            chains["chain FORWARD of iptables-legacy"] = False
+    suspects = [name for name in chains if chains[name]] or list(chains) or ["the host's firewall"]
+    advice = f"accept what enters or leaves by {interface} there"
+    if "DOCKER-USER" in listing:
+        program = "iptables" if version == 4 else "ip6tables"
+        rules = (f"`{program} -I DOCKER-USER -{way} {interface} -j ACCEPT`" for way in "io")
+        advice = f"beside Docker, run {' and '.join(rules)}"
+    detail = f"{' or '.join(suspects)} dropped a ping from the tunnel to {what}; {advice}"
+    return finding("forwarding", "problem", detail)

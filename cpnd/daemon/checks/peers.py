@@ -45,11 +45,6 @@ async def check_far_nodes(
             f"no path to {', '.join(silent)}: down, or cut off, or this node is not in its file"
         )
         found.append(finding("far nodes", "warning", detail))
-    if working := [name for name in exits if name in linked | reached]:
-        found.append(finding("exit", "ok", f"the Internet is reached through {', '.join(working)}"))
-    elif exits:
-        detail = f"no path to {', '.join(exits)}; until there is one, the Internet is blocked"
-        found.append(finding("exit", "problem", detail))
     return found
 
 

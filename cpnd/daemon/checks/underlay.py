@@ -7,10 +7,10 @@ from cpnd.config import split_endpoint
 from cpnd.daemon.checks import finding, link_name
 from cpnd.daemon.client import Json
 from cpnd.host.dns import literal
+from cpnd.host.guard import standing_blocks
 from cpnd.host.netlink import Netlink
 from cpnd.host.routes import Host
 from cpnd.host.rtnetlink import FAMILIES
-from cpnd.host.rules import RuleBook, running_daemons
 
 _NATS = {
     "none": "none: the neighbours see this host's own address",
@@ -64,12 +64,11 @@ def _host_of(endpoint: str | None) -> Host | None:
     return literal(split_endpoint(endpoint)[0]) if endpoint and endpoint[0] != "*" else None
 
 
-def check_leftovers() -> Iterator[Json]:
+def check_block() -> Iterator[Json]:
     with contextlib.suppress(OSError), contextlib.closing(Netlink()) as netlink:
-        running = running_daemons(netlink.devices())
-        if count := sum(len(RuleBook(netlink, version, running).rules) for version in FAMILIES):
+        if standing_blocks(netlink):
             detail = (
-                f"a daemon that was killed has left {count}, which may keep this host off the "
-                "Internet; cpnd removes them when it starts, as does `ip rule flush protocol 77`"
+                "traffic for members, subnets and any exit is blocked while cpnd is stopped; "
+                "start it, or lift the block with `cpnctl down`"
             )
-            yield finding("policy rules", "warning", detail)
+            yield finding("block", "warning", detail)

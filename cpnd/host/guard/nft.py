@@ -1,0 +1,87 @@
+"""Runs nft(8), and hears when another program changes a table of ours."""
+
+import contextlib
+import re
+import shutil
+import socket
+import subprocess
+
+from cpnd.host.rtnetlink import messages
+
+TIMEOUT_S = 10.0
+TABLE_PREFIX = "cpnd-"
+
+_NETLINK_NETFILTER, _NFTABLES_GROUP = 12, 1 << 6
+_READS_PER_WAKE = 1024
+
+
+def run(*words: str, script: str = "", program: str = "nft") -> tuple[str, int]:
+    """Its output and its process id. Raises OSError."""
+    path = shutil.which(program) or shutil.which(program, path="/usr/sbin:/sbin")
+    if not path:
+        raise OSError(f"{program} is not installed")
+    pipe = subprocess.PIPE
+    with subprocess.Popen(
+        [path, *words], stdin=pipe, stdout=pipe, stderr=pipe, text=True, errors="replace"
+    ) as process:
+        try:
+            output, complaint = process.communicate(script, TIMEOUT_S)
+        except subprocess.TimeoutExpired:
+            process.kill()
+            raise OSError(f"{program} did not finish") from None
+    if process.returncode:
+        cause = complaint.strip().partition("\n")[0].rpartition("Error: ")[2]
+        raise OSError(f"{program} failed: {cause}")
+    return output, process.pid
+
+
+def interfaces() -> list[str]:
+    """Those that have a table here."""
+    with contextlib.suppress(OSError):
+        return re.findall(rf"^table inet {TABLE_PREFIX}(\S+)$", run("list", "tables")[0], re.M)
+    return []
+
+
+class Table:
+    def __init__(self, interface: str) -> None:
+        self.name = TABLE_PREFIX + interface
+        self.writer = 0  # the process that last wrote it for us
+
+    def replace(self, body: str | None) -> None:
+        """In one transaction, so that no packet meets half of it. Raises OSError."""
+        table = f"table inet {self.name}"
+        script = f"{table}\ndelete {table}\n" + (f"{table} {{\n{body}\n}}\n" if body else "")
+        self.writer = run("-f", "-", script=script)[1]
+
+    def count(self, counter: str) -> int:
+        """Raises OSError."""
+        listing = run("list", "counter", "inet", self.name, counter)[0]
+        return int(listing.partition("packets")[2].split()[0])
+
+
+class TableWatch:
+    """Turns readable when any table changes. Making one raises OSError without netfilter."""
+
+    def __init__(self, table: Table) -> None:
+        self._table, self._name = table, table.name.encode() + b"\0"
+        kind = socket.SOCK_RAW | socket.SOCK_NONBLOCK
+        self.socket = socket.socket(socket.AF_NETLINK, kind, _NETLINK_NETFILTER)
+        try:
+            self.socket.bind((0, _NFTABLES_GROUP))
+        except OSError:
+            self.socket.close()
+            raise
+
+    def drain(self, has_written: bool = False) -> bool:
+        """Whether another program may have changed the table."""
+        is_changed = False
+        for _ in range(_READS_PER_WAKE):
+            try:
+                news = list(messages(self.socket.recv(1 << 16)))
+            except BlockingIOError:
+                break
+            except OSError:  # the kernel dropped messages, as a large write of ours makes it do
+                is_changed |= not has_written
+            else:
+                is_changed |= any(p != self._table.writer and self._name in b for _, p, b in news)
+        return is_changed
