@@ -12,7 +12,7 @@ EXTRAS=${EXTRAS:-}
 SYSTEM_PYTHON=${SYSTEM_PYTHON:-/usr/bin/python3}
 
 PROGRAMS="cpnd cpnd-ga cpnd-hosts cpnctl cpnlab cpnd-cre"
-PACKAGES="python3 python3-venv python3-dev gcc libc6-dev libssl-dev"
+PACKAGES="python3 python3-venv python3-dev gcc libc6-dev libssl-dev nftables"
 [ "$(uname -m)" != x86_64 ] || FASTER=libipsec-mb-dev
 SOURCES="pyproject.toml setup.py MANIFEST.in README.md LICENSE cpnd testbed/cpnlab"
 
@@ -121,6 +121,8 @@ install_units() {
         sed "s|/usr/local/bin/|$PREFIX/bin/|" "$unit" >"$work/unit"
         place "$work/unit" "$system/systemd/system/${unit##*/}"
     done
+    ln -s ../cpnd-guard.service "$work/guard"
+    place "$work/guard" "$system/systemd/system/sysinit.target.wants/cpnd-guard.service"
     cat systemd/cpnd.sysusers >"$work/sysusers"
     place "$work/sysusers" "$system/sysusers.d/cpnd.conf"
     if [ -z "$DESTDIR" ] && command -v systemd-sysusers >/dev/null; then
@@ -164,6 +166,7 @@ uninstall() {
         echo "cpnd is not installed in $DESTDIR$PREFIX"
         return
     fi
+    if systemd_runs; then "$home/bin/cpnctl" down >/dev/null || :; fi
     cut -d ' ' -f 2- "$manifest" | sort -u | while IFS= read -r path; do
         case $path in
         *.service) if systemd_runs; then systemctl --quiet disable --now "${path##*/}" || :; fi ;;
@@ -174,8 +177,7 @@ uninstall() {
             echo "Kept your $path"
         fi
     done
-    if systemd_runs; then "$home/bin/cpnd-hosts" --remove || :; fi
-    rm -rf "$home"
+    rm -rf "$home" "$DESTDIR/var/lib/cpnd/guard.json.down"
     if systemd_runs; then systemctl daemon-reload; fi
     rmdir "$DESTDIR/etc/cpnd" "$DESTDIR/var/lib/cpnd" 2>/dev/null || :
     if exists "$DESTDIR/etc/cpnd/private.key"; then echo "Kept your /etc/cpnd/private.key"; fi

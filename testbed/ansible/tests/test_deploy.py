@@ -25,7 +25,7 @@ from cpnlab.netns import wait_until
 
 NAMES = ("london", "paris", "berlin")
 UNITS = ("cpnd", "cpnd-ga")
-CAP_NET_ADMIN = 1 << 12
+CAP_NET_BIND_SERVICE, CAP_NET_ADMIN = 1 << 10, 1 << 12
 VOICE = '\n[[class]]\nname = "voice"\ngoal = "jitter"\ndscp = [46]\n'
 
 
@@ -118,7 +118,9 @@ def test_the_ga_came_with_the_router_and_breeds(operator):
     wait_until(lambda: operator.london.query("ga")["populations"], "a population", PATIENCE_S)
 
 
-@pytest.mark.parametrize(("unit", "capabilities"), [("cpnd", CAP_NET_ADMIN), ("cpnd-ga", 0)])
+@pytest.mark.parametrize(
+    ("unit", "capabilities"), [("cpnd", CAP_NET_ADMIN | CAP_NET_BIND_SERVICE), ("cpnd-ga", 0)]
+)
 def test_the_units_are_sound_and_confined(operator, unit, capabilities):
     london = operator.london
     verified = london.attempt("systemd-analyze", "verify", f"{unit}.service")

@@ -11,7 +11,8 @@ import subprocess
 import pytest
 from containers import COMMAND_TIMEOUT_S, PATIENCE_S, Server, open_site
 from image import ADMIN, CHECKOUT
-from test_package import APT, LONDON, PARIS, build_packages, typed
+from packages import APT, build_packages, typed
+from test_package import LONDON, PARIS
 
 from cpnlab.netns import program, wait_until
 

@@ -11,38 +11,20 @@ import time
 from concurrent.futures import ThreadPoolExecutor
 
 import pytest
-from containers import NETWORK, PATIENCE_S, Server, copy_checkout, open_site, set_version
+from containers import NETWORK, PATIENCE_S, Server, open_site
 from image import ADMIN
+from packages import APT, build_packages, typed
 
 from cpnlab.netns import wait_until
 
 LONDON, PARIS, LAPTOP = "10.77.0.1", "10.77.0.2", "10.77.0.3"
 NAMES = f"{NETWORK}.1 london.example.org\n{NETWORK}.2 paris.example.org\n"
 VOICE = '\n[[class]]\nname = "voice"\ngoal = "jitter"\ndscp = [46]\n'
-APT = "sudo DEBIAN_FRONTEND=noninteractive apt-get -qq -y --no-install-recommends"
-
-
-def typed(host, line, stdin=""):
-    """A line as a user types it, who may use sudo."""
-    return host.run("runuser", "--login", ADMIN, "--command", line, stdin=stdin)
 
 
 def files_of(host):
     places = "/etc", "/run", "/usr", "/var/lib"
     return host.run("find", *places, "-name", "*cpn[dc]*", "-o", "-name", "cpnlab").split()
-
-
-def build_packages(site):
-    """This version and a later one, from a host that starts with nothing but make."""
-    builder = Server(site, "builder", 9)
-    copy_checkout(checkout := builder.root / "home" / ADMIN / "cpnd")
-    builder.wait_for_login()
-    typed(builder, f"sudo chown -R {ADMIN} cpnd && {APT} install make")
-    for _ in range(2):
-        typed(builder, "make -C cpnd deb")
-        (package,) = checkout.glob("dist/cpnd_*.deb")
-        yield shutil.copy(package, site.directory)
-        set_version(checkout, "99.0")
 
 
 class Hosts:
@@ -104,7 +86,7 @@ def test_it_runs_the_fast_engine_and_the_ga(hosts):
     wait_until(lambda: hosts.laptop.query("ga")["alive"], "the GA", PATIENCE_S)
 
 
-@pytest.mark.parametrize("unit", ["cpnd", "cpnd-ga"])
+@pytest.mark.parametrize("unit", ["cpnd", "cpnd-guard", "cpnd-ga"])
 def test_a_unit_is_sound_and_confined(hosts, unit):
     verified = hosts.london.attempt("systemd-analyze", "verify", f"{unit}.service")
     assert (verified.returncode, verified.stdout + verified.stderr) == (0, "")
