@@ -8,6 +8,7 @@ import pytest
 from pytest import approx
 
 from cpnd.files import InputError
+from cpnd.routing.antnet import AntNet
 from cpnlab.experiments import Options, antnet, gradient
 from cpnlab.experiments.antnet.trial import Effort, Trial, places_of, run_trial
 from cpnlab.experiments.gradient import trial as flows
@@ -23,6 +24,7 @@ def rows_by_title(document):
 
 def test_antnet_prints_the_papers_table_beside_all_12_scenarios(monkeypatch):
     monkeypatch.setattr(antnet, "QUICK", Effort(2, 2, 1024, transient_s=0.5, situation_s=0.25))
+    monkeypatch.setattr(AntNet, "settle_s", 5)
     spec = "ring:4:rate_mbps=0.5"
     document = antnet.reproduce(Options(networks=[spec]))
     tables = rows_by_title(document)

@@ -1,4 +1,4 @@
-"""Three verdicts, and the rounds that add seeds."""
+"""The verdicts, and the rounds that add seeds."""
 
 import json
 from random import Random
@@ -31,6 +31,12 @@ CLEAR, UNCLEAR, BARELY = Estimate(5, 1, 10), Estimate(1, 3, 10), Estimate(1.05, 
         (all_of([below(CLEAR), above(UNCLEAR)]), "does not hold"),
         (any_of([above(CLEAR), above(UNCLEAR)]), "holds"),
         (any_of([below(CLEAR), above(UNCLEAR)]), "undecided"),
+        (above(UNCLEAR, margin=5), "too small to matter"),
+        (above(UNCLEAR, margin=3.5), "undecided"),
+        (above(CLEAR, margin=9), "holds"),
+        (all_of([above(CLEAR), above(UNCLEAR, margin=5)]), "too small to matter"),
+        (all_of([above(UNCLEAR), above(UNCLEAR, margin=5)]), "undecided"),
+        (any_of([above(UNCLEAR, margin=5), below(CLEAR)]), "too small to matter"),
         (below(BARELY), "does not hold"),
         (all_of([below(BARELY), *[above(CLEAR)] * 20]), "undecided"),  # one in 20 may be chance
     ],

@@ -53,7 +53,7 @@ def reproduce(
     report: ReportOption = None,
     as_json: flags.Json = False,
 ) -> None:
-    """Run a paper's experiments, and judge each claim: holds, does not hold, or undecided."""
+    """Run a paper's experiments, and judge each claim by confidence intervals."""
     from cpnlab.experiments.framework import (
         Options,
         find_experiment,

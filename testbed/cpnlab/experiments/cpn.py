@@ -18,7 +18,17 @@ from cpnlab.experiments.cpn_testbed import (
     run_trial,
     side_by_side,
 )
-from cpnlab.experiments.verdicts import Test, above, all_of, any_of, below, judge, signed
+from cpnlab.experiments.verdicts import (
+    MARGIN_PERCENT,
+    MARGIN_POINTS,
+    Test,
+    above,
+    all_of,
+    any_of,
+    below,
+    judge,
+    signed,
+)
 from cpnlab.report.document import Cell
 from cpnlab.sweep.command import link_layer_note
 from cpnlab.sweep.statistics import difference
@@ -75,7 +85,11 @@ def reproduce(options: Options) -> Reproduction:
 class _Sweep:
     def __init__(self, options: Options, testbed: Testbed, effort: Effort, seeds: range) -> None:
         self._name, self._loads, self._seeds = testbed.name, effort.loads_mbps, seeds
-        keys = [(*case, x, seed) for case in CASES for x in self._loads for seed in seeds]
+        keys = [
+            (routing, goal, load, seed)
+            for (routing, goal), load, seed in itertools.product(CASES, self._loads, seeds)
+            if routing != OURS or seed in seeds[: effort.seeds]  # it bears on no claim here
+        ]
         trials = [
             Trial(testbed, routing, goal, False, pps_of(load), effort.seconds, seed, WARM_UP_S)
             for routing, goal, load, seed in keys
@@ -86,7 +100,7 @@ class _Sweep:
         """Each seed's mean over these loads; by default over all."""
         return [
             estimate(
-                getattr(self._outcomes[routing, goal, load, seed], metric)
+                getattr(self._outcomes.get((routing, goal, load, seed)), metric, None)
                 for load in loads or self._loads
             ).mean
             for seed in self._seeds
@@ -134,14 +148,19 @@ class _Sweep:
     def _least_loss(self, routing: str, text: str) -> Claim:
         gaps = {g: self._gap("loss_percent", routing, "loss", g) for g in GOALS if g != "loss"}
         words = (f"{signed(gap)} points against {goal}" for goal, gap in gaps.items())
-        return judge(text, ", ".join(words), all_of(map(below, gaps.values())))
+        return judge(
+            text, ", ".join(words), all_of(below(gap, 0, MARGIN_POINTS) for gap in gaps.values())
+        )
+
+    def _margin_ms(self, goal: str, *loads: float) -> float:
+        return self._figure("delay_ms", PUBLISHED, goal, *loads).mean * MARGIN_PERCENT / 100
 
     def _least_delay(self) -> Claim:
         gaps = {g: self._gap("delay_ms", PUBLISHED, g, "loss") for g in GOALS if g != "loss"}
         return judge(
             "The goal delay, or delay+loss, gives the least delay",
             "against loss: " + ", ".join(f"{goal} {signed(gap)} ms" for goal, gap in gaps.items()),
-            any_of(map(below, gaps.values())),
+            any_of(below(gap, 0, self._margin_ms("loss")) for gap in gaps.values()),
         )
 
     def _delay_peak(self) -> Claim:
@@ -155,7 +174,10 @@ class _Sweep:
             )
 
         def peaks(goal: str) -> Test:
-            return any_of(all_of(above(rise(goal, x, peak)) for x in outside) for peak in inside)
+            return any_of(
+                all_of(above(rise(goal, x, peak), 0, self._margin_ms(goal, x)) for x in outside)
+                for peak in inside
+            )
 
         goals, ends = ("delay", "loss"), (inside[-1], outside[-1])
         rises = ", ".join(f"{goal} {signed(rise(goal, *ends))} ms" for goal in goals)

@@ -90,7 +90,8 @@ def run_trial(trial: Trial) -> Outcome:
     ]
     is_per_route = trial.routing == PER_ROUTE
     scenario = Scenario(
-        seconds=trial.warm_up_s + trial.seconds,
+        seconds=trial.seconds,
+        warmup_s=trial.warm_up_s,
         seed=trial.seed,
         routing=PUBLISHED if is_per_route else trial.routing,
         parameters={PUBLISHED: {"loss_per_route": is_per_route}},
@@ -99,17 +100,11 @@ def run_trial(trial: Trial) -> Outcome:
         flows=tuple(flows),
     )
     network = testbed.network.replace(classes=[ClassConfig(name=DEFAULT_CLASS, goal=trial.goal)])
-    summaries = simulate(*bind(scenario, network))["flows"]
-    bins = [
-        each for flow in summaries for each in flow["timeline"] if each["at"] >= trial.warm_up_s
-    ]
-    sent, received = (sum(each[key] for each in bins) for key in ("sent", "received"))
-    delay_ms = sum(each["delay_ms"] * each["received"] for each in bins if each["received"])
-    reordered, delivered = (sum(flow[k] for flow in summaries) for k in ("reordered", "received"))
+    found = simulate(*bind(scenario, network))["overall"]
     return Outcome(
-        loss_percent=100 * (sent - received) / sent,
-        delay_ms=delay_ms / received if received else None,
-        reordered_percent=100 * reordered / max(1, delivered),
+        loss_percent=found["loss_percent"],
+        delay_ms=found["delay_ms"]["mean"],
+        reordered_percent=100 * found["reordered"] / max(1, found["received"]),
     )
 
 

@@ -16,7 +16,7 @@ from cpnlab.experiments.cpn_testbed import (
     run_trial,
     side_by_side,
 )
-from cpnlab.experiments.verdicts import Test, above, all_of, below, between, judge, signed
+from cpnlab.experiments.verdicts import Test, all_of, below, between, falls, judge, rises, signed
 from cpnlab.report.document import Cell
 from cpnlab.sweep.command import link_layer_note
 from cpnlab.sweep.statistics import change_percent
@@ -132,12 +132,12 @@ class _Sweep:
             self._claim(
                 f"With 2.4 or 4 Mbit/s of background, it cuts delay up to {LOW_PPS} packets/s",
                 [(load, pps) for load in (2.4, 4) for pps in self._rates if pps <= LOW_PPS],
-                below,
+                falls,
             ),
             self._claim(
                 f"With 4 Mbit/s of background, it raises delay above {LOW_PPS} packets/s",
                 [(4, pps) for pps in self._rates if pps > LOW_PPS],
-                above,
+                rises,
             ),
             self._claim(
                 "With 8 Mbit/s of background, it makes little difference",

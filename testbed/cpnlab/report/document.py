@@ -49,11 +49,18 @@ class Claim:
     measured: str
     holds: bool
     decided: bool = True  # if not, the data cannot tell, and `holds` is false
+    negligible: bool = False  # it tells only that the claim is right or wrong by next to nothing
+
+    @property
+    def is_refuted(self) -> bool:
+        return self.decided and not (self.holds or self.negligible)
 
     @property
     def verdict(self) -> str:
         if not self.decided:
             return "undecided"
+        if self.negligible:
+            return "too small to matter"
         return "holds" if self.holds else "does not hold"
 
 

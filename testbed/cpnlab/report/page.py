@@ -30,6 +30,7 @@ from cpnlab.sweep.measures import measure
 from cpnlab.sweep.statistics import Estimate
 
 MAX_ROWS_SHOWN = 2000
+_VERDICT_STYLES = {"holds": "holds", "does not hold": "fails"}
 _SCRIPTS = ("dom.js", "chart.js", "curves.js", "map.js", "totals.js", "player.js", "main.js")
 _TILES = {
     "delay_ms": ("mean delay", "ms"),
@@ -124,12 +125,14 @@ def _card(title: str, body: str) -> str:
 
 def _claims(claims: Sequence[Claim]) -> str:
     items = "".join(
-        f'<li><b class="{"holds" if claim.holds else "fails" if claim.decided else "undecided"}">'
+        f'<li><b class="{_VERDICT_STYLES.get(claim.verdict, "undecided")}">'
         f"{claim.verdict}</b>"
         f"<p>{escape(claim.text)}<small>Measured: {escape(claim.measured)}</small></p></li>"
         for claim in claims
     )
     title = f"{sum(claim.holds for claim in claims)} of {len(claims)} claims hold"
+    if negligible := sum(claim.negligible for claim in claims):
+        title += f"; {negligible} too small to matter"
     if undecided := sum(not claim.decided for claim in claims):
         title += f"; {undecided} undecided"
     return _card(title, f'<ul class="claims">{items}</ul>') if claims else ""

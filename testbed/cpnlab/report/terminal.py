@@ -24,7 +24,7 @@ def print_document(document: Document, as_json: bool = False) -> None:
     for table in document.tables:
         console.print(Text(table.title, "bold"), *_fitted(table, console.width), sep="\n")
     for claim in document.claims:
-        colour = "green" if claim.holds else "red" if claim.decided else "yellow"
+        colour = "green" if claim.holds else "red" if claim.is_refuted else "yellow"
         verdict = (claim.verdict, f"bold {colour}")
         line = Text.assemble(verdict, f": {claim.text}\n  measured: {claim.measured}")
         console.print(line, soft_wrap=True)

@@ -24,7 +24,6 @@ from cpnlab.report.terminal import print_document
 from cpnlab.sim.tcp.transfer import CONTROLS
 
 EXAMPLE = "sudo cpnlab bench links --trial lossy --tunnel cpnd --cc cubic --repeats 1"
-SHARED_TRACES = Path(__file__).resolve().parents[5] / "shared" / "data" / "traces"
 MAX_REAL_MBPS = 100  # what the wire carries faithfully
 
 
@@ -98,7 +97,6 @@ def command(
         if failures:
             raise LabError("\n".join(failures))
         return
-    traces = traces or (SHARED_TRACES if SHARED_TRACES.is_dir() else None)
     notes = [] if traces else ["Left out the recorded lines: name their folder with --traces."]
     known = all_trials(traces)
     skipped = _matching("--skip", skip, known)

@@ -1,22 +1,22 @@
 """AntNet 1.1 against 1.0, RIP, OSPF and LBR: throughput and delay in 12 scenarios."""
 
-from pathlib import Path
+import itertools
 
 from cpnd.config import Network
+from cpnd.routing.antnet import AntNet
 from cpnlab.experiments import Options, Reproduction
 from cpnlab.experiments.antnet import paper
 from cpnlab.experiments.antnet.findings import OURS, TAMED, Findings
-from cpnlab.experiments.antnet.trial import Effort, Trial, places_of, run_trial
+from cpnlab.experiments.antnet.trial import Effort, Trial, places_of, run_trials
 from cpnlab.experiments.graphs import connected_network, graph_of
 from cpnlab.sweep.command import link_layer_note
 
 QUICK = Effort(seeds=3, pairs=24, packet_bytes=1024, transient_s=3, situation_s=2)
 FULL = Effort(seeds=10, pairs=30, packet_bytes=512, transient_s=10, situation_s=10)
 QUICK_RATE_MBPS = 1.0
-# The paper's networks are public data that cpnd does not ship. Without the files, SNDlib's
-# nobel-us has NSFNET's graph, and the grid is long and thin, as NTTnet is.
-BACKBONES = Path("../shared/data/backbones")
-STAND_INS = {"nsfnet-14.csv": "nobel-us", "nttnet-55.csv": "grid:3x19:delay_ms=5..30"}
+# The paper's networks are public data that cpnd does not ship. SNDlib's nobel-us has NSFNET's
+# graph, and the grid is long and thin, as NTTnet is.
+STAND_INS = ["nobel-us", "grid:3x19:delay_ms=5..30"]
 TAMING = {"unvisited_only": True, "max_reward": 0.9}
 QUEUE_MS = 20  # short, since the paper's OSPF has no more delay than its links'
 LEAST_NODES = 4
@@ -24,29 +24,34 @@ LEAST_NODES = 4
 
 def reproduce(options: Options) -> Reproduction:
     effort = FULL if options.full else QUICK
-    specs = options.networks or [
-        str(BACKBONES / file) if (BACKBONES / file).is_file() else stand_in
-        for file, stand_in in STAND_INS.items()
-    ]
+    specs = options.networks or STAND_INS
     networks = {s: _with_rates(connected_network(s, LEAST_NODES), options) for s in specs}
     seeds = options.seed_range(effort.seeds)
-    cases = [(level, routing) for level in paper.LOSS_THRESHOLDS for routing in paper.ROUTINGS]
-    cases += [(paper.PRINTED_TRAFFIC, routing) for routing in (*TAMED, OURS)]
-    keys = [(spec, *case, seed) for seed in seeds for spec in networks for case in cases]
-    trials = [
-        Trial(_routed(networks[spec], routing), *_traffic(level, seed), effort)
-        for spec, level, routing, seed in keys
+    levels = dict.fromkeys(paper.ROUTINGS, tuple(paper.LOSS_THRESHOLDS))
+    levels |= dict.fromkeys((*TAMED, OURS), (paper.PRINTED_TRAFFIC,))
+    keys = [
+        (spec, routing, seed)
+        for seed, spec, routing in itertools.product(seeds, networks, levels)
+        if routing in paper.ROUTINGS or seed in seeds[: effort.seeds]
+    ]
+    series = [
+        [
+            Trial(_routed(networks[spec], routing), *_traffic(level, seed), effort)
+            for level in levels[routing]
+        ]
+        for spec, routing, seed in keys
     ]
     backbones = {spec: paper.backbone_like(len(each.nodes)) for spec, each in networks.items()}
-    figures = dict(zip(keys, options.map(run_trial, trials), strict=True))
+    figures = {
+        (spec, level, routing, seed): each
+        for (spec, routing, seed), found in zip(keys, options.map(run_trials, series), strict=True)
+        for level, each in zip(levels[routing], found, strict=True)
+    }
     document = Findings(figures, backbones, seeds).document()
     document.notes = [*(_describe(*each) for each in networks.items()), *_method(effort, seeds)]
     document.notes.append(link_layer_note(options.link_layer))
-    if not options.networks and set(specs) & set(STAND_INS.values()):
-        document.notes.append(
-            f"Built-in networks stand in for {' and '.join(STAND_INS)}, which are not in "
-            f"{BACKBONES}. Name the paper's networks with --network."
-        )
+    if not options.networks:
+        document.notes.append("These stand in for the paper's networks; name those with --network.")
     return document
 
 
@@ -91,10 +96,13 @@ def _method(effort: Effort, seeds: range) -> list[str]:
         f"The traffic is reconstructed: {effort.pairs} random pairs send Poisson streams of "
         f"{effort.packet_bytes}-byte packets, and the load follows the loss threshold of table I. "
         "The paper gives no unit of time for its throughput, so compare ratios, not counts.",
-        f"A run starts cold and has {effort.transient_s:g} s of transient, then "
-        f"{effort.situation_s:g} s of each other situation. Intervals are 95%, over "
+        f"The transient is the first {effort.transient_s:g} s from a cold start. Each other "
+        f"situation lasts {effort.situation_s:g} s, and AntNet meets them after "
+        f"{AntNet.settle_s:g} s of ants alone, as in Di Caro and Dorigo's runs. "
+        "Intervals are 95%, over "
         f"{len(seeds)} seeds. A seed draws pairs for each level of traffic, and gives every "
         "routing the same. So an average over the 12 scenarios has three samples from each seed.",
         "A tamed AntNet has two rules of ours: its ants draw only among unvisited neighbours, and "
-        f"a reward is at most {TAMING['max_reward']}.",
+        f"a reward is at most {TAMING['max_reward']}. These and {OURS} bear on no claim, "
+        f"and have at most {effort.seeds} seeds.",
     ]

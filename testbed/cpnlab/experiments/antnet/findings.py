@@ -1,6 +1,7 @@
 """Sums up the runs as tables II and III and the 12 scenarios, and judges the paper's claims."""
 
 import itertools
+import math
 import statistics
 from collections import Counter
 from collections.abc import Callable, Mapping, Sequence
@@ -19,7 +20,18 @@ from cpnlab.experiments.antnet.paper import (
     Backbone,
 )
 from cpnlab.experiments.antnet.trial import SITUATIONS, SLOT_S, Figures
-from cpnlab.experiments.verdicts import RISK, Test, above, all_of, below, between, judge, signed
+from cpnlab.experiments.verdicts import (
+    MARGIN_PERCENT,
+    RISK,
+    SMALL,
+    Test,
+    all_of,
+    between,
+    falls,
+    judge,
+    rises,
+    signed,
+)
 from cpnlab.report.document import Cell
 from cpnlab.sweep.statistics import change_percent
 
@@ -40,8 +52,8 @@ class Findings:
 
     def _samples(self, measure: str, scenario: Scenario, routing: str) -> list[float]:
         network, level, situation = scenario
-        runs = (self.figures[network, level, routing, seed] for seed in self.seeds)
-        return [getattr(run[situation], measure) for run in runs]
+        runs = (self.figures.get((network, level, routing, seed)) for seed in self.seeds)
+        return [getattr(run[situation], measure) if run else math.nan for run in runs]
 
     def of(self, measure: str, scenario: Scenario, routing: str) -> Estimate:
         return estimate(self._samples(measure, scenario, routing))
@@ -119,7 +131,8 @@ class Findings:
     def _curve(self, network: str) -> Curve:
         series: dict[str, list[tuple[float | str, Estimate]]] = {}
         for routing in (*ROUTINGS, OURS):
-            runs = [self.figures[network, PRINTED_TRAFFIC, routing, seed] for seed in self.seeds]
+            found = (self.figures.get((network, PRINTED_TRAFFIC, routing, s)) for s in self.seeds)
+            runs = filter(None, found)
             slots = [[pps for each in SITUATIONS for pps in run[each].slots_pps] for run in runs]
             by_time = enumerate(zip(*slots, strict=True), 1)
             series[routing] = [(slot * SLOT_S, estimate(each)) for slot, each in by_time]
@@ -129,10 +142,10 @@ class Findings:
         classics, others = [RIP, OSPF], [RIP, OSPF, ORIGINAL, IMPROVED]
         return [
             *self._orders("AntNet 1.1 carries more than 1.0", THROUGHPUT, IMPROVED, [ORIGINAL]),
-            *self._orders("AntNet 1.1 has less delay than 1.0", DELAY, IMPROVED, [ORIGINAL], below),
+            *self._orders("AntNet 1.1 has less delay than 1.0", DELAY, IMPROVED, [ORIGINAL], falls),
             *self._orders("It carries more than RIP and OSPF", THROUGHPUT, IMPROVED, classics),
             *self._orders("It has more delay than they do", DELAY, IMPROVED, classics),
-            *self._orders("LBR carries the least", THROUGHPUT, LBR, others, below),
+            *self._orders("LBR carries the least", THROUGHPUT, LBR, others, falls),
             self._within(
                 "In tables II and III, 1.1 carries 16–33% more than OSPF", THROUGHPUT, 16, 33
             ),
@@ -145,7 +158,7 @@ class Findings:
         measure: str,
         routing: str,
         others: Sequence[str],
-        side: Callable[[Estimate], Test] = above,
+        side: Callable[[Estimate], Test] = rises,
     ) -> list[Claim]:
         """The paper claims each order for every scenario. It may hold only on average."""
         scenarios = {
@@ -171,7 +184,7 @@ class Findings:
             judge(
                 f"{text}, in every scenario",
                 f"taken singly, {counts[True]} hold, {counts[False]} do not, "
-                f"and {counts[None]} are undecided",
+                f"{counts[SMALL]} are too small to matter, and {counts[None]} are undecided",
                 all_of(tests),
             ),
         ]
@@ -186,4 +199,8 @@ class Findings:
             if OSPF in printed
         }
         measured = "; ".join(f"{name}: {signed(gain)}%" for name, gain in gains.items())
-        return judge(text, measured, all_of(between(gain, low, high) for gain in gains.values()))
+        return judge(
+            text,
+            measured,
+            all_of(between(gain, low, high, MARGIN_PERCENT) for gain in gains.values()),
+        )

@@ -4,17 +4,21 @@ The paper's generator stops when a set share of its packets is lost. So throughp
 algorithm carries at that loss, and the load here follows the loss of each time slot.
 """
 
+import copy
 import math
 from collections import Counter
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import partial
 from itertools import pairwise
 from random import Random
-from typing import NamedTuple
+from typing import NamedTuple, cast
 
 import networkx as nx
 
 from cpnd.config import Network
+from cpnd.routing.antnet import AntNet
+from cpnd.routing.registry import find_algorithm
 from cpnlab.experiments.graphs import graph_of
 from cpnlab.results import FlowRecord
 from cpnlab.scenario import Event, Flow
@@ -75,7 +79,18 @@ def places_of(graph: "nx.Graph[str]") -> Places:
     )
 
 
-def run_trial(trial: Trial) -> dict[str, Figures]:
+def run_trials(trials: Sequence[Trial]) -> list[dict[str, Figures]]:
+    """On one network and routing. They share the ants' time to settle, which is the dear part."""
+    first = trials[0]
+    if not (settle_s := find_algorithm(first.network.routing).settle_s):
+        return [run_trial(trial) for trial in trials]
+    settled = Simulation(first.network, first.seed, ga=False)
+    settled.run(settle_s)
+    return [run_trial(trial, settled) for trial in trials]
+
+
+def run_trial(trial: Trial, settled: Simulation | None = None) -> dict[str, Figures]:
+    """The transient is measured from a cold start, and the rest with the `settled` tables."""
     graph, effort = graph_of(trial.network), trial.effort
     places, random = places_of(graph), Random(trial.seed)
     ends = [name for name in graph if name != places.node]
@@ -83,11 +98,20 @@ def run_trial(trial: Trial) -> dict[str, Figures]:
     ends.remove(places.hot_spot)
     hot_sources = random.sample(ends, min(HOT_SOURCES, len(ends)))
 
-    sim = Simulation(trial.network, trial.seed)
-    traffic = _Traffic(sim, trial, _saturating_pps(trial, graph, pairs))
-    for source, destination in pairs:
-        traffic.add(source, destination, 1)
-    figures = [traffic.measure(effort.transient_s)]
+    def start(tables: Simulation | None) -> tuple[Simulation, _Traffic, Figures]:
+        sim = Simulation(trial.network, trial.seed)
+        for name, node in tables.nodes.items() if tables else ():
+            old, new = (cast(AntNet, each.algorithm).table for each in (node, sim.nodes[name]))
+            new.rows, new.models = copy.deepcopy((old.rows, old.models))
+        traffic = _Traffic(sim, trial, _saturating_pps(trial, graph, pairs))
+        for source, destination in pairs:
+            traffic.add(source, destination, 1)
+        return sim, traffic, traffic.measure(effort.transient_s)
+
+    sim, traffic, transient = start(None)
+    if settled:
+        sim, traffic, _ = start(settled)
+    figures = [transient]
     for failure in (Event(link=places.link, state="down"), Event(node=places.node, state="down")):
         sim.apply(failure)
         repair = partial(sim.apply, failure.model_copy(update={"state": "up"}))
@@ -114,18 +138,35 @@ def _saturating_pps(trial: Trial, graph: "nx.Graph[str]", pairs: list[list[str]]
     return pps
 
 
+class _Stream(Flow):
+    """A flow whose rate is a share of one that changes."""
+
+    rate: Callable[[], float]
+
+    def time_after(self, now: float, packets: float, origin: float) -> float:
+        return now + packets / self.rate()
+
+
 class _Traffic:
     """Poisson flows that speed up while loss is under the threshold, and slow down above it."""
 
     def __init__(self, sim: Simulation, trial: Trial, pair_pps: float) -> None:
         self._sim, self._trial, self._pair_pps = sim, trial, pair_pps
-        self._weights: dict[FlowRecord, float] = {}
+        self._records: list[FlowRecord] = []
 
     def add(self, source: str, destination: str, weight: float) -> None:
-        pps, size = self._pair_pps * weight / STREAMS, self._trial.effort.packet_bytes
-        flow = Flow(source=source, destination=destination, pps=pps, bytes=size, pattern="poisson")
-        for _ in range(STREAMS):
-            self._weights[self._sim.add_flow(flow)] = weight / STREAMS
+        def rate() -> float:
+            return self._pair_pps * weight / STREAMS
+
+        flow = _Stream(
+            source=source,
+            destination=destination,
+            pps=rate(),
+            rate=rate,
+            bytes=self._trial.effort.packet_bytes,
+            pattern="poisson",
+        )
+        self._records += [self._sim.add_flow(flow) for _ in range(STREAMS)]
 
     def measure(self, seconds: float) -> Figures:
         delay_before = self._total_delay_ms()
@@ -145,15 +186,13 @@ class _Traffic:
         if sent and self._sim.now > START_S:
             step = self._trial.loss_threshold - (1 - received / sent)
             self._pair_pps *= math.exp(min(MOST_STEP, max(-MOST_STEP, step)))
-            for record, weight in self._weights.items():
-                record.flow = record.flow.model_copy(update={"pps": self._pair_pps * weight})
         return sent, received
 
     def _counts(self) -> tuple[int, int]:
-        records = self._weights
+        records = self._records
         return sum(r.sent_count for r in records), sum(r.received_count for r in records)
 
     def _total_delay_ms(self) -> float:
         return sum(
-            (r.summary()["delay_ms"]["mean"] or 0.0) * r.received_count for r in self._weights
+            (r.summary()["delay_ms"]["mean"] or 0.0) * r.received_count for r in self._records
         )

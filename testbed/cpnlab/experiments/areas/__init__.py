@@ -30,6 +30,11 @@ _PAPER = {
     "request_wait_ms": 0.5,
     "carrier_wait_ms": 0,
 }
+# These bear on no claim, so further seeds are not spent on them.
+OURS: dict[str, tuple[str, dict[str, Any]]] = {
+    "cpn-areas, defaults": ("cpn-areas", {}),
+    "cpn, defaults": ("cpn", {}),
+}
 VARIANTS: dict[str, tuple[str, dict[str, Any]]] = {
     findings.ALONE: ("cpn-classic", {}),
     findings.UNSHARED: ("cpn-areas", _PAPER | {"sharing": "none"}),
@@ -37,8 +42,7 @@ VARIANTS: dict[str, tuple[str, dict[str, Any]]] = {
     findings.PATIENT: ("cpn-areas", _PAPER | {"sharing": "request", "request_wait_ms": None}),
     findings.ADVERT: ("cpn-areas", _PAPER | {"sharing": "advert"}),
     findings.STEERED: ("cpn-areas", _PAPER | {"sharing": "advert", "steer": "destination"}),
-    "cpn-areas, defaults": ("cpn-areas", {}),
-    "cpn, defaults": ("cpn", {}),
+    **OURS,
 }
 
 
@@ -50,7 +54,11 @@ def reproduce(options: Options) -> Document:
     sessions = FULL_SESSIONS if options.full else QUICK_SESSIONS
     seeds = options.seed_range(FULL_SEEDS if options.full else QUICK_SEEDS)
     drawn = {seed: _with_the_papers_links(network, seed) for seed in seeds}
-    cases = list(product(sessions, VARIANTS, seeds))
+    cases = [
+        (sources, variant, seed)
+        for sources, variant, seed in product(sessions, VARIANTS, seeds)
+        if variant not in OURS or seed in seeds[:FULL_SEEDS]
+    ]
     runs = []
     for sources, variant, seed in cases:
         routing, parameters = VARIANTS[variant]

@@ -1,7 +1,7 @@
 """The experiment's tables and charts, and the paper's claims beside them."""
 
 from cpnlab.experiments.areas.sessions import Outcome
-from cpnlab.experiments.verdicts import above, all_of, below, judge, signed
+from cpnlab.experiments.verdicts import MARGIN_PERCENT, above, all_of, below, falls, judge, signed
 from cpnlab.report.document import Claim, Curve, Table
 from cpnlab.sweep.statistics import Estimate, change_percent, estimate, format_number
 
@@ -13,7 +13,6 @@ ADVERT = "areas, adverts"
 STEERED = "areas, adverts, steered"
 
 RETRY_MS = 500
-SIMILAR_PERCENT = 5
 
 Results = dict[tuple[int, str], list[Outcome]]
 """By the number of sources and the variant; one outcome for each seed."""
@@ -70,7 +69,7 @@ def _falls(results: Results, text: str, measure: str, before: str, after: str) -
     old, new = (estimate(_samples(results, measure, name)).mean for name in (before, after))
     change = _change(results, measure, before, after)
     measured = f"{format_number(old)} to {format_number(new)}, a change of {signed(change)}%"
-    return judge(text, measured, below(change))
+    return judge(text, measured, falls(change))
 
 
 def _request_claims(results: Results, variant: str, wait: str) -> list[Claim]:
@@ -81,12 +80,12 @@ def _request_claims(results: Results, variant: str, wait: str) -> list[Claim]:
         judge(
             f"Sharing by request saves connections, with {wait}",
             f"a change of {signed(saving)}%; {shared.text(1)}% of sessions share",
-            below(saving),
+            falls(saving),
         ),
         judge(
-            f"It saves no overhead (taken as under {SIMILAR_PERCENT}%), with {wait}",
+            f"It saves no overhead (taken as under {MARGIN_PERCENT}%), with {wait}",
             f"a change of {signed(cost)}%",
-            above(cost, -SIMILAR_PERCENT),
+            above(cost, -MARGIN_PERCENT, MARGIN_PERCENT),
         ),
         _falls(
             results,
@@ -131,7 +130,7 @@ def claims(results: Results, lasts_an_hour: bool = False) -> list[Claim]:
         judge(
             "Sharing by advert has the least overhead",
             "; ".join(f"{signed(cost)}% against {name}" for name, cost in advert_costs.items()),
-            all_of(map(below, advert_costs.values())),
+            all_of(map(falls, advert_costs.values())),
         ),
         _falls(results, "Steering by the table lowers mean delay again", delay, ADVERT, STEERED),
         _falls(results, "Steering lowers overhead", overhead, ADVERT, STEERED),

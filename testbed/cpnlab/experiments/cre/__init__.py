@@ -15,7 +15,7 @@ from cpnlab.experiments import Claim, Curve, Estimate, Options, Reproduction, Ta
 from cpnlab.experiments.cre import steadiness, triangle
 from cpnlab.experiments.cre.changes import PACKETS_PER_S, SteadyFlow
 from cpnlab.experiments.cre.convergence import Outcome, Trial, draw_cases, on_model, on_switches
-from cpnlab.experiments.verdicts import above, below, judge
+from cpnlab.experiments.verdicts import MARGIN_PERCENT, above, all_of, below, judge
 from cpnlab.netns import obstacle
 from cpnlab.networks import resolve_network
 from cpnlab.report.document import Cell, cell_text
@@ -208,21 +208,22 @@ def _claims(subject: str, optimal: list[Outcome], ours: list[Outcome]) -> list[C
     ratio, extra_s = _ratio(optimal, ours, "probes"), estimate(_extra_times_s(optimal, ours))
     excesses = [each.excess_percent for each in ours]
     excess = estimate(excesses)
+    arrives = below(excess, PAPER[3])  # a search that stops short has met no claim about its time
     return [
         judge(
             f"{subject} needs {PAPER_RATIO} times fewer probes",
             f"{ratio.text(1)} (model)",
-            above(ratio, PAPER_RATIO),
+            above(ratio, PAPER_RATIO, PAPER_RATIO * MARGIN_PERCENT / 100),
         ),
         judge(
             f"{subject} ends within {PAPER[3]}% of the optimum",
             f"a mean of {excess}%, and a median of {statistics.median(excesses):.1f}% (model)",
-            below(excess, PAPER[3]),
+            arrives,
         ),
         judge(
-            f"{subject} takes at most {PAPER[2]} s more",
-            f"{extra_s} s (model)",
-            below(extra_s, PAPER[2]),
+            f"{subject} gets there in at most {PAPER[2]} s more",
+            f"its last change came {extra_s} s later, {excess}% above the optimum (model)",
+            all_of([arrives, below(extra_s, PAPER[2])]),
         ),
     ]
 

@@ -10,7 +10,17 @@ from cpnlab.experiments import Claim, Curve, Estimate, Reproduction, Table, esti
 from cpnlab.experiments.gradient import paper
 from cpnlab.experiments.gradient.paper import PART_A, TOP_LOAD, WEIGHTS
 from cpnlab.experiments.gradient.trial import LIMIT_DIAMETERS, Figures
-from cpnlab.experiments.verdicts import Test, above, all_of, below, between, judge, signed
+from cpnlab.experiments.verdicts import (
+    MARGIN_PERCENT,
+    MARGIN_POINTS,
+    Test,
+    above,
+    all_of,
+    below,
+    between,
+    judge,
+    signed,
+)
 from cpnlab.report.document import Cell
 from cpnlab.sweep.statistics import change_percent, difference
 
@@ -21,7 +31,7 @@ LIMITS = {  # on a path's length, in diameters of the network
 }
 MAIN_MEASURES = ("blocking", "throughput_mbps", "balance", "fairness", "path_ratio")
 NEAR_BLOCKING = 0.05  # how near ours must be, to count as the paper's figure
-SIMILAR_BLOCKING = 0.02
+SIMILAR_BLOCKING = MARGIN_POINTS / 100
 
 
 @dataclass(frozen=True)
@@ -115,7 +125,7 @@ class Findings:
         text: str,
         measure: str,
         pairs: Sequence[tuple[str, str]],
-        test: Callable[[Estimate], Test],
+        test: Callable[..., Test],
         sizes: Callable[[int], bool] = lambda size: True,
     ) -> list[Claim]:
         """A claim on each pair's difference, on every network of these sizes."""
@@ -125,8 +135,17 @@ class Findings:
             f"{a} less {b}: {', '.join(signed(gap, 0 if 'mbps' in measure else 3) for gap in row)}"
             for (a, b), row in gaps.items()
         )
-        whole = all_of(test(gap) for row in gaps.values() for gap in row)
+        whole = all_of(
+            test(gap, margin=self._margin(measure, network, other))
+            for (_, other), row in gaps.items()
+            for network, gap in zip(networks, row, strict=True)
+        )
         return [judge(text, f"On {', '.join(networks)}. {listed}", whole)] if networks else []
+
+    def _margin(self, measure: str, network: str, routing: str) -> float:
+        if measure.endswith("blocking"):
+            return SIMILAR_BLOCKING
+        return self.of(measure, network, routing).mean * MARGIN_PERCENT / 100
 
     def _near_the_paper(self) -> list[Claim]:
         printed = paper.BLOCKING["gradient"]
@@ -162,7 +181,7 @@ class Findings:
             judge(
                 "They are up to 1.5 times the shortest",
                 ", ".join(map(str, ratios)),
-                all_of(below(ratio, 1.5) for ratio in ratios),
+                all_of(below(ratio, 1.5, 1.5 * MARGIN_PERCENT / 100) for ratio in ratios),
             ),
         ]
 
@@ -173,7 +192,7 @@ class Findings:
                 f"Up to 100 nodes, the weights hardly change blocking (by {SIMILAR_BLOCKING})",
                 "blocking",
                 list(combinations(WEIGHTS, 2)),
-                lambda gap: between(gap, -SIMILAR_BLOCKING, SIMILAR_BLOCKING),
+                lambda gap, margin: between(gap, -margin, margin),
                 lambda size: size <= 100,
             ),
             *self._claim(
