@@ -1,6 +1,7 @@
 """Looks up the names in endpoints, in the background and for as long as they are in use."""
 
 import asyncio
+import contextlib
 import logging
 import socket
 import time
@@ -11,6 +12,7 @@ from ipaddress import ip_network
 from cpnd.daemon.background import in_thread
 from cpnd.host import dns
 from cpnd.host.dns import literal
+from cpnd.host.netlink import Netlink
 from cpnd.host.routes import Tunnel, within
 
 FIRST_RETRY_S = 0.5
@@ -38,8 +40,14 @@ def look_up_outside(name: str, tunnel: Tunnel, marks: Sequence[int]) -> list[str
     """
     settings = dns.resolver_settings()
     servers = [host for each in settings.servers if (host := literal(each))]
-    if not servers or name.lower().rstrip(".").endswith(".local"):
+    if name.lower().rstrip(".").endswith(".local") or not (servers or tunnel.uses_exit):
         return look_up(name)
+    if not servers:  # a local resolver, whose own questions wait for the exit
+        with contextlib.suppress(OSError):
+            return look_up(name)
+        with contextlib.closing(Netlink()) as netlink:
+            routers = [str(each) for each in netlink.routers()][: dns.MAX_SERVERS]
+        return dns.look_up(name, settings._replace(servers=routers), marks)
     is_covered = bool(within(map(ip_network, servers), tunnel.prefixes))
     if is_covered or tunnel.uses_exit:
         try:

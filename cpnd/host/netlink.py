@@ -146,9 +146,17 @@ class Netlink(rt.Connection):
 
     def default_devices(self, version: int) -> set[int]:
         """Those that the main table's default routes use."""
+        return {route.device for route in self._default_routes(version)} - {0}
+
+    def routers(self) -> list[Host]:
+        """The next hops of IPv4's default routes."""
+        hops = (attributes(route.via) for route in self._default_routes(4))
+        return [ip_address(hop[_RTA_GATEWAY]) for hop in hops if _RTA_GATEWAY in hop]
+
+    def _default_routes(self, version: int) -> list[KernelRoute]:
         request = _ROUTE.pack(FAMILIES[version], 0, MAIN_TABLE, 0, 0, 0, 0)
         defaults = (r for r in self.dump(rt.GETROUTE, request) if r[:2] == request[:2])
-        return {route.device for reply in defaults for route in _unpack_route(reply)} - {0}
+        return [route for reply in defaults for route in _unpack_route(reply)]
 
     def way_out(self, destination: Host, source: Host | None, mark: int) -> int:
         """The device by which such a datagram would leave, or 0."""

@@ -192,6 +192,18 @@ def test_a_default_route_in_subnets_is_an_exit_beside_the_old_recipe_and_follows
     assert names.askers == {laptop.end.address}
 
 
+def test_behind_a_local_resolver_the_exits_name_is_asked_of_the_router(town):
+    laptop = town.laptop
+    names = NameServer(town.router, laptop.router_end.address, town.office.outside)
+    laptop.process.kill()
+    office, user, _ = town.nodes()
+    laptop.configure(office | {"endpoint": "office.example.org"}, user)
+    laptop.start(prefix=set_resolver(laptop, "127.0.0.1"))
+    eventually(lambda: town.web_sees(laptop) == town.office.outside)
+    names.close()
+    laptop.process.kill()
+
+
 def test_a_removed_user_of_an_exit_is_told_so_stays_blocked_and_can_join_again(site):
     *hosts, web = site.hosts(["office", "laptop", "web"])
     office, laptop = map(Member, hosts)

@@ -2,6 +2,7 @@
 
 import errno
 import socket
+import struct
 import time
 
 import pytest
@@ -9,7 +10,16 @@ import pytest
 from cpnd.host.guard import saved
 from cpnlab.netns import program
 from tests.daemon.sites import PATIENCE_S, eventually, transfers_intact
-from tests.hosts.town import Counter, NameServer, chatter, look_up, routing_state, seen_as, send
+from tests.hosts.town import (
+    Counter,
+    NameServer,
+    chatter,
+    family_of,
+    look_up,
+    routing_state,
+    seen_as,
+    send,
+)
 
 pytestmark = pytest.mark.root
 
@@ -59,11 +69,33 @@ def doctor_without_daemon(cpnctl, host):
 
 
 def test_down_stops_a_running_exit_and_leaves_its_host_as_it_was(town, cpnctl):
+    office = town.office
     assert routing_state(town.office) != town.pristine[town.office]
     assert cpnctl("down", "--socket", town.office.socket_path).code == 0
     assert town.office.process.wait(PATIENCE_S) == 0
     assert routing_state(town.office) == town.pristine[town.office]
     assert town.web_sees(town.laptop) is None
+
+    # Forwarding must not cost it the default route that its router has advertised.
+    with town.router.socket(socket.AF_INET6, socket.SOCK_RAW, socket.IPPROTO_ICMPV6) as router:
+        router.setsockopt(socket.IPPROTO_IPV6, socket.IPV6_MULTICAST_HOPS, 255)
+        router.setsockopt(
+            socket.SOL_SOCKET, socket.SO_BINDTODEVICE, office.router_end.device.encode()
+        )
+
+        def advertise(lifetime_s):
+            router.sendto(
+                struct.pack("!BBHBBHII", 134, 0, 0, 0, 0, lifetime_s, 0, 0), ("ff02::1", 0)
+            )
+
+        def has_its_route():
+            return bool(office.namespace.run("ip", "-6", "route", "show", "proto", "ra").stdout)
+
+        eventually(lambda: advertise(600) or has_its_route())
+        town.start(office)
+        town.wait_until_whole()
+        assert has_its_route()
+        eventually(lambda: advertise(0) or not has_its_route())
 
 
 def test_flushing_the_rules_or_the_firewall_leaks_nothing_and_both_return(town):
@@ -126,16 +158,23 @@ def test_only_the_owners_routes_lead_around_the_exit(town):
     ]
     with chatter(laptop.namespace, town.private_addresses()):
         laptop.namespace.ip(*(f"route add {each}" for each in pushed))
-        eventually(lambda: "192.168.10.0/25 on eth0 is ignored" in laptop.diagnosis("routes"))
-    assert town.web_sees(laptop) == town.office.outside
-    assert town.web_sees(laptop, web.outside6) == town.office.outside6
+        laptop.query("reload")  # which returns once the daemon has seen them
+        assert town.web_sees(laptop) == town.office.outside
+        assert town.web_sees(laptop, web.outside6) == town.office.outside6
+    assert "192.168.10.0/25 on eth0 is ignored" in laptop.diagnosis("routes")
     assert seen_as(laptop.namespace, town.router, via) == laptop.outside
     laptop.namespace.ip(*(f"route del {each}" for each in pushed))
     assert clear.read() == 0
 
     laptop.namespace.ip(f"route add {web.outside} via {via}")
     eventually(lambda: town.web_sees(laptop) == laptop.outside)
-    laptop.namespace.ip(f"route del {web.outside}")
+    # On a device with a lease, such a route may be dhclient's.
+    lease = f"address change {laptop.outside}/30 dev eth0 valid_lft {{0}} preferred_lft {{0}}"
+    laptop.namespace.ip(lease.format(3600))
+    eventually(lambda: town.web_sees(laptop) == town.office.outside)
+    laptop.namespace.ip(f"route change {web.outside} via {via} proto static")
+    eventually(lambda: town.web_sees(laptop) == laptop.outside)
+    laptop.namespace.ip(f"route del {web.outside}", lease.format("forever"))
 
 
 def test_lookups_go_to_the_exits_name_server_and_not_to_the_lans(town):
@@ -208,6 +247,22 @@ def test_a_connection_from_outside_that_is_older_than_the_block_lives_on(town, c
             town.wait_until_whole()
             served.send(b"!")  # the first packet that the tracker sees
             assert caller.recv(1) == b"!"
+
+
+def test_a_gateway_whose_lan_is_unplugged_sends_nothing_to_its_provider(town):
+    office, clear = town.office, town.clear_from(town.office)
+    addresses = "192.168.10.1/24", "fd00:10::1/64"
+    office.namespace.ip(*(f"address del {each} dev eth1" for each in addresses))
+    try:
+        eventually(lambda: str(office.query("status")["problems"]).count("lost its route") == 2)
+        for address in town.printer4, town.printer6:
+            with town.server.namespace.socket(family_of(address), socket.SOCK_STREAM) as caller:
+                caller.settimeout(PATIENCE_S)
+                assert caller.connect_ex((address, 9)) == errno.ECONNREFUSED
+        assert clear.read() == 0
+    finally:
+        office.namespace.ip(*(f"address add {each} dev eth1" for each in addresses))
+    eventually(lambda: seen_as(town.server.namespace, town.printer, town.printer4))
 
 
 def test_a_neighbour_cannot_pose_as_a_member(town):

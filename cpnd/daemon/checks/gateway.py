@@ -36,11 +36,11 @@ async def check_forwarding(
         found.append(finding("forwarding", "warning", "not tried: no node has this as its exit"))
     held = {host for hosts in outcome.hosts.values() for host in hosts}
     for what, source, target in _trials(tunnel, held):
-        version = target.version
+        version, is_lost = target.version, any(target in each for each in outcome.lost_subnets)
         if not switches.read(key := switches.FORWARDING[version]):
             off = f"IP forwarding is off, so {what} is cut off: set net.{key.replace('/', '.')}=1"
             found.append(finding("forwarding", "problem", off))
-        elif not await in_thread(partial(_has_route, target, guard.marks.outside)):
+        elif is_lost or not await in_thread(partial(_has_route, target, guard.marks.outside)):
             result: Result = "warning" if what == "the IPv6 Internet" else "problem"
             found.append(finding("forwarding", result, f"this host has no route to {what}"))
         elif not outcome.has_firewall:

@@ -60,7 +60,7 @@ class _Prober:
                     await asyncio.sleep(1 / STEPS)
                     self._listen()
                     is_all_its_own = self.heard.get("itself", set()) >= {h for h, _ in probes}
-                    if self.heard.keys() & {"beyond", "refused"} or (probes and is_all_its_own):
+                    if self.heard.keys() & {"beyond", "refused", "no host"} or is_all_its_own:
                         return self.heard
         return self.heard
 
@@ -177,7 +177,7 @@ async def _try_subnet(network: Network, split: Split, subnet: Prefix) -> Json:
     name = f"subnet {subnet}"
     gateways = " or ".join(node.name for node in network.nodes if subnet in node.prefixes)
     probes = [(each, 64) for each in _targets(subnet, split)]
-    heard = await _Prober(subnet.version).run([probes, *[()] * (ROUNDS - 1)])
+    heard = await _Prober(subnet.version).run([probes] * ROUNDS)
     if senders := heard.get("beyond"):
         return finding(name, "ok", f"{senders.pop()} answered through {gateways}")
     if "no host" in heard:

@@ -9,7 +9,7 @@ import time
 from collections.abc import Iterator
 from dataclasses import dataclass, field
 
-from cpnd.config import MAX_UPLINKS
+from cpnd.config import MAX_UPLINKS, Prefix
 from cpnd.host import dns
 from cpnd.host.guard import nft, switches
 from cpnd.host.guard.policy import Policy, Uplink, signature
@@ -20,7 +20,7 @@ from cpnd.host.guard.survey import MAX_ROUTES, Survey, listening_ports
 from cpnd.host.guard.switches import FOR_CPND, FORWARDING, MARKS_IN_REVERSE_PATH, Switches
 from cpnd.host.marks import Marks, Tables
 from cpnd.host.netlink import KernelRoute, Netlink, Rule
-from cpnd.host.routes import Host, Tunnel, of_family
+from cpnd.host.routes import Host, Tunnel, covering, of_family, within
 from cpnd.host.rtnetlink import FAMILIES
 
 _SWITCHES = *FORWARDING.values(), MARKS_IN_REVERSE_PATH
@@ -44,6 +44,7 @@ class Outcome:
     follows_routes: bool = True  # false on a host that has too many
     has_firewall: bool = False
     split: Split | None = None
+    lost_subnets: set[Prefix] = field(default_factory=set)
 
 
 class Guard:
@@ -57,6 +58,7 @@ class Guard:
         self._written: tuple[str, float] | None = None
         self._rules: dict[int, list[Rule]] = {}
         self._unannounced: object = None
+        self._lans: set[Prefix] = set()  # own subnets that have had a route
 
     def apply(
         self,
@@ -155,12 +157,25 @@ class Guard:
             *(self.interface, self.marks, split, survey, is_running),
             is_paused=policies[0].is_paused,
             ports=sorted(settings.ports),
+            lost_subnets=self._lost_subnets(tunnel, survey, outcome),
             uplinks=uplinks,
             name_servers=servers,
             only_ours=[version for version in forwarding if forwarding[version] == FOR_CPND],
             unserved=[v for v in FAMILIES if not (forwarding.get(v) and _has_internet(v, survey))],
         )
         self._write(ruleset, settings.paused_until * ruleset.is_paused, outcome)
+
+    def _lost_subnets(self, tunnel: Tunnel, survey: Survey, outcome: Outcome) -> set[Prefix]:
+        """A LAN that is unplugged loses its route, and its traffic would go to the provider.
+
+        A subnet that has never had one is meant to be reached by the default route.
+        """
+        own, routes = tunnel.own_subnets, [r.prefix for r in survey.routes if r.prefix.prefixlen]
+        routed = covering(own, routes) | within(own, routes)
+        self._lans = self._lans & own | routed
+        lost = outcome.lost_subnets = self._lans - routed
+        outcome.problems.update(f"{each} has lost its route, so it is refused" for each in lost)
+        return lost
 
     def _write(self, ruleset: Ruleset, paused_until: float, outcome: Outcome) -> None:
         wanted = ruleset.text(), paused_until

@@ -42,6 +42,7 @@ class Ruleset:
     is_running: bool = False
     is_paused: bool = False
     ports: Sequence[int] = ()
+    lost_subnets: Iterable[Prefix] = ()
     uplinks: Mapping[int, Sequence[Host]] = field(default_factory=dict)  # addresses, by their mark
     name_servers: Sequence[Host] = ()  # the host's, with the likeliest to work first
     only_ours: Sequence[int] = ()  # the IP versions that the host forwards for cpnd alone
@@ -83,6 +84,7 @@ class Ruleset:
             # Members reach these through a gateway, and so from outside.
             "lans": (self._lans_of_others(attached, held), ()),
             "users": (tunnel.users, ()),
+            "lost": (self.lost_subnets, ()),
             "private": ({*_NOT_THE_INTERNET, *attached}, held - within(held, _NOT_THE_INTERNET)),
             "watched": (self._watched(), split.inside),
         }
@@ -327,6 +329,8 @@ class Ruleset:
             clamp = f"tcp flags syn tcp option maxseg size set {self.split.tunnel.mtu - headers}"
             for way in "iifname", "oifname":
                 yield f"{way} {self._tun} meta nfproto ipv{version} {clamp}"
+        if self.lost_subnets:
+            yield f"iifname {self._tun} IP daddr @lost goto refuse"
         if self.split.tunnel.is_exit:
             yield f"iifname {self._tun} goto serving"
         tunnels = f"{GROUPS[0]}-{GROUPS[-1]}"
