@@ -49,6 +49,7 @@ class NodeConfig(Table):
     tags: Annotated[tuple[Tag, ...], SHORT, SEPARATED] = ()
     exit: bool = False
     use_exit: Annotated[tuple[Name, ...], Field(max_length=MAX_GATEWAYS), ONE_OR_MORE] = ()
+    exit_fallback: bool = False
     uplinks: Annotated[tuple[Device, ...], SHORT, SEPARATED] = ()
     backup_uplinks: Annotated[tuple[Device, ...], SHORT, SEPARATED] = ()
     direct_links: bool = True

@@ -46,6 +46,7 @@ async def _serve_once(options: Options, membership: Membership | None) -> bool:
         async def start_servers() -> None:
             topics.exporter.start(options.metrics)
             topics.recorder.start()
+            service.spawn(topics.exit_fallback.watch())
             if membership:
                 await membership.start()
             await control.start()

@@ -9,6 +9,7 @@ from cpnd.config import DEFAULT_CLASS
 from cpnd.daemon.access_topics import AccessTopics
 from cpnd.daemon.client import DaemonError, Json
 from cpnd.daemon.control import Answer
+from cpnd.daemon.exit_fallback import ExitFallback
 from cpnd.daemon.history import Exporter, Recorder
 from cpnd.daemon.host_topics import HostTopics
 from cpnd.daemon.membership.follower import Membership
@@ -30,6 +31,7 @@ class Topics:
         self.recorder = Recorder(service, options.history or options.kept_file("history"))
         self.exporter = Exporter(self.snapshot, options.kept_file("metrics"))
         self._host = HostTopics(service)
+        self.exit_fallback = ExitFallback(service, self._trace)
         self._own: dict[str, Callable[[Json], Answer]] = {
             "status": lambda _: self._status(),
             "links": self._links,
@@ -75,6 +77,7 @@ class Topics:
             problems.append(f"the last reload failed: {service.reload_error}")
         problems += self._membership.problems() if self._membership else []
         problems += self.recorder.problems() + self.exporter.problems()
+        problems += self.exit_fallback.problems()
         has_ipv6 = IPV6_IS_OFF not in problems
         return self._ask_node("status", {}) | {
             "addresses": [each for each in service.own.addresses if has_ipv6 or ":" not in each],

@@ -11,10 +11,16 @@ FIRST_RELEASE = "0.1.0"  # whose nodes do not tell theirs
 MAX_NAMED = 10
 MAX_NEW_SUBNETS = 64  # that are compared with all else
 
-# A node refuses a file with any key that it does not know. These came with release 0.2.0.
-_NEW_KEYS = {
-    TOP: set[str](),
-    "node": {"tags", "relay", "tcp_port", "exit_fallback", "wireguard_gateway"},
+# A node refuses a file with any key that it does not know. These are the first release's.
+_OLD_KEYS = {
+    TOP: "format routing cipher mtu mesh direct_links link_layer keepalive_s parameters",
+    "node": "id name public_key addresses endpoint subnets exit use_exit uplinks backup_uplinks "
+    "direct_links area latitude longitude nat lan",
+    "link": "between number endpoints back rate_mbps delay_ms jitter_ms loss_percent queue_ms "
+    "capacity_mbps loss_burst_ms dropout_ms dropout_every_s stall_ms stall_every_s wander_ms "
+    "wander_every_s capacity_trace delay_trace loss_trace trace_step_ms",
+    "class": "name goal dscp protocol ports sources destinations max_delay_ms max_jitter_ms "
+    "max_loss_percent max_hops copies repair_ms outer_dscp avoid_nodes avoid_links path",
 }
 
 
@@ -100,9 +106,14 @@ def _exits(proposal: Proposal) -> Iterator[Finding]:
     for before, after in proposal.survivors():
         if before.use_exit and not after.use_exit:
             yield Finding(f"{after.name} loses its exit, and goes to the Internet directly", True)
+        elif before.use_exit and after.exit_fallback and not before.exit_fallback:
+            yield Finding(
+                f"{after.name} goes to the Internet directly while its exit is down", True
+            )
         elif has_exit(proposal.old, before) and not has_exit(proposal.new, after):
+            fate = "falls back to its own line" if after.exit_fallback else "the Internet"
             remedy = f"`cpnctl set {after.name} use_exit=NAME` gives it another"
-            yield Finding(f"{after.name} loses its only exit, and the Internet; {remedy}", True)
+            yield Finding(f"{after.name} loses its only exit, and {fate}; {remedy}", True)
 
 
 def _confined_classes(proposal: Proposal) -> Iterator[Finding]:
@@ -159,7 +170,7 @@ def _other_prefixes(proposal: Proposal) -> Iterator[tuple[Prefix, str, str]]:
 
 def uses_new_keys(kind: str, keys: Iterable[str]) -> bool:
     """Whether release 0.1.0 refuses a file that has such a table."""
-    return kind == "allow" or not _NEW_KEYS.get(kind, set()).isdisjoint(keys)
+    return not set(keys) <= set(_OLD_KEYS.get(kind, "").split())
 
 
 def _outdated_nodes(proposal: Proposal) -> Iterator[Finding]:

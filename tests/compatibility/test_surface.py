@@ -6,6 +6,8 @@ from pathlib import Path
 
 import pytest
 
+from cpnd.membership.difference import KINDS
+from cpnd.membership.review import uses_new_keys
 from tests.compatibility.checks import json_of, output_of
 
 SURFACE = Path(__file__).with_name("surface.py")
@@ -49,6 +51,14 @@ def test_names_flags_and_keys_remain(surfaces):
         if parameters is not None and not accepts_every_call(parameters, new["api"][name] or [])
     }
     assert changed == {}
+
+
+def test_publish_knows_which_keys_that_release_reads(surfaces):
+    old, new = surfaces
+    for path in (each.split(".") for each in new["keys"] if each.startswith("network.")):
+        *kind, key = path[1:]
+        if len(kind) < 2 and key not in KINDS:
+            assert uses_new_keys("".join(kind), [key]) == (".".join(path) not in old["keys"]), path
 
 
 def test_the_examples_of_its_api_page_print_the_same(release):

@@ -5,6 +5,7 @@ from random import Random
 import pytest
 
 from cpnd.config import NodeConfig, parse_network
+from cpnd.daemon.membership.edits import setting
 from cpnd.files.syntax import comments
 from cpnd.keys import encode_key, public_key
 from cpnd.membership.difference import changes, describe
@@ -86,6 +87,16 @@ def test_a_stand_in_keeps_the_place_of_an_exit_and_of_a_hop_until_none_needs_it(
     assert spare_stand_ins(after.network) == []
     free = load(with_settings(after, {3: {"use_exit": None}}).replace('path = ["a"', "# ["))
     assert spare_stand_ins(free.network) == [stand_in]
+
+
+def test_an_exit_that_is_written_as_a_subnet_stays_one_until_it_is_unset():
+    text = tables("[[node]]").replace("exit = true", 'subnets = "0.0.0.0/0"')
+    file = load(setting("b", ["subnets+=10.1.0.0/16"], load(text.replace("use_exit", "#"))).text)
+    assert file.network.node("b").subnets == ("10.1.0.0/16",)
+    assert file.network.node("c").use_exit == ("b",)
+    assert not load(setting("b", ["exit=no"], file).text).network.node("b").exit
+    removed = load(without_nodes(file, [file.network.node("b")]))
+    assert removed.network.node("c").use_exit == ("b (removed)",)
 
 
 def test_the_last_link_does_not_leave_a_mesh_behind(file):

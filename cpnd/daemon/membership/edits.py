@@ -162,6 +162,10 @@ def setting(name: str, words: Sequence[str], file: File) -> Edit:
     written = edited.model_dump(mode="json", exclude_defaults=True)
     update: Values = {key: written.get(key) for key in values if values[key] != before[key]}
     action = f"set {', '.join(update)} of {node.name}"
+    if node.name in file.network.implied_exits and update.keys() & {"subnets", "exit"}:
+        # The file says `exit` by a /0, which loading has taken out of the subnets.
+        defaults = [each for each in ("0.0.0.0/0", "::/0") if each in file.text]
+        update["subnets"] = [*edited.subnets, *defaults * ("exit" not in update)] or None
     return Edit(with_settings(file, {node.id or 0: update}), action)
 
 
