@@ -7,23 +7,30 @@ SYSTEM_PYTHON ?= /usr/bin/python3
 BUILD_PACKAGES := python3 python3-venv python3-dev gcc libc6-dev libssl-dev iproute2
 BUILD_PACKAGES += $(if $(filter x86_64,$(shell uname -m)),libipsec-mb-dev)
 TEST_PACKAGES := chromium ethtool git iperf3 iputils-ping libfaketime nftables \
-	openssh-client openssh-server openvswitch-switch prometheus systemd tcpdump tshark
-ENGINE_SOURCES := $(shell find cpnd/host/forwarder/native -name '*.[ch]')
+	openssh-client openssh-server openvswitch-switch prometheus qemu-user systemd tcpdump tshark
 
 # Tests start hundreds of programs, and each would compile the sources again.
 unexport PYTHONDONTWRITEBYTECODE
 
-.PHONY: help demo test lint pytest clean $(VENV)
+.PHONY: help build demo test lint pytest clean $(VENV)
 
 help:
 	@echo "make demo       watch a route move away from a link that turns bad"
 	@echo "make test       run every check: ruff, mypy, import rules, sanitizers and pytest"
+	@echo "make build      compile what has changed, after an edit to a module that Cython compiles"
 	@echo "make fuzz       fuzz every parser for FUZZ_MINUTES (10)"
 	@echo "make install    install the programs and units on this host; also: make uninstall"
 	@echo "make deb        build the Debian package in dist/"
 	@echo "make deploy     install on every host of NETWORK=FILE; also: make test-deploy"
 
+# It is quick where nothing has changed.
+compile = $(PYTHON) -c 'import cpnd.native.buffer' 2>/dev/null || { echo "Compiling what has changed"; \
+	$(PYTHON) -m pip install --quiet --disable-pip-version-check --no-deps --editable .; }
+
+build: $(VENV)
+
 demo: $(VENV)/has-lab
+	@$(compile)
 	@$(VENV)/bin/cpnlab demo
 
 # One after another, so that tests on real daemons have the machine to themselves.
@@ -42,17 +49,18 @@ pytest: $(VENV)
 	$(PYTHON) -m pytest --numprocesses=auto --maxprocesses=4 --dist=worksteal
 
 $(VENV): $(VENV)/has-dev
-	@:
+	@$(compile)
 
-$(VENV)/has-%: pyproject.toml setup.py $(ENGINE_SOURCES)
-	@$(call install_missing,$(BUILD_PACKAGES)) || echo "Going on without those packages."
-	@echo "Installing cpnd and the libraries of its '$*' extra from PyPI, in $(VENV)"
+$(VENV)/has-%: pyproject.toml setup.py
+	@$(call install_missing,$(BUILD_PACKAGES)) || echo "Trying without those packages."
+	@echo "Compiling cpnd, and installing the libraries of its '$*' extra from PyPI, in $(VENV)"
 	@$(SYSTEM_PYTHON) -m venv $(VENV)
 	@$(PYTHON) -m pip install --quiet --disable-pip-version-check --editable '.[$*]'
 	@touch $@
 
 clean:
-	rm -rf $(VENV) build *.egg-info cpnd/host/forwarder/*.so
+	rm -rf $(VENV) build *.egg-info cpnd/built.json
+	find cpnd testbed -name '*.so' -delete
 
 include forwarder.mk
 include systemd/install.mk

@@ -25,12 +25,11 @@ stage_library() {
     echo "Building cpnd, with its libraries from PyPI"
     "$python" -m venv "$work/venv"
     mkdir "$work/source"
-    tar -cf "$work/source.tar" --exclude __pycache__ --exclude '*.so' $SOURCES
+    tar -cf "$work/source.tar" --exclude __pycache__ --exclude '*.so' --exclude built.json $SOURCES
     tar -xf "$work/source.tar" -C "$work/source"
     "$work/venv/bin/pip" install --quiet --disable-pip-version-check --no-compile \
         --target "$root$LIBRARY" "$work/source"
-    [ -f "$engine" ] || fail "the engine did not compile; \`pip install --verbose .\` shows why"
-    strip --strip-unneeded "$engine"
+    find "$root$LIBRARY/cpnd" -name '*.so' -exec strip --strip-unneeded {} +
     rm -rf "$root$LIBRARY/bin" "$root$LIBRARY"/cpnd-*/direct_url.json
     find "$root$LIBRARY" -type d -name tests -prune -exec rm -rf {} +
     # Python never rewrites bytecode of this kind, so dpkg knows every file in the folder.
@@ -89,14 +88,11 @@ stage_help() {
 dependencies() {
     mkdir "$work/debian"
     : >"$work/debian/control"
-    linked=$(cd "$work" && dpkg-shlibdeps -O "$engine" 2>log) || fail "$(cat "$work/log")"
+    linked=$(cd "$work" && dpkg-shlibdeps -O "$native"/*.so 2>log) || fail "$(cat "$work/log")"
     # The C++ runtime and zlib are for numpy.
     printf '%s' "${linked#*=}, ${python##*/}, libstdc++6, zlib1g, systemd | systemd-sysusers"
-    # The engine loads this one by name, so nothing above finds it.
-    if [ "$architecture" = amd64 ]; then
-        grep -q libIPSec_MB "$engine" || fail "the engine was built without libipsec-mb-dev"
-        printf ', %s' "$(dpkg-query -W -f '${Depends}' libipsec-mb-dev | grep -o 'libipsec-mb[0-9]\+')"
-    fi
+    [ "$architecture" != amd64 ] || [ -f "$native"/ipsec_mb.*.so ] ||
+        fail "the engine was built without libipsec-mb-dev"
 }
 
 stage_control() {
@@ -118,7 +114,7 @@ work=$(mktemp -d)
 trap 'rm -rf "$work"' EXIT
 trap 'exit 1' HUP INT TERM
 root=$work/root
-engine=$root$LIBRARY/cpnd/host/forwarder/_native.abi3.so
+native=$root$LIBRARY/cpnd/native
 architecture=$(dpkg --print-architecture)
 
 stage_library

@@ -1,6 +1,7 @@
 """Small networks and shorthand for tests in virtual time."""
 
 from cpnd.config import Network
+from cpnd.engine import wire
 from cpnlab.scenario import Flow
 
 DIAMOND = [("a", "b", 5), ("b", "d", 5), ("a", "c", 10), ("c", "d", 10)]
@@ -60,3 +61,20 @@ def drops(simulation, node):
 
 def link_row(simulation, node, peer):
     return next(row for row in simulation.query(node, "links")["links"] if row["peer"] == peer)
+
+
+def intercept(host, change):
+    """Pass each frame that a host sends through `change(hop, body, payload)`, which returns the
+    body that leaves, or None. This needs the simulator's stand-in for the cipher."""
+
+    def on_datagram(hop, datagram):
+        if datagram[0] != wire.TRANSPORT:
+            return datagram
+        start = wire.FRAME_HEADER.size
+        tag_at = start + int.from_bytes(datagram[8:10]) - wire.TAG_BYTES
+        body = change(hop, datagram[start:tag_at], datagram[tag_at + wire.TAG_BYTES :])
+        if not body:
+            return b""
+        return datagram[:8] + (len(body) + wire.TAG_BYTES).to_bytes(2) + body + datagram[tag_at:]
+
+    host.intercept = on_datagram

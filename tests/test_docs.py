@@ -13,7 +13,7 @@ from cpnd.daemon.history import metrics
 from cpnd.daemon.main import build_parser
 from cpnd.engine.interface import DROP_REASONS
 from cpnd.files.tables import keys_of
-from cpnd.host.forwarder.contract import HOST_DROP_REASONS
+from cpnd.host.forwarder.engine import HOST_DROP_REASONS
 from cpnd.protocol import node
 from cpnlab.main import build_app
 from cpnlab.scenario import Event, Flow, Scenario

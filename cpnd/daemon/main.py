@@ -9,7 +9,7 @@ import sys
 from collections.abc import Collection, Sequence
 from pathlib import Path
 
-from cpnd import __version__
+from cpnd import __version__, compiled
 from cpnd.daemon.client import DaemonError
 from cpnd.daemon.logs import LEVELS, start_logging
 from cpnd.daemon.options import (
@@ -25,13 +25,12 @@ from cpnd.daemon.options import (
 )
 from cpnd.files import InputError, suggest
 from cpnd.host.memory import use_one_heap
+from cpnd.host.offloads import Offloads
 
 log = logging.getLogger(__name__)
 
 
 def _offloads() -> list[str]:
-    from cpnd.host.forwarder import Offloads
-
     return [field.name for field in dataclasses.fields(Offloads)]
 
 
@@ -68,7 +67,7 @@ def build_parser() -> argparse.ArgumentParser:
         "--engine",
         choices=("auto", "compiled", "python"),
         default="auto",
-        help="the forwarder (default: the compiled one, if it is installed)",
+        help="python runs the engine uncompiled, for a debugger (default: compiled)",
     )
     add(
         "--no-offload",
@@ -147,12 +146,13 @@ def _run(arguments: Sequence[str]) -> None:
     given = build_parser().parse_args(arguments)
     flags = {each.partition("=")[0] for each in arguments}
     start_logging(given.log_level)
+    if given.engine == "python":
+        compiled.use_source()
     options = Options(
         config=given.config,
         key=given.key,
         socket=given.socket,
         interface=interface_name(given.interface),
-        engine=given.engine,
         offloads_off=_switched_off(given.no_offload, _offloads()),
         metrics=None if given.metrics is None else metrics_address(given.metrics),
         history=given.history,

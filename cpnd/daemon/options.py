@@ -24,7 +24,6 @@ class Options:
     key: Path
     socket: Path
     interface: str = DEFAULT_INTERFACE
-    engine: str = "auto"
     offloads_off: frozenset[str] = frozenset()
     metrics: tuple[str, int] | None = None
     state: Path | None = None  # with this, `config` and `key` lie in it

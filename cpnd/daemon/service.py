@@ -24,7 +24,7 @@ from cpnd.daemon.keeper import InterfaceKeeper
 from cpnd.daemon.options import Options
 from cpnd.daemon.streams import EventLog, Tap
 from cpnd.files import InputError
-from cpnd.host.forwarder import HostEngine, Offloads, Tun, open_tun, start_engine
+from cpnd.host.forwarder import HostEngine, Offloads, Tun, open_tun
 from cpnd.host.memory import release_freed_memory
 from cpnd.host.systemd import Notifier
 from cpnd.lint import file_warnings
@@ -104,9 +104,7 @@ class Service:
     def _start_engine(self, tun: Tun, offloads: Offloads) -> HostEngine:
         assert self.own.id is not None
         try:
-            return start_engine(
-                self.options.engine, self.own.id, self.network.cipher, tun, offloads
-            )
+            return HostEngine(self.own.id, self.network.cipher, tun, offloads)
         except OSError as error:
             raise DaemonError(f"cannot start the forwarder: {error}") from None
 

@@ -85,6 +85,8 @@ class Unroutable(NamedTuple):
     """No node owns this packet's destination address, or a group does that lacks a choice."""
 
     packet: bytes
+    group: int = 0
+    class_id: int = 0
 
 
 class Note(NamedTuple):

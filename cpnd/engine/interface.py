@@ -1,15 +1,7 @@
-"""The interface between a node and its forwarding engine.
+"""The types and limits that an engine shares with its node and its driver."""
 
-An engine does the work of each packet: lookup, sealing and sending. The node fills its tables, and
-gets back as an `Event` whatever is not plain forwarding. `reference` is the Python engine, and
-the definition of right behaviour for the compiled one.
-"""
-
-from collections.abc import Mapping, Sequence
 from enum import IntEnum
-from typing import NamedTuple, Protocol
-
-from cpnd.routing.base import Route, Usage
+from typing import NamedTuple
 
 Address = tuple[str, int]
 """An IP address and a UDP port. In a local address, "" lets the kernel choose the IP address."""
@@ -24,6 +16,10 @@ END_TO_END_WINDOW = 131072  # classes share a session, yet their paths' delays d
 MAX_REASSEMBLIES = 4  # for each link
 DEFAULT_REPAIR_MS = 200
 MAX_REPAIR_MS = 1000
+FIRST_GROUP = 0x10000  # an owner of addresses that stands for several nodes; above every node's id
+MAX_GATEWAYS = 16  # in a group
+CAPTURE_RECORDS, CAPTURE_BYTES = 4096, 8 << 20  # that wait for their reader
+PACKET_OVERHEAD_BYTES = 100  # what a packet in memory takes beyond its size
 NOTICE_INTERVAL_S = 0.1  # between `UnknownSession` events for one source
 
 DROP_REASONS = (
@@ -52,6 +48,10 @@ DROP_REASONS = (
     "link_queue_full",
     "standing_queue",
     "stale",
+    "congestion_mark",
+    "first_fragment_missing",
+    "tunnel_loop",
+    "overload",
 )
 
 
@@ -64,6 +64,9 @@ class Priority(IntEnum):
     DATA = 0
     CONTROL = 1
     URGENT = 2
+
+
+DATA, CONTROL, URGENT = Priority
 
 
 class ClassRule(NamedTuple):
@@ -114,99 +117,11 @@ class LinkModel(NamedTuple):
     dropped: int = 0  # from the queue
 
 
-class Engine(Protocol):
-    """Calls that name an unknown link, session or route do nothing, or return zeros."""
+class Captured(NamedTuple):
+    """An inner IP packet, or a frame before sealing or after opening."""
 
-    def set_prefixes(self, owners: Sequence[tuple[WirePrefix, int]]) -> None:
-        """Replace the table of which node owns which addresses. The longest prefix wins."""
-
-    def set_gateways(
-        self,
-        group: int,
-        members: Sequence[int],
-        choices: Mapping[int, Sequence[int]],
-        held: Sequence[bytes] = (),
-    ) -> None:
-        """Define an owner that stands for several nodes (see `groups`); with none, remove it.
-
-        `choices` has each class's working gateways, best first. `held` packets, which came as
-        `Unroutable` for lack of one, leave before any newer packet.
-        """
-
-    def set_classes(self, rules: Sequence[ClassRule]) -> None: ...
-
-    def set_link(self, hop: int, max_datagram: int, up: bool) -> None:
-        """Add or change a link. A larger UDP payload goes in fragments. Down links still send."""
-
-    def set_treatments(self, by_class: Mapping[int, Treatment]) -> None:
-        """Replace them all. A class that is not named gets `Treatment()`."""
-
-    def set_link_layer(self, hop: int, is_on: bool, ceiling_bps: float = 0.0) -> None:
-        """Only for a peer that sends receipts. A ceiling of 0 is none."""
-
-    def link_model(self, hop: int) -> LinkModel: ...
-
-    def set_link_addresses(self, hop: int, remote: Address, local: Address) -> None:
-        """The engine itself then follows the newest authenticated frame, at both ends."""
-
-    def link_addresses(self, hop: int) -> tuple[Address, Address] | None: ...
-
-    def link_counts(self, hop: int) -> LinkCounts: ...
-
-    def watch_link(self, hop: int) -> None:
-        """Ask for one `LinkBusy`."""
-
-    def remove_link(self, hop: int) -> None:
-        """Remove a link and its sessions."""
-
-    def add_session(
-        self, index: int, layer: Layer, peer: int, remote_index: int, send: bytes, receive: bytes
-    ) -> None:
-        """Accept packets for this index, which is unique over both layers."""
-
-    def use_session(self, index: int) -> None:
-        """Send with this session from now on."""
-
-    def retire_session(self, index: int) -> None:
-        """Stop sending with this session, and go on accepting its packets."""
-
-    def session_sent(self, index: int) -> int: ...
-
-    def remove_session(self, index: int) -> None: ...
-
-    def set_route(self, destination: int, class_id: int, route: Route) -> None: ...
-
-    def remove_route(self, destination: int, class_id: int) -> None: ...
-
-    def usage(self, destination: int, class_id: int) -> Usage: ...
-
-    def sent_on(self, destination: int, tag: int) -> int: ...
-
-    def received_on(self, source: int, tag: int) -> int: ...
-
-    def waiting(self, destination: int, class_id: int) -> int: ...
-
-    def take_waiting(self, destination: int, class_id: int) -> list[bytes]: ...
-
-    def send_datagram(self, datagram: bytes, remote: Address, local: Address) -> None: ...
-
-    def send_frame(self, hop: int, body: bytes, priority: Priority, whole: bool = False) -> None:
-        """Seal and send. `whole` forbids fragments, for probing the link's MTU."""
-
-    def send_dumb(self, header: bytes, payload: bytes, priority: Priority) -> None:
-        """Send a dumb packet from this node. `header` is from `wire.pack_dumb`."""
-
-    def seal(self, destination: int, packet: bytes) -> bytes | None:
-        """An end-to-end payload, or None without a session. An empty packet only confirms it."""
-
-    def open(self, source: int, payload: bytes) -> None:
-        """Treat a payload as if a dumb packet had brought it."""
-
-    def write_packet(self, packet: bytes) -> None:
-        """Write an IP packet to the TUN device."""
-
-    def counters(self) -> dict[str, int]:
-        """`sent_packets`, `relayed_packets`, `delivered_packets`, `data_bytes`, `control_bytes`."""
-
-    def drops(self) -> dict[str, int]:
-        """A count for each of DROP_REASONS, and for any reasons of the host's own."""
+    at: float
+    hop: int  # 0 for an inner packet
+    outgoing: bool
+    data: bytes  # the IP packet, or the frame's body
+    payload: bytes  # what followed a frame's body, still sealed end to end

@@ -30,6 +30,10 @@ RETURNED = 0x04  # it goes back to its source, which has another path
 MOVED = 0x08  # its flow has lately changed path, so it may have overtaken an earlier packet
 PROMPT = 0x10  # the last node has packets that wait for its receipt
 
+# Of IP.
+TCP, UDP = 6, 17
+CE = 3  # in the ECN field: congestion experienced (RFC 3168)
+
 TAG_BYTES = 16
 MAX_INDEX = 0xFFFFFF
 MAX_COUNTER = 0xFFFFFFFF
@@ -43,11 +47,34 @@ PAYLOAD_HEADER = struct.Struct("!II")  # type and receiver's index, counter
 DUMB_HEADER = struct.Struct("!BBHBBBH")  # kind, flags, class, tag, position, hops, source
 FRAGMENT_HEADER = struct.Struct("!BHBB")  # kind, id, index, count
 COUNTS = struct.Struct("!BII")  # kind, frames expected, frames received
-TAG_OFFSET, POSITION_OFFSET, HOPS_OFFSET = 4, 5, 6
+FRAME_HEADER_BYTES, PAYLOAD_HEADER_BYTES = FRAME_HEADER.size, PAYLOAD_HEADER.size
+FRAGMENT_HEADER_BYTES = FRAGMENT_HEADER.size
+FLAGS_OFFSET, CLASS_OFFSET, TAG_OFFSET, POSITION_OFFSET, HOPS_OFFSET = 1, 2, 4, 5, 6
+SOURCE_OFFSET, ROUTE_OFFSET = 7, DUMB_HEADER.size
 HOP_BYTES = 3
 STAMP_BYTES = 4
 FRAME_OVERHEAD = FRAME_HEADER.size + TAG_BYTES
 PAYLOAD_OVERHEAD = PAYLOAD_HEADER.size + TAG_BYTES
+
+# The link layer's.
+TRAILER = struct.Struct("!HHHB")  # number on this link, marks and flow, distance, time to live
+TRAILER_BYTES = TRAILER.size
+TTL_UNIT_S = 0.004
+MAX_DISTANCE = 0xFFFF
+TRIMMED_BYTES = PAYLOAD_HEADER_BYTES
+PRESSURE_BYTES = 6  # after the route: the wait in ms (2), and the rate in kB/s (4)
+RECEIPT_BYTES = 5  # kind, and the clock as the newest frame came
+RANGE_BYTES = 4  # the last number, and how many came in a row up to it
+MAX_RANGES = 32
+
+# The trailer's marks, above the flow.
+FLOW_MASK = 0x03FF
+ECN_SHIFT = 10
+ECN_MASK = CONGESTED = 3 << ECN_SHIFT
+LIGHT = 0x1000  # its flow is too thin to fill a line, and never waits for room
+HAS_SPARE = 0x2000  # its source has another path
+SPARE_HAS_ROOM = 0x4000  # so a wait is the source's choice, and no sign of congestion
+SPILT = 0x8000  # its first path was full
 
 
 class DumbHeader(NamedTuple):
@@ -65,7 +92,13 @@ def outer_bytes(address: str) -> int:
 
 
 def stamp_of(now: float) -> int:
-    return int(now * 1e6) & 0xFFFFFFFF
+    microseconds = int(now * 1e6)
+    return microseconds - (microseconds >> 32 << 32)
+
+
+def signed32(difference: int) -> int:
+    """The difference of two 32-bit counters or clock readings that may have wrapped."""
+    return difference - ((difference >> 31) + 1 >> 1 << 32)
 
 
 def pack_dumb(path: Path, class_id: int, tag: int = 0, sequence: int | None = None) -> bytes:

@@ -6,7 +6,7 @@ from dataclasses import dataclass, field
 from random import Random
 from typing import Any
 
-from cpnd.engine.interface import Engine
+from cpnd.engine.core import Engine
 from cpnd.protocol.timers import Timers
 
 Listener = Callable[[str, dict[str, Any]], object]

@@ -10,10 +10,10 @@ from dataclasses import dataclass, field
 from typing import Any
 
 from cpnd.engine import wire
+from cpnd.engine.events import Unroutable
 from cpnd.engine.interface import MAX_WAITING_PACKETS, ClassRule
-from cpnd.protocol import inner
+from cpnd.engine.wire import signed32
 from cpnd.protocol.context import Context
-from cpnd.protocol.messages import signed
 from cpnd.protocol.notes import Echo, EchoReply, Notes
 from cpnd.protocol.plan import Ownership
 from cpnd.protocol.timers import Timer
@@ -79,8 +79,6 @@ class Gateways:
         self._engine, self._timers = context.engine, context.timers
         self._groups: dict[tuple[int, ...], int] = {}  # their numbers, by their members
         self._members: dict[int, tuple[int, ...]] = {}
-        self._prefixes = inner.PrefixTable()
-        self._rules: tuple[ClassRule, ...] = ()
         self._watches: dict[tuple[tuple[int, ...], int], _Watch] = {}
         notes.listen(EchoReply, self._on_reply)
 
@@ -88,8 +86,7 @@ class Gateways:
         """Tell the engine who owns what. A group whose members are the same keeps its ranking."""
         stale, self._members = self._members.keys() - ownership.groups.keys(), ownership.groups
         self._groups = {members: group for group, members in ownership.groups.items()}
-        self._prefixes = inner.PrefixTable(ownership.owners if ownership.groups else ())
-        self._rules, classes = rules, {0, *(rule.class_id for rule in rules)}
+        classes = {0, *(rule.class_id for rule in rules)}
         for watch in list(self._watches.values()):
             if watch.members not in self._groups or watch.class_id not in classes:
                 self._end(watch)
@@ -99,13 +96,12 @@ class Gateways:
         for group in stale:
             self._engine.set_gateways(group, (), {})
 
-    def hold(self, packet: bytes) -> bool:
+    def hold(self, event: Unroutable) -> bool:
         """Take a packet that the engine could not place, if it lacks only a choice of gateway."""
-        parsed = inner.parse(packet)
-        members = self._members.get(self._prefixes.owner(parsed.destination)) if parsed else None
-        if not parsed or not members or self._context.id in members:
+        packet, members = event.packet, self._members.get(event.group)
+        if not members or self._context.id in members:
             return False
-        key, now = (members, inner.classify(self._rules, parsed)), self._timers.now
+        key, now = (members, event.class_id), self._timers.now
         if (watch := self._watches.get(key)) is None:
             gateways = {node: _Gateway(node) for node in members}
             watch = self._watches[key] = _Watch(*key, gateways, now, now + LONGEST_HOLD_S)
@@ -150,7 +146,7 @@ class Gateways:
 
     def _on_reply(self, node: int, reply: EchoReply) -> None:
         now = self._timers.now
-        sample_s = max(0, signed(wire.stamp_of(now) - reply.stamp)) / 1e6
+        sample_s = max(0, signed32(wire.stamp_of(now) - reply.stamp)) / 1e6
         for watch in self._watches.values():
             if watch.class_id == reply.class_id and (gateway := watch.gateways.get(node)):
                 weight = 0.25 if gateway.works else 1.0

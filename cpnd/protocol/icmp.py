@@ -2,7 +2,7 @@
 
 import struct
 
-from cpnd.protocol import inner
+from cpnd.engine.ip.header import parse
 
 _ICMP, _UDP, _ICMPV6 = 1, 17, 58
 _IPV4_ERRORS = frozenset({3, 4, 5, 11, 12})
@@ -12,14 +12,13 @@ _QUOTED_V4, _QUOTED_V6 = 548, 1232  # fill the least MTUs, as RFC 1812 and RFC 4
 def unreachable(packet: bytes) -> bytes | None:
     """None where no error may be sent. It comes from the address that could not be reached,
     since Linux drops a packet that enters with one of the host's own."""
-    parsed = inner.parse(packet)
-    if parsed is None or parsed.is_multicast or not any(parsed.source):
+    parsed = parse(packet)
+    if parsed is None or parsed.is_multicast() or parsed.fragment_offset or not any(parsed.source):
         return None
-    kind = packet[parsed.header_bytes : parsed.header_bytes + 1] or b"\3"
+    kind = packet[parsed.transport_at : parsed.transport_at + 1] or b"\3"
     ends = parsed.destination, parsed.source
     if len(parsed.source) == 4:
-        later_fragment = packet[6] & 0x1F or packet[7]
-        if later_fragment or (parsed.protocol == _ICMP and kind[0] in _IPV4_ERRORS):
+        if parsed.protocol == _ICMP and kind[0] in _IPV4_ERRORS:
             return None
         return ip_packet(*ends, _ICMP, b"\3\1" + bytes(6) + packet[:_QUOTED_V4], 0xC0)
     if parsed.protocol == _ICMPV6 and kind[0] < 128:

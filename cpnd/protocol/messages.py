@@ -109,8 +109,3 @@ class Decoder:
 @functools.cache
 def decoder_for(*types: Any) -> Decoder:
     return Decoder(types)
-
-
-def signed(difference: int) -> int:
-    """The difference of two 32-bit counters or clock readings that may have wrapped."""
-    return (difference + 0x80000000 & WORD) - 0x80000000

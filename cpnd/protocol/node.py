@@ -7,8 +7,9 @@ from typing import Any
 from cpnd import __version__
 from cpnd.config import Network
 from cpnd.engine import events, wire
+from cpnd.engine.core import Engine
 from cpnd.engine.events import Event
-from cpnd.engine.interface import Address, Engine, Layer
+from cpnd.engine.interface import Address, Layer
 from cpnd.files import InputError
 from cpnd.protocol import messages, views
 from cpnd.protocol.ciphers import SUITES, Suite
@@ -288,7 +289,7 @@ class Node:
             neighbour.monitor.on_busy()
 
     def _on_unroutable(self, event: events.Unroutable) -> None:
-        if not self._gateways.hold(event.packet):
+        if not self._gateways.hold(event):
             self._peers.refuse(event.packet)
 
     def _on_doubt(self, event: events.Doubt) -> None:

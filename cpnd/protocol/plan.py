@@ -16,9 +16,8 @@ from cpnd.config import (
     port_range,
     split_endpoint,
 )
-from cpnd.engine.interface import ClassRule, Treatment, WirePrefix
+from cpnd.engine.interface import FIRST_GROUP, ClassRule, Treatment, WirePrefix
 from cpnd.keys import decode_key
-from cpnd.protocol.groups import FIRST_GROUP
 from cpnd.routing.base import RELAYS_FREELY, RELAYS_LAST, TrafficClass
 from cpnd.routing.goals import make_goal, make_limits
 from cpnd.routing.paths import make_hop

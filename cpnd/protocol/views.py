@@ -5,7 +5,8 @@ from collections.abc import Mapping
 from typing import Any
 
 from cpnd.engine import wire
-from cpnd.engine.interface import Address, Engine, LinkModel
+from cpnd.engine.core import Engine
+from cpnd.engine.interface import Address, LinkModel
 from cpnd.protocol.neighbours import Neighbour, endpoint_text
 from cpnd.routing.base import Algorithm, Link
 from cpnd.routing.naming import Selection, class_name, node_name, path_names, quality_fields

@@ -12,7 +12,8 @@ from itertools import pairwise
 
 from cpnd.config import DEFAULT_CLASS, ClassConfig, port_range
 from cpnd.engine.interface import ClassRule, WirePrefix
-from cpnd.protocol import inner
+from cpnd.engine.ip import classes
+from cpnd.engine.ip.header import Header, parse
 from cpnd.routing.goals import Quality, make_goal
 from cpnd.sdn.frames import ARP, IPV4, IPV6, Frame
 from cpnd.sdn.messages import OWN_COOKIE, Match
@@ -22,7 +23,6 @@ from cpnd.sdn.topology import Link, LinkFilter
 ICMPV6 = 58
 NEIGHBOUR_MESSAGES = (135, 136)  # solicitation and advertisement
 IPV6_FRAGMENT = 44
-_IPV6_OPTIONS = (0, 43, 60)  # hop-by-hop, routing, destination
 _TRANSPORTS = {6: "tcp", 17: "udp", 132: "sctp"}  # those whose ports OpenFlow 1.3 can match
 
 Fields = dict[str, int | str]
@@ -38,7 +38,7 @@ class TrafficClass:
         usual = Quality(10, 1, 0.01)
         self.needs_loss = goal(usual._replace(loss=0.5)) > goal(usual)
         self.needs_jitter = goal(usual._replace(jitter_ms=1000)) > goal(usual)
-        self.tests = _tests(config)
+        self.tests = [(each, classes.Classifier([each])) for each in _tests(config)]
         self._path = named(config.path)
         self._avoided_switches = set(named(config.avoid_nodes))
         self._avoided_links = {frozenset(named(pair)) for pair in config.avoid_links}
@@ -88,13 +88,13 @@ class Classifier:
         if packet is None:
             return None
         if frame.ethertype == IPV6 and packet.protocol == ICMPV6:
-            kind = int.from_bytes(frame.payload[packet.header_bytes :][:1])
+            kind = int.from_bytes(frame.payload[packet.transport_at :][:1])
             if kind in NEIGHBOUR_MESSAGES:
                 return _match(fields | {"ip_proto": ICMPV6, "icmpv6_type": kind}), self.default
         for each in self._classes:
-            for test in each.tests:
+            for test, classifier in each.tests:
                 fields |= _fields_read(test, packet)
-                if not inner.classify([test], packet):
+                if not classifier.classify(packet):
                     break
             else:
                 break
@@ -145,26 +145,21 @@ def _prefixes(texts: Sequence[str]) -> tuple[WirePrefix, ...]:
     return tuple((each.network_address.packed, each.prefixlen) for each in networks)
 
 
-def _ip_packet(frame: Frame) -> inner.InnerPacket | None:
+def _ip_packet(frame: Frame) -> Header | None:
     body, is_v4 = frame.payload, frame.ethertype == IPV4
     length = int.from_bytes(body[2:4]) if is_v4 else 40 + int.from_bytes(body[4:6])
-    packet = inner.parse(body[:length])  # without Ethernet's padding
+    packet = parse(body[:length])  # without Ethernet's padding
     if packet is None or (len(packet.source) == 4) != is_v4:
         return None
-    if not is_v4 and _is_later_fragment(body[: packet.header_bytes]):
-        packet = packet._replace(protocol=IPV6_FRAGMENT)  # a rule must match what the switch sees
-    return packet if packet.protocol in _TRANSPORTS else packet._replace(ports=b"")
+    # A rule must match what the switch sees.
+    if not is_v4 and packet.fragment_offset:
+        packet.protocol = IPV6_FRAGMENT
+    if packet.is_fragment or packet.protocol not in _TRANSPORTS:
+        packet.has_ports, packet.source_port, packet.destination_port = False, 0, 0
+    return packet
 
 
-def _is_later_fragment(headers: bytes) -> bool:
-    """Of an IPv6 packet's headers. Open vSwitch reads no further than such a fragment's own."""
-    kind, start = headers[6], 40
-    while kind in _IPV6_OPTIONS and start + 8 <= len(headers):
-        kind, start = headers[start], start + 8 + 8 * headers[start + 1]
-    return kind == IPV6_FRAGMENT and int.from_bytes(headers[start + 2 : start + 4]) >> 3 > 0
-
-
-def _fields_read(test: ClassRule, packet: inner.InnerPacket) -> Fields:
+def _fields_read(test: ClassRule, packet: Header) -> Fields:
     family = "ipv4" if len(packet.source) == 4 else "ipv6"
     if test.dscp:
         return {"ip_dscp": packet.dscp}
@@ -175,6 +170,6 @@ def _fields_read(test: ClassRule, packet: inner.InnerPacket) -> Fields:
     fields: Fields = {"ip_proto": packet.protocol}
     if test.ports and (transport := _TRANSPORTS.get(packet.protocol)):
         # A fragment has no ports here, and Open vSwitch too reads them as 0.
-        fields[f"{transport}_src"] = int.from_bytes(packet.ports[:2])
-        fields[f"{transport}_dst"] = int.from_bytes(packet.ports[2:])
+        fields[f"{transport}_src"] = packet.source_port
+        fields[f"{transport}_dst"] = packet.destination_port
     return fields

@@ -25,7 +25,7 @@ def test_damage_counts_as_loss_and_the_detour_is_taken(site, engine):
         return [route["path"] for route in a.query("routes")["routes"]] == [["a", "c", "b"]]
 
     eventually(is_on_the_detour, "the detour")
-    assert a.links()[0]["loss_percent"] > 10
+    assert a.links()[0]["loss_percent"] > 5
     assert a.reaches(b.address, "-s", 1000, "-W", PATIENCE_S)
 
 

@@ -5,29 +5,19 @@ The engine is node 2. The test plays its neighbours, nodes 1 and 3, and every ot
 
 import contextlib
 import hashlib
-import os
 import select
 import socket
 from collections import Counter
 from dataclasses import dataclass, field
 
-import pytest
-
 from cpnd.engine import wire
 from cpnd.engine.events import Handshake
 from cpnd.engine.interface import Layer
-from cpnd.host.forwarder import Offloads, Tun
-from cpnd.host.forwarder.python_engine import PythonEngine, lane_of
+from cpnd.host.forwarder import HostEngine, Offloads, Tun
+from cpnd.host.forwarder.events import lane_of
 from cpnd.host.forwarder.sockets import configure
 from cpnd.protocol.ciphers import SUITES
 from tests.forwarder.packets import address
-
-try:
-    from cpnd.host.forwarder.compiled_engine import CompiledEngine
-except ImportError:
-    if os.environ.get("CI"):
-        raise
-    pytest.skip("the compiled engine is not built", allow_module_level=True)
 
 HERE, LEFT, RIGHT, FAR = 2, 1, 3, 4
 LOOPBACK = "127.0.0.1"
@@ -122,7 +112,7 @@ class Output:
 
 
 class Host:
-    def __init__(self, kind, others, offloads=None, family=socket.AF_INET):
+    def __init__(self, others, offloads=None, family=socket.AF_INET):
         """With `offloads`, the TUN device has virtio headers."""
         self.others = others
         self.now = 1000.0
@@ -131,12 +121,7 @@ class Host:
             end.setblocking(False)
             end.setsockopt(socket.SOL_SOCKET, socket.SO_SNDBUF, 4 << 20)
         tun = WillingTun(self.device.fileno(), "test", offloads is not None)
-        if kind == "python":
-            self.engine = PythonEngine(HERE, others.cipher, tun, lambda: self.now)
-            self.engine.wake_at = lambda deadline: None  # its alarm follows the real clock
-        else:
-            offloads = offloads or Offloads()
-            self.engine = CompiledEngine(HERE, others.cipher, tun, offloads, threaded=False)
+        self.engine = HostEngine(HERE, others.cipher, tun, offloads or Offloads(), lambda: self.now)
         self.socket = loopback_socket(family)
         self.port = self.socket.getsockname()[1]
         self.engine.add_socket(self.socket)
@@ -174,8 +159,7 @@ class Host:
 
     def step(self):
         """One round. Returns its events, or None if there was nothing to do."""
-        is_compiled = self.engine.name == "compiled"
-        busy = self.engine.step(self.now) if is_compiled else self.engine.deadline <= self.now
+        busy = self.engine.step()
         return self.engine.poll() if busy or select.select([self.engine], [], [], 0)[0] else None
 
     def wait(self, seconds):
@@ -194,6 +178,7 @@ class Host:
             output.datagrams[node] = sorted(drain(sock), key=lambda datagram: datagram[:4])
         drops = Counter(self.engine.drops())
         output.drops, self._drops = dict(drops - self._drops), drops
+        assert not drops["internal_error"]
         return output
 
     def _without_port(self, event):
@@ -208,31 +193,15 @@ class Host:
         self.kernel.close()
 
 
-class Twins:
-    """Does the same to both engines, and insists on the same outcome, byte for byte."""
+class Bench:
+    """An engine and the other nodes. Each action runs until all is quiet."""
 
     def __init__(self, cipher="aesgcm", family=socket.AF_INET):
         self.others = Others(cipher)
-        self.hosts = [Host(kind, self.others, family=family) for kind in ("python", "compiled")]
+        self.host = Host(self.others, family=family)
 
     def do(self, action):
-        outcomes = []
-        for host in self.hosts:
-            result, output = action(host), host.settle()
-            links = [
-                (
-                    host.engine.link_counts(hop),
-                    host.engine.link_model(hop),
-                    (host.engine.link_addresses(hop) or [None])[0],
-                )
-                for hop in (LEFT, RIGHT)
-            ]
-            kinds = [type(event) for event in output.events]  # as tuples, some are equal
-            captured = host.engine.take_captured()
-            outcomes.append((result, output, kinds, links, host.engine.counters(), captured))
-        for reference, compiled in zip(*outcomes, strict=True):
-            assert reference == compiled, f"python:   {reference}\ncompiled: {compiled}"
-        return outcomes[0][:2]
+        return action(self.host), self.host.settle()
 
     def call(self, method, *arguments):
         return self.do(lambda host: getattr(host.engine, method)(*arguments))
@@ -247,6 +216,5 @@ class Twins:
         return self.do(lambda host: host.wait(seconds))[1]
 
     def close(self):
-        for host in self.hosts:
-            host.close()
+        self.host.close()
         self.others.close()

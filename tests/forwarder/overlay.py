@@ -5,7 +5,7 @@ from ipaddress import ip_network
 from itertools import pairwise, permutations
 
 from cpnd.engine.interface import Layer
-from cpnd.host.forwarder import Offloads, open_socket, open_tun, start_engine
+from cpnd.host.forwarder import HostEngine, Offloads, open_socket, open_tun
 from cpnd.routing.base import Route
 from cpnlab.netns import Shape
 
@@ -54,11 +54,11 @@ class Overlay:
         host.ip(*[f"route add default via {hop} dev eth0 onlink" for hop in addresses(node, 2)])
         return host
 
-    def start(self, offloads=None, kind="compiled", max_datagram=1452, classes=()):
+    def start(self, offloads=None, max_datagram=1452, classes=()):
         self.stop()
         owners = [((s[0].packed, s.prefixlen), node) for node in self.hosts for s in subnets(node)]
         for node, host in self.hosts.items():
-            engine = start_engine(kind, node, "aesgcm", self.tuns[node], offloads or Offloads())
+            engine = HostEngine(node, "aesgcm", self.tuns[node], offloads or Offloads())
             self.engines[node] = engine
             engine.set_prefixes(owners)
             engine.set_classes(classes)

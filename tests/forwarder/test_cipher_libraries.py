@@ -1,4 +1,4 @@
-"""Each library gives the bytes that the Python engine's cipher gives, and refuses what it would."""
+"""Each library gives the bytes that the `cryptography` package gives, and refuses what it would."""
 
 import os
 import platform
@@ -7,7 +7,7 @@ from pathlib import Path
 import pytest
 
 from cpnd.routing.base import Route
-from tests.forwarder.harness import FAR, HERE, LEFT, RIGHT, Twins
+from tests.forwarder.harness import FAR, HERE, LEFT, RIGHT, Bench
 from tests.forwarder.packets import address, udp
 
 # The libraries have their own code for each count of blocks up to 16, and for a last part of one.
@@ -15,32 +15,32 @@ SIZES = *range(300), 1024, 1351, 1352
 
 
 @pytest.fixture(params=["ipsec-mb", "openssl"])
-def twins(request, closed_later, monkeypatch):
+def bench(request, closed_later, monkeypatch):
     has_header = Path("/usr/include/intel-ipsec-mb.h").exists() or os.environ.get("CI")
     if request.param == "ipsec-mb" and not (platform.machine() == "x86_64" and has_header):
         pytest.skip("libipsec-mb is not installed")
     monkeypatch.delenv("CPND_CIPHER_LIBRARY", raising=False)
     if request.param == "openssl":
         monkeypatch.setenv("CPND_CIPHER_LIBRARY", "OpenSSL")
-    twins = closed_later(Twins())
-    assert {each.engine.cipher_library for each in twins.hosts} == {"cryptography", request.param}
-    return twins
+    bench = closed_later(Bench())
+    assert bench.host.engine.cipher_library == request.param
+    return bench
 
 
-def test_it_seals_and_opens_every_size(twins):
-    twins.call("set_route", FAR, 0, Route(((HERE, RIGHT, FAR),)))
+def test_it_seals_and_opens_every_size(bench):
+    bench.call("set_route", FAR, 0, Route(((HERE, RIGHT, FAR),)))
     for size in SIZES:
         outgoing = udp(address(HERE, 4), address(FAR, 4), os.urandom(size))
-        (sent,) = twins.packets(outgoing).datagrams[RIGHT]
-        assert twins.others.opened(FAR, sent) == outgoing
+        (sent,) = bench.packets(outgoing).datagrams[RIGHT]
+        assert bench.others.opened(FAR, sent) == outgoing
         incoming = udp(address(LEFT, 4), address(HERE, 4), os.urandom(size))
-        assert twins.datagrams(twins.others.dumb((LEFT, HERE), incoming)).packets == [incoming]
+        assert bench.datagrams(bench.others.dumb((LEFT, HERE), incoming)).packets == [incoming]
 
 
-def test_it_refuses_a_change_to_any_byte(twins):
+def test_it_refuses_a_change_to_any_byte(bench):
     packet = udp(address(LEFT, 4), address(HERE, 4), bytes(40))
-    for at in range(len(twins.others.dumb((LEFT, HERE), packet))):
-        damaged = bytearray(twins.others.dumb((LEFT, HERE), packet))
+    for at in range(len(bench.others.dumb((LEFT, HERE), packet))):
+        damaged = bytearray(bench.others.dumb((LEFT, HERE), packet))
         damaged[at] ^= 0x80
-        output = twins.datagrams(bytes(damaged))
+        output = bench.datagrams(bytes(damaged))
         assert (output.packets, sum(output.drops.values())) == ([], 1)

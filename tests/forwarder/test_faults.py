@@ -12,7 +12,6 @@ from cpnlab.netns import Shape, wait_until
 from tests.forwarder.overlay import DEVICE, addresses
 
 pytestmark = pytest.mark.root
-both_engines = pytest.mark.parametrize("kind", ["compiled", "python"])
 
 FIREWALL = "table inet wall { chain out { type filter hook output priority 0; oif eth0 drop; }; }"
 FAULTS = {  # the node, what breaks and mends it, and the count that shows it
@@ -43,10 +42,9 @@ def run_engines(overlay):
         engine.poll()
 
 
-@both_engines
-def test_sends_and_writes_fail_for_a_while(make_overlay, closed_later, kind):
+def test_sends_and_writes_fail_for_a_while(make_overlay, closed_later):
     overlay = make_overlay()
-    overlay.start(kind=kind)
+    overlay.start()
     offloads = [engine.offloads() for engine in overlay.engines.values()]
     sender, receiver = (closed_later(host.socket()) for host in overlay.hosts.values())
     receiver.bind(("", 9000))
@@ -75,10 +73,9 @@ def test_sends_and_writes_fail_for_a_while(make_overlay, closed_later, kind):
     assert [engine.offloads() for engine in overlay.engines.values()] == offloads
 
 
-@both_engines
-def test_a_removed_device_is_reported_and_the_engine_does_not_spin(make_overlay, kind):
+def test_a_removed_device_is_reported_and_the_engine_does_not_spin(make_overlay):
     overlay = make_overlay()
-    overlay.start(kind=kind)
+    overlay.start()
     engine = overlay.engines[1]
     assert engine.failure() is None
     overlay.hosts[1].ip(f"link delete {DEVICE}")

@@ -34,7 +34,7 @@ SO_NO_CHECK = 11
 @pytest.fixture
 def make_host(closed_later):
     def make(**switches):
-        host = closed_later(Host("compiled", closed_later(Others()), Offloads(**switches)))
+        host = closed_later(Host(closed_later(Others()), Offloads(**switches)))
         host.engine.set_route(LEFT, 0, Route(((HERE, LEFT),)))
         return host
 

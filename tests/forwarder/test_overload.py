@@ -20,7 +20,7 @@ def small_receive_buffer(host):
 
 def test_a_flooded_relay_sheds_the_bulk_class_and_nothing_else(closed_later):
     others = closed_later(Others())
-    host = closed_later(Host("compiled", others))
+    host = closed_later(Host(others))
     small_receive_buffer(host)
     path, events, relayed = (LEFT, HERE, RIGHT), [], []
     for _ in range(ROUNDS):
@@ -40,23 +40,9 @@ def test_a_flooded_relay_sheds_the_bulk_class_and_nothing_else(closed_later):
     assert counts.received == counts.expected == 40 * ROUNDS
 
 
-def test_a_flooded_python_engine_sheds_data_before_control(closed_later):
-    others = closed_later(Others())
-    host = closed_later(Host("python", others))
-    small_receive_buffer(host)
-    events = []
-    for _ in range(ROUNDS):
-        host.put_datagrams([others.dumb((LEFT, HERE, 9), bytes(100)) for _ in range(80)])
-        host.put_datagrams([others.frame(LEFT, b"\x03")])
-        events += host.step()
-    output = host.settle()
-    assert sum(isinstance(event, Frame) for event in events + output.events) == ROUNDS
-    assert output.drops["overload"]
-
-
 @pytest.mark.parametrize("has_voice", [True, False])
 def test_a_flooded_source_sheds_only_to_protect_another_class(closed_later, has_voice):
-    host = closed_later(Host("compiled", closed_later(Others())))
+    host = closed_later(Host(closed_later(Others())))
     host.engine.set_classes([ClassRule(VOICE, dscp=(46,))])
     for class_id in 0, VOICE:
         host.engine.set_route(LEFT, class_id, Route(((HERE, LEFT),)))

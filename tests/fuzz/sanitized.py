@@ -1,11 +1,22 @@
-"""A pytest plug-in that puts the build named by SANITIZED_ENGINE in place of the usual one."""
+"""A pytest plug-in that builds cpnd/native with the sanitizers, and loads that build."""
 
-import importlib.util
 import os
-import sys
+import subprocess
+import sysconfig
+from pathlib import Path
 
-NAME = "cpnd.host.forwarder._native"
+import cpnd.native
 
-spec = importlib.util.spec_from_file_location(NAME, os.path.abspath(os.environ["SANITIZED_ENGINE"]))
-sys.modules[NAME] = importlib.util.module_from_spec(spec)
-spec.loader.exec_module(sys.modules[NAME])
+TRANSLATED, SANITIZED = Path("build/cython/cpnd/native"), Path("build/sanitized")
+FLAGS = "-shared -fPIC -g1 -O1 -fwrapv -fsanitize=address,undefined -fno-sanitize-recover=all"
+LIBRARIES = {"cipher": ["-lcrypto"], "ipsec_mb": ["-lIPSec_MB", "-lcrypto"]}
+
+SANITIZED.mkdir(parents=True, exist_ok=True)
+for module in Path(cpnd.native.__path__[0]).glob("*.so"):
+    name = module.name.partition(".")[0]
+    source, target = TRANSLATED / f"{name}.c", SANITIZED / module.name
+    if not target.exists() or target.stat().st_mtime < source.stat().st_mtime:
+        include = f"-I{sysconfig.get_path('include')}"
+        command = ["gcc", *FLAGS.split(), include, source, *LIBRARIES.get(name, []), "-o", target]
+        subprocess.run(command, check=True, env=os.environ | {"LD_PRELOAD": ""})
+cpnd.native.__path__[:] = [str(SANITIZED.resolve())]

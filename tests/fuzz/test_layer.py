@@ -1,17 +1,19 @@
-"""Runs both engines' link layers on the same bad lines, among neighbours that sometimes lie."""
+"""Runs the link layer on bad lines, among neighbours that sometimes lie."""
 
 import heapq
 import itertools
+import struct
 from collections import Counter
 from contextlib import closing
 
 from cpnd.engine import wire
 from cpnd.engine.interface import Layer, Treatment
-from cpnd.protocol.reference.layer import packet, protection, receipts
+from cpnd.engine.linklayer import receipts
+from cpnd.native.buffer import allocate
 from cpnd.routing.base import Route
 from cpnlab.lines import Line, Shape
 from tests.forwarder import packets
-from tests.forwarder.harness import END_TO_END, FAR, HERE, LEFT, RIGHT, Twins
+from tests.forwarder.harness import END_TO_END, FAR, HERE, LEFT, RIGHT, Bench
 from tests.fuzz.mutation import maybe_mutate
 
 STEPS = 600
@@ -21,21 +23,21 @@ INCOMING = [(LEFT, HERE), (FAR, LEFT, HERE), (LEFT, HERE, RIGHT), (FAR, LEFT, HE
 
 
 class Fuzzer:
-    def __init__(self, random, twins):
-        self.random, self.pick, self.twins, self.others = random, random.choice, twins, twins.others
+    def __init__(self, random, bench):
+        self.random, self.pick, self.bench, self.others = random, random.choice, bench, bench.others
         self.numbers, self.ties = Counter(), itertools.count()
         self.lines, self.arrivals = {}, {hop: receipts.Arrivals() for hop in HOPS}
         self.pending = []  # receipts on their way: when, a tie-breaker, the link and the body
-        self.seen = []  # frames that the engines sent
+        self.seen = []  # frames that the engine sent
         self.burst, self.ecn = self.pick((1, 4, 12)), self.pick((0, 2))
         for hop in HOPS:
-            twins.call("set_link_layer", hop, True)
+            bench.call("set_link_layer", hop, True)
             self.change_line(hop)
-        twins.call("set_route", FAR, 0, Route(tuple(PATHS[:2]), (1, 2), protected=True))
+        bench.call("set_route", FAR, 0, Route(tuple(PATHS[:2]), (1, 2), protected=True))
 
     @property
     def now(self):
-        return self.twins.hosts[0].now
+        return self.bench.host.now
 
     def carry(self, output):
         """Play the lines and the neighbours' receipts."""
@@ -45,16 +47,17 @@ class Fuzzer:
             if body[0] == wire.DUMB:
                 self.seen[50:] = []
                 self.seen.insert(0, (hop, body, payload))
-            number = {wire.DUMB: body[-packet.TRAILER.size :], wire.POLL: body[1:]}.get(body[0])
+            number = {wire.DUMB: body[-wire.TRAILER.size :], wire.POLL: body[1:]}.get(body[0])
             if number and (at := self.lines[hop].arrival(len(datagram), self.now)):
                 self.arrivals[hop].add(int.from_bytes(number[:2]), at, True)
                 if self.random.random() < 0.4:
-                    receipt = self.arrivals[hop].receipt(at)
+                    self.arrivals[hop].write_receipt(written := allocate(200), at)
+                    receipt = written.to_bytes()
                     heapq.heappush(self.pending, (at + 0.005, next(self.ties), hop, receipt))
 
     def receive(self, hop, body, payload=b"", lies=0.1):
         frame = self.others.frame(hop, maybe_mutate(self.random, body, lies), payload)
-        self.carry(self.twins.datagrams(frame, sender=hop))
+        self.carry(self.bench.datagrams(frame, sender=hop))
 
     def inner(self, source, destination):
         version, ecn = self.pick((4, 6)), self.pick((self.ecn,) * 9 + (0, 1, 3))
@@ -66,7 +69,7 @@ class Fuzzer:
     # Each of these is one step.
 
     def send_packets(self):
-        self.carry(self.twins.packets(*[self.inner(HERE, FAR)] * self.burst))
+        self.carry(self.bench.packets(*[self.inner(HERE, FAR)] * self.burst))
 
     def receive_packets(self):
         path, made = self.pick(INCOMING), []
@@ -77,7 +80,7 @@ class Fuzzer:
             payload = self.others.payload(path[0], self.inner(path[0], HERE))
             trailer = self.random.getrandbits(6) << 10, self.pick((0, 1, 1, 1, 2, 9000))
             self.numbers[LEFT] += self.pick((1, 1, 1, 1, 2))
-            header = route + packet.TRAILER.pack(self.numbers[LEFT], *trailer, self.pick((0, 50)))
+            header = route + wire.TRAILER.pack(self.numbers[LEFT], *trailer, self.pick((0, 50)))
             payloads = self.pick([[payload]] * 5 + [[payload[:8]], [payload[:8], payload], []])
             made += [(bytes(header), maybe_mutate(self.random, each, 0.03)) for each in payloads]
         if self.random.random() < 0.3:
@@ -90,11 +93,11 @@ class Fuzzer:
             return
         hop, body, payload = self.pick(self.seen)
         back = packets.put(body, wire.POSITION_OFFSET, max(body[wire.POSITION_OFFSET] - 1, 0), 1)
-        figures = protection.PRESSURE.pack(self.pick((0, 5, 900)), self.pick((0, 100, 5000)))
+        figures = struct.pack("!HI", self.pick((0, 5, 900)), self.pick((0, 100, 5000)))
         if self.random.random() < 0.5:
             self.receive(hop, packets.put(back, 1, back[1] | wire.RETURNED, 1), payload)
         else:
-            self.receive(hop, bytes([wire.PRESSURE]) + back[1 : -packet.TRAILER.size] + figures)
+            self.receive(hop, bytes([wire.PRESSURE]) + back[1 : -wire.TRAILER.size] + figures)
 
     def hear_a_poll(self):
         self.receive(self.pick(HOPS), bytes([wire.POLL]) + self.random.randbytes(2))
@@ -103,7 +106,7 @@ class Fuzzer:
         seconds = self.pick((0.001, 0.004, 0.01, 0.02))
         if self.random.random() < 0.01:
             seconds = self.pick((0.8, 4, 11, 130))
-        self.carry(self.twins.wait(seconds))
+        self.carry(self.bench.wait(seconds))
         while self.pending and self.pending[0][0] <= self.now:
             self.receive(*heapq.heappop(self.pending)[2:], lies=0.01)
 
@@ -134,16 +137,16 @@ class Fuzzer:
             ("set_link", hop, self.pick((600, 1472, 1472)), True),
             ("set_treatments", {self.pick((0, 1)): treatment}),
         ]
-        self.carry(self.twins.call(*self.pick(calls))[1])
+        self.carry(self.bench.call(*self.pick(calls))[1])
 
     def restart(self):
         hop, index = self.pick(HOPS), self.pick((END_TO_END + FAR, END_TO_END + 50))
-        self.twins.call("remove_link", hop)
+        self.bench.call("remove_link", hop)
         self.others.counters[hop] = 0
-        self.twins.do(lambda host: host.link(hop))
-        self.twins.call("set_link_layer", hop, True)
-        self.twins.call("remove_session", index)
-        self.twins.do(lambda host: host.session(index, Layer.END_TO_END, FAR))
+        self.bench.do(lambda host: host.link(hop))
+        self.bench.call("set_link_layer", hop, True)
+        self.bench.call("remove_session", index)
+        self.bench.do(lambda host: host.session(index, Layer.END_TO_END, FAR))
 
     def step(self):
         weights = {
@@ -159,12 +162,12 @@ class Fuzzer:
         self.random.choices(list(weights), list(weights.values()))[0]()
 
 
-def test_both_layers_do_the_same(seeded_runs):
+def test_the_link_layer_stays_whole(seeded_runs):
     reached = set()
     for random in seeded_runs(8):
-        with closing(Twins()) as twins:
-            fuzzer = Fuzzer(random, twins)
-            engine = twins.hosts[0].engine
+        with closing(Bench()) as bench:
+            fuzzer = Fuzzer(random, bench)
+            engine = bench.host.engine
             for _ in range(STEPS):
                 fuzzer.step()
                 figures = engine.link_model(fuzzer.pick(HOPS))._asdict() | engine.drops()

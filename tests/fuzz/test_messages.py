@@ -7,7 +7,8 @@ from contextlib import suppress
 
 from cpnd.ctl import cbr
 from cpnd.daemon.control import ControlServer
-from cpnd.protocol import icmp, inner
+from cpnd.engine.ip.header import parse
+from cpnd.protocol import icmp
 from cpnd.sdn import codec, frames
 from cpnd.sdn.messages import OWN_COOKIE
 from tests.forwarder import packets
@@ -90,8 +91,8 @@ def test_an_icmp_error_is_a_whole_packet_to_the_sender(seeded_runs):
             ends = packets.address(1, version), packets.address(2, version)
             packet = packets.ip(*ends, protocol, random.randbytes(random.choice((0, 1, 8, 1400))))
             packet = mutate(random, packet)
-            if (parsed := inner.parse(packet)) and (error := icmp.unreachable(packet)):
-                assert inner.parse(error).destination == parsed.source
+            if (parsed := parse(packet)) and (error := icmp.unreachable(packet)):
+                assert parse(error).destination == parsed.source
 
 
 def test_each_line_to_the_control_socket_gets_one_answer(seeded_runs, tmp_path, caplog):

@@ -14,7 +14,7 @@ from cpnd.routing.ga import GeneticSearch
 from cpnd.routing.registry import BUILT_IN
 from cpnlab.sim import Simulation
 from tests.fuzz.mutation import mutate, mutate_value
-from tests.simulated import DIAMOND, flow, network
+from tests.simulated import DIAMOND, flow, intercept, network
 
 TOPICS = ("status", "links", "routes", "counters")
 ALGORITHM_TOPICS = ("state", "mailboxes", "rnn", "ga", "explain", "areas")
@@ -33,13 +33,11 @@ def damage_body(random, body):
 
 def corrupt(host, random, chance):
     """Change what the host sends, just before it is sealed or signed."""
-    engine, keyring = host.engine, host.node._keyring
-    transmit, initiate, receive = engine._transmit, keyring.initiate, keyring.receive
+    keyring = host.node._keyring
+    initiate, receive = keyring.initiate, keyring.receive
 
-    def transmit_damaged(link, body, payload, *more):
-        transmit(
-            link, damage_body(random, body) if random.random() < chance else body, payload, *more
-        )
+    def damage_frame(hop, body, payload):
+        return damage_body(random, body)[:60_000] if random.random() < chance else body
 
     def damage_handshake(channel, message):
         if not message or random.random() > 2 * chance:
@@ -51,7 +49,8 @@ def corrupt(host, random, chance):
         outcome = receive(layer, message)
         return outcome and outcome._replace(response=damage_handshake(*outcome))
 
-    engine._transmit, keyring.receive = transmit_damaged, answer_damaged
+    intercept(host, damage_frame)
+    keyring.receive = answer_damaged
     keyring.initiate = lambda channel: damage_handshake(channel, initiate(channel))
 
 

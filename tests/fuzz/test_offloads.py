@@ -1,10 +1,10 @@
-"""Random runs into the compiled engine's splitter, and random segments into its merger."""
+"""Random runs into the TUN device's splitter, and random segments into its merger."""
 
 from collections import defaultdict
 from contextlib import closing
 
+from cpnd.engine.ip.header import parse
 from cpnd.host.forwarder import Offloads
-from cpnd.protocol import inner
 from cpnd.routing.base import Route
 from tests.forwarder import packets
 from tests.forwarder.harness import HERE, LEFT, Host, Others
@@ -32,7 +32,7 @@ def random_run(random, source, destination):
 
 def test_splitting(seeded_runs):
     for random in seeded_runs(2):
-        with closing(Others()) as others, closing(Host("compiled", others, Offloads())) as host:
+        with closing(Others()) as others, closing(Host(others, Offloads())) as host:
             host.engine.set_route(LEFT, 0, Route(((HERE, LEFT),)))
             for _ in range(150):
                 run, segment_bytes = random_run(random, HERE, LEFT)
@@ -58,13 +58,14 @@ def by_flow(sequence):
     for packet in sequence:
         if packet[0] == 0x45 and packet[6] & 0x40:  # a packet that may not be cut needs no id
             packet = packets.put(packets.put(packet, 4, 0), 10, 0)
-        parsed = inner.parse(packet)
-        flows[parsed.source, parsed.protocol, parsed.ports].append(packet)
+        parsed = parse(packet)
+        ports = None if parsed.is_fragment else (parsed.source_port, parsed.destination_port)
+        flows[parsed.source, parsed.protocol, ports].append(packet)
     return flows
 
 
 def is_deliverable(packet):
-    parsed = inner.parse(packet)
+    parsed = parse(packet)
     ends = [(address(LEFT, version), address(HERE, version)) for version in (4, 6)]
     return parsed and (parsed.source, parsed.destination) in ends
 
@@ -72,7 +73,7 @@ def is_deliverable(packet):
 def test_merging_changes_no_byte_and_no_flows_order(seeded_runs):
     merged = 0
     for random in seeded_runs(2):
-        with closing(Others()) as others, closing(Host("compiled", others, Offloads())) as host:
+        with closing(Others()) as others, closing(Host(others, Offloads())) as host:
             for _ in range(60):
                 count = random.choice((1, 2, 20))
                 runs = [

@@ -26,7 +26,7 @@ def cut(simulation, near, far, start, seconds):
 def queue_everything(simulation, near, far):
     """As in a modem, where an urgent frame waits with the rest."""
     for wire in simulation.wires(near, far) + simulation.wires(far, near):
-        wire.send = lambda datagram, size, urgent, send=wire.send: send(datagram, size, False)
+        wire.honours_urgency = False
 
 
 def bytes_sent(simulation, name):

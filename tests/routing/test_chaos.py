@@ -9,7 +9,7 @@ import pytest
 
 from cpnd.engine import wire
 from cpnlab.sim import Simulation
-from tests.simulated import flow, network
+from tests.simulated import flow, intercept, network
 
 SEEDS = int(os.environ.get("CHAOS_SEEDS", "6"))
 FAULTS = 14
@@ -37,18 +37,16 @@ class Chaos:
 
     def watch(self, name):
         """Count how often each sealed payload leaves this node, unless the link layer has it."""
-        engine = self.simulation.hosts[name].engine
-        transmit = engine._transmit
 
-        def counting(link, body, payload, *rest):
+        def counting(hop, body, payload):
             is_data = len(payload) > wire.PAYLOAD_OVERHEAD and payload[0] == wire.TRANSPORT
             if is_data and body[1] & wire.PROTECTED:
                 self.protected += 1
             elif is_data:
-                self.relayed[name, link.hop, body[4], payload] += 1  # body[4] tells copies apart
-            transmit(link, body, payload, *rest)
+                self.relayed[name, hop, body[4], payload] += 1  # body[4] tells copies apart
+            return body
 
-        engine._transmit = counting
+        intercept(self.simulation.hosts[name], counting)
 
     def some_link(self):
         return self.random.choice(
@@ -151,7 +149,7 @@ def test_chaos(seed):
     simulation.run(RECOVERY_S)
     for name in chaos.names:
         engine = simulation.hosts[name].engine
-        assert engine.kept_bytes == engine.queued_bytes == 0
+        assert engine.context.kept_bytes == engine.context.queued_bytes == 0
         status = simulation.query(name, "status")
         assert status["state_entries"] < 500
         assert status["sessions"] <= 12 * (status["links"] + len(chaos.names))

@@ -4,7 +4,18 @@ import pytest
 
 from cpnd.engine import wire
 from cpnlab.sim import Simulation
-from tests.simulated import DIAMOND, FAST, SLOW, drops, events, flow, lost, network, seconds_until
+from tests.simulated import (
+    DIAMOND,
+    FAST,
+    SLOW,
+    drops,
+    events,
+    flow,
+    intercept,
+    lost,
+    network,
+    seconds_until,
+)
 
 HEALTHY = {"state": "up", "delay_ms": 5, "loss_percent": 0}
 
@@ -77,14 +88,11 @@ def test_a_relay_that_is_stopped_is_left_at_once():
 @pytest.mark.parametrize("spares_probes", [False, True])
 def test_a_relay_that_drops_what_it_should_forward_is_left(spares_probes):
     simulation, record = settled()
-    engine = simulation.hosts["b"].engine
-    transmit = engine._transmit
 
-    def drop(link, body, payload, *rest):
-        if body[0] != wire.DUMB or (spares_probes and not payload):
-            transmit(link, body, payload, *rest)
+    def drop(hop, body, payload):
+        return body if body[0] != wire.DUMB or (spares_probes and not payload) else None
 
-    engine._transmit = drop
+    intercept(simulation.hosts["b"], drop)
     seconds_until(simulation, takes(simulation, SLOW), 2)
     simulation.run(60)
     assert lost(record) < (0.12 if spares_probes else 0.02) * record.sent_count

@@ -7,7 +7,7 @@ from cpnd.daemon.client import Json
 from cpnd.daemon.history.samples import Reading, Sample, Sampler, Subject
 from cpnd.daemon.history.spells import Spell, Spells
 from cpnd.daemon.history.store import Batch
-from cpnd.engine.interface import Engine
+from cpnd.engine.core import Engine
 from cpnd.protocol.node import Node
 from cpnd.routing.naming import hop_name
 

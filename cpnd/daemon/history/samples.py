@@ -3,7 +3,7 @@
 from collections.abc import Iterator
 from typing import NamedTuple
 
-from cpnd.engine.interface import Engine
+from cpnd.engine.core import Engine
 from cpnd.protocol.node import Node
 from cpnd.routing.base import Router
 from cpnd.routing.naming import class_name, hop_name, node_name

@@ -1,7 +1,6 @@
 """A descriptor that turns readable after a while. Python has os.timerfd_create only from 3.13."""
 
 import ctypes
-import math
 import os
 import time
 
@@ -16,11 +15,8 @@ class Alarm:
             raise OSError(ctypes.get_errno(), os.strerror(ctypes.get_errno()))
 
     def set(self, wait_s: float) -> None:
-        wait_ns = 0 if wait_s == math.inf else max(1, int(wait_s * 1e9))
+        wait_ns = max(1, int(wait_s * 1e9))
         _libc.timerfd_settime(self.fd, 0, _Setting(0, 0, *divmod(wait_ns, 10**9)), None)
-
-    def clear(self) -> None:
-        self.set(math.inf)
 
     def close(self) -> None:
         os.close(self.fd)

@@ -1,95 +1,77 @@
-"""Sending and receiving datagrams for the Python engine."""
+"""The engine's UDP sockets, and the addresses that its datagrams travel between."""
 
-import errno
 import socket
 import struct
-import sys
-from collections.abc import Iterator
 
-from cpnd.engine.interface import Address, Priority
-from cpnd.host.forwarder.sockets import (
-    IP_PKTINFO,
-    MAPPED_PREFIX,
-    NO_HOST,
-    pack_host,
-    unpack_host,
-)
+from cpnd.engine.interface import Address
+from cpnd.engine.output import Ends
+from cpnd.host.forwarder.sockets import MAPPED_PREFIX, pack_host, unpack_host
+from cpnd.native.udp import MAX_RECEIVES, Socket, Target
+
+# The most that a round reads from one device or socket. Each round wakes a reader, which costs more
+# than its packets' cipher if they are few; more than this would not stay in the cache.
+ROUND_BYTES = 512 << 10
+CHECK_EVERY_BYTES = 64 << 10
+DATAGRAM_COST_BYTES = 1024  # about what the kernel charges a buffer beyond the data
+MAX_SENDERS = 4096  # whose addresses a port remembers
 
 _SO_MEMINFO = 55
-_URGENT_PRIORITY = 6  # the highest that needs no privilege
-_ANCILLARY_BYTES = socket.CMSG_SPACE(20) + socket.CMSG_SPACE(4)
-_TOS = {(socket.IPPROTO_IP, socket.IP_TOS), (socket.IPPROTO_IPV6, socket.IPV6_TCLASS)}
-_SOURCE_GONE = (errno.EINVAL, errno.ENETUNREACH, errno.EADDRNOTAVAIL)
-_REASONS = {errno.EMSGSIZE: "over_interface_mtu", errno.EAGAIN: "send_buffer_full"}
+_ADDRESSES = struct.Struct("!16sIH16s")
 
 
 class Port:
     def __init__(self, sock: socket.socket) -> None:
-        self.socket = sock
+        self.socket, self.native = sock, Socket(sock.fileno())
         self.number: int = sock.getsockname()[1]
-        self._is_dual = sock.family == socket.AF_INET6
-        sock.setsockopt(socket.IPPROTO_IP, socket.IP_RECVTOS, 1)
-        if self._is_dual:
-            sock.setsockopt(socket.IPPROTO_IPV6, socket.IPV6_RECVTCLASS, 1)
+        self.receives = 4  # how many messages to ask for at once
+        self._unchecked_bytes = 0  # read since its queue was last seen to be short
+        self._senders: dict[bytes, UdpEnds] = {}
 
-    def fullness(self) -> tuple[int, int]:
-        """The bytes that wait in the receive buffer, and its size."""
+    def is_behind(self) -> bool:
+        """Whether the kernel is close to dropping datagrams, control packets among them."""
+        if self._unchecked_bytes < CHECK_EVERY_BYTES:
+            return False
         queued, size = struct.unpack(
             "II", self.socket.getsockopt(socket.SOL_SOCKET, _SO_MEMINFO, 8)
         )
-        return queued, size
+        if queued > size // 2:
+            return True
+        self._unchecked_bytes = 0
+        return False
 
-    def receive(self, most: int) -> Iterator[tuple[bytes, Address, Address, int]]:
-        """Datagrams, each with its remote and local address and its outer DSCP and ECN."""
-        for _ in range(most):
-            try:
-                data, ancillary, _, sender = self.socket.recvmsg(65535, _ANCILLARY_BYTES)
-            except OSError:
-                return
-            host, local, tos = sender[0], NO_HOST, 0
-            if self._is_dual:
-                host = unpack_host(pack_host(host)[0], sender[3])
-            for level, kind, info in ancillary:
-                if (level, kind) in _TOS:
-                    tos = int.from_bytes(info, sys.byteorder)
-                else:
-                    local = info[:16] if self._is_dual else MAPPED_PREFIX + info[8:12]
-            yield data, (host, sender[1]), (unpack_host(local), self.number), tos
-
-    def send(
-        self, data: bytes, remote: Address, source: str, priority: Priority, tos: int
-    ) -> str | None:
-        """Returns the reason if the datagram was dropped."""
-        if priority is Priority.URGENT:
-            self.socket.setsockopt(socket.SOL_SOCKET, socket.SO_PRIORITY, _URGENT_PRIORITY)
-        try:
-            self._send(data, remote, source, tos)
-        except OSError as error:
-            if source and error.errno in _SOURCE_GONE:
-                return self.send(data, remote, "", priority, tos)
-            return _REASONS.get(error.errno or 0, "send_failed")
-        finally:
-            if priority is Priority.URGENT:
-                self.socket.setsockopt(socket.SOL_SOCKET, socket.SO_PRIORITY, 0)
-        return None
-
-    def _send(self, data: bytes, remote: Address, source: str, tos: int) -> None:
-        host, port = remote
-        ancillary = []
-        if source and (":" in source) == (":" in host):
-            packed = pack_host(source)[0]
-            if self._is_dual:
-                ancillary = [(socket.IPPROTO_IPV6, socket.IPV6_PKTINFO, packed + bytes(4))]
-            else:
-                ancillary = [(socket.IPPROTO_IP, IP_PKTINFO, bytes(4) + packed[12:] + bytes(4))]
-        if tos and ":" in host:
-            ancillary.append((socket.IPPROTO_IPV6, socket.IPV6_TCLASS, struct.pack("i", tos)))
-        elif tos:
-            ancillary.append((socket.IPPROTO_IP, socket.IP_TOS, struct.pack("i", tos)))
-        if ":" in host and not self._is_dual:
-            raise OSError(errno.EAFNOSUPPORT, "this host has no IPv6")
-        if ":" in host:
-            target: tuple[object, ...] = (host.partition("%")[0], port, 0, pack_host(host)[1])
+    def count_read(self, messages: int, size: int) -> None:
+        if messages < self.receives:
+            self._unchecked_bytes = 0
         else:
-            target = (f"::ffff:{host}" if self._is_dual else host, port)
-        self.socket.sendmsg([data], ancillary, 0, target)
+            size += messages * DATAGRAM_COST_BYTES
+            self._unchecked_bytes += size
+            self.receives = min(ROUND_BYTES * messages // size + 1, MAX_RECEIVES)
+
+    def ends_of(self, addresses: bytes) -> "UdpEnds":
+        """For `Inbox.addresses`."""
+        ends = self._senders.get(addresses)
+        if ends is None:
+            if len(self._senders) == MAX_SENDERS:
+                self._senders.clear()
+            host, scope, port, local = _ADDRESSES.unpack(addresses)
+            ends = UdpEnds((unpack_host(host, scope), port), (unpack_host(local), self.number))
+            self._senders[addresses] = ends
+        return ends
+
+
+class UdpEnds(Ends):
+    def __init__(self, remote: Address, local: Address) -> None:
+        super().__init__(remote, local)
+        self._target: Target | None = None
+        self._ports: dict[int, Port] | None = None
+
+    def target_among(self, ports: dict[int, Port]) -> Target | None:
+        """None if no socket can reach it. A change of sockets brings a new dictionary."""
+        if ports is not self._ports:
+            self._ports, self._target = ports, None
+            port = ports.get(self.local[1]) or next(iter(ports.values()), None)
+            host, scope = pack_host(self.remote[0])
+            if port and (port.socket.family == socket.AF_INET6 or host.startswith(MAPPED_PREFIX)):
+                source = pack_host(self.local[0])[0]
+                self._target = Target(port.native, host, scope, self.remote[1], source)
+        return self._target

@@ -7,10 +7,9 @@ import socket
 import struct
 from dataclasses import dataclass
 
-from cpnd.host.forwarder.contract import Offloads
+from cpnd.host.offloads import Offloads
 
 QUEUE_PACKETS = 2048
-VIRTIO_HEADER_BYTES = 10
 GONE = "the TUN device was removed"
 
 # From linux/if_tun.h and linux/sockios.h.

@@ -4,8 +4,9 @@ import math
 
 from cpnd.engine import wire
 from cpnd.engine.interface import LinkModel, Priority
+from cpnd.engine.wire import signed32
 from cpnd.protocol.context import Context
-from cpnd.protocol.messages import WORD, HearingPing, MtuProbe, MtuReply, Ping, Pong, encode, signed
+from cpnd.protocol.messages import WORD, HearingPing, MtuProbe, MtuReply, Ping, Pong, encode
 from cpnd.protocol.monitor import constants as k
 from cpnd.protocol.monitor.capacity import CapacityMeter
 from cpnd.protocol.monitor.liveness import Liveness
@@ -221,13 +222,13 @@ class LinkMonitor:
 
     def on_pong(self, pong: Pong, at: float) -> None:
         now, link, meter, pace = self._timers.now, self.link, self.meter, self.pace
-        elapsed_us = signed(wire.stamp_of(at) - pong.echo)
+        elapsed_us = signed32(wire.stamp_of(at) - pong.echo)
         if not 0 <= pong.held_us <= elapsed_us + 1 or not self._timer:
             return
         round_trip_us, asked_at = max(0, elapsed_us - pong.held_us), at - elapsed_us / 1e6
         self.liveness.on_pong(asked_at, round_trip_us / 1e6, now)
         self._load.on_answer(pong.received, now)
-        reading, own_queue_ms = signed(pong.arrived - pong.echo), 1000 * self._model.line_queue_s
+        reading, own_queue_ms = signed32(pong.arrived - pong.echo), 1000 * self._model.line_queue_s
         meter.add_round_trip(round_trip_us, reading, own_queue_ms, pong.urgent, now)
         link.base_delay_ms, link.quality = meter.base_delay_ms, meter.quality()
         link.measured_at, frame_bits = now, self._load.frame_bits

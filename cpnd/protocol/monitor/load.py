@@ -3,8 +3,7 @@
 import math
 
 from cpnd.engine.interface import LinkCounts
-from cpnd.engine.wire import MIN_DATAGRAM_BYTES
-from cpnd.protocol.messages import signed
+from cpnd.engine.wire import MIN_DATAGRAM_BYTES, signed32
 from cpnd.protocol.monitor import constants as k
 
 LEAST_FRAME_BYTES = 64  # with its outer headers
@@ -57,7 +56,7 @@ class Load:
         """`received` is the peer's count of frames. The round trip now shows any older queue."""
         before, at = self._delivery
         if now - at >= k.URGENT_S:
-            self._proven_bps = max(0, signed(received - before)) * self.frame_bits / (now - at)
+            self._proven_bps = max(0, signed32(received - before)) * self.frame_bits / (now - at)
             self._delivery = received, now
         self._backlog_bits = 0.0
 

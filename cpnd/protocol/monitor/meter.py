@@ -3,7 +3,7 @@
 import math
 
 from cpnd.engine.interface import LinkModel
-from cpnd.protocol.messages import signed
+from cpnd.engine.wire import signed32
 from cpnd.protocol.monitor import constants as k
 from cpnd.routing.estimators import DelayEstimator, LossEstimator
 from cpnd.routing.goals import Quality
@@ -21,11 +21,11 @@ class _Tally:
         if self.totals is None:
             self.totals = sent, lost
             return 0
-        newly_sent = signed(sent - self.totals[0])
+        newly_sent = signed32(sent - self.totals[0])
         if newly_sent <= 0:
             return 0
         # A late frame lowers the total again. The peak stands until new losses pass it.
-        newly_lost = min(newly_sent, max(0, signed(lost - self.totals[1])))
+        newly_lost = min(newly_sent, max(0, signed32(lost - self.totals[1])))
         self.totals = sent, self.totals[1] + newly_lost
         self.counted = self.counted[0] + newly_sent, self.counted[1] + newly_lost
         self.estimator.add(newly_sent, newly_lost, now)
@@ -67,7 +67,7 @@ class LinkMeter:
             self._window_ends = now + k.MEMORY_S
         self._least = min(self._least, (round_trip_us, reading))
         least_us, least_reading = min(self._least, self._least_before)
-        outward_us = min(max(0, signed(reading - least_reading)), round_trip_us - least_us)
+        outward_us = min(max(0, signed32(reading - least_reading)), round_trip_us - least_us)
         sample_ms = least_us / 2000 + max(0.0, outward_us / 1000 - own_queue_ms)
         # An urgent ping passes the queue, so it can show that the delay has risen but not fallen.
         if not urgent or sample_ms > self.delay.mean + self.delay.bound + k.LEAST_QUEUE_MS:

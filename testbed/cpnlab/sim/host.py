@@ -7,22 +7,24 @@ from random import Random
 from typing import Any
 
 from cpnd.config import Network
+from cpnd.engine.core import Engine
 from cpnd.engine.events import Event
-from cpnd.engine.interface import Address, Priority
+from cpnd.engine.interface import URGENT, Address
+from cpnd.engine.output import Ends, Output
 from cpnd.files import InputError
+from cpnd.native.buffer import Buffer, buffer_of
+from cpnd.native.cipher import OpenSsl
 from cpnd.protocol.ciphers import SIMULATED, Suite
 from cpnd.protocol.node import Node
-from cpnd.protocol.reference import ReferenceEngine
 from cpnd.routing.ga import EXCHANGE_INTERVAL_S, GeneticSearch
+from cpnlab.sim.cipher import NoCipher
 from cpnlab.sim.clock import Clock
-from cpnlab.sim.engine import OpenFrame, UnsealedEngine
 from cpnlab.sim.wire import OUTER_BYTES, Wire
 
 _LOCAL = ("", 1)
-_URGENT = Priority.URGENT
 
 
-class Host:
+class Host(Output):
     """A link's remote address is ("wire", hop), so the engine's own choice picks the wire."""
 
     def __init__(
@@ -34,26 +36,27 @@ class Host:
     ) -> None:
         self._clock, self.name, self.on_packet, self._listener = clock, name, on_packet, listener
         self.wires: dict[int, Wire] = {}  # outgoing, by hop
+        # For faults that no scenario can name. It gets a hop and a datagram, and says what leaves.
+        self.intercept: Callable[[int, bytes], bytes] | None = None
         self.running = False
         self.stalled_until = 0.0
         self.node: Node
-        self.engine: ReferenceEngine
+        self.engine: Engine
         self._events: deque[Event] = deque()
-        self._wake_at = math.inf
+        self._packets: list[bytes] = []
+        self._wake_at = self._tick_at = math.inf  # for the node, and for the engine
         self._ga: GeneticSearch | None = None
         self._ga_running = False
         self._earlier_bytes = (0, 0)
 
     def start(self, network: Network, key: bytes, suite: Suite, random: Random, ga: bool) -> None:
         clock = self._clock
-        if hasattr(self, "engine"):
+        if getattr(self, "engine", None):
             self._earlier_bytes = self.bytes_sent()
         self._events.clear()
-        arguments = (network.node(self.name).id or 0, suite, self, lambda: clock.now)
-        if suite is SIMULATED:
-            self.engine = self._unsealed = UnsealedEngine(*arguments, self.wires)
-        else:
-            self.engine = ReferenceEngine(*arguments)
+        make_cipher = NoCipher if suite is SIMULATED else OpenSsl(suite.name.lower()).cipher
+        self.engine = Engine(network.node(self.name).id or 0, make_cipher, self)
+        self._tick_at = math.inf
         self.node = Node(
             network,
             self.name,
@@ -80,52 +83,66 @@ class Host:
         counters, (data, control) = self.engine.counters(), self._earlier_bytes
         return data + counters["data_bytes"], control + counters["control_bytes"]
 
-    def datagram(
-        self, data: bytes, remote: Address, local: Address, priority: Priority, tos: int = 0
-    ) -> None:
-        self.wires[remote[1]].send(data, len(data) + OUTER_BYTES, priority is _URGENT)
+    # The engine's `Output`
 
-    def packet(self, packet: bytes) -> None:
-        self.on_packet(packet)
+    def clock(self) -> float:
+        return self._clock.now
 
-    def event(self, event: Event) -> None:
+    def end_turn(self) -> None:
+        deadline = self.engine.next_deadline()
+        if deadline < self._tick_at:
+            self._tick_at = deadline
+            self._clock.call_at(deadline, self._tick, deadline)
+
+    def send(self, datagram: Buffer, ends: Ends, priority: int, tos: int, is_bulk: bool) -> bool:
+        self.datagram(datagram.to_bytes(), ends.remote, priority == URGENT)
+        return False
+
+    def datagram(self, data: bytes, remote: Address, is_urgent: bool) -> None:
+        wire = self.wires[remote[1]]
+        if self.intercept is not None:
+            data = self.intercept(remote[1], data)
+        if data:
+            wire.send(data, len(data) + OUTER_BYTES, is_urgent)
+
+    def deliver(self, packet: Buffer) -> None:
+        self._packets.append(packet.to_bytes())
+
+    def report(self, event: Event) -> None:
         self._events.append(event)
 
-    def wake_at(self, deadline: float) -> None:
-        self._clock.call_at(deadline, self._tick, deadline)
+    # What comes to it
 
     def _tick(self, deadline: float) -> None:
         if self._clock.now < self.stalled_until:
             self._clock.call_at(self.stalled_until + 1e-6, self._tick, deadline)  # after its reads
-        elif deadline == self.engine.deadline and self.running:
-            self.engine.tick()
-            if self._events:
-                self.settle()
+        elif deadline == self._tick_at and self.running:
+            self._tick_at = math.inf
+            self.engine.handle_timers(self._clock.now)
+            self._after_engine()
 
-    def receiver(self, hop: int) -> Callable[[bytes | OpenFrame], None]:
-        remote, clock, events = ("wire", hop), self._clock, self._events
+    def _after_engine(self) -> None:
+        self.end_turn()
+        if self._events:
+            self.settle()
+        else:
+            self._hand_over_packets()
 
-        def receive(datagram: bytes | OpenFrame) -> None:
-            if clock.now < self.stalled_until:
-                clock.call_at(self.stalled_until, receive, datagram)
-            elif self.running:
-                if isinstance(datagram, tuple):
-                    self._unsealed.receive_frame(datagram, remote, _LOCAL)
-                else:
-                    self.engine.receive_datagram(datagram, remote, _LOCAL)
-                if events:
-                    self.settle()
+    def _hand_over_packets(self) -> None:
+        """Not from `deliver`: their receiver may answer at once, and the engine is then busy."""
+        while self._packets:
+            self.on_packet(self._packets.pop(0))
 
-        return receive
+    def receiver(self, hop: int) -> Callable[[bytes], None]:
+        return _Socket(self, Ends(("wire", hop), _LOCAL)).receive
 
     def send_packet(self, packet: bytes) -> None:
         if self._clock.now < self.stalled_until:
             self._clock.call_at(self.stalled_until, self.send_packet, packet)
         elif self.running:
-            self.engine.receive_packet(packet)
-            if self._events:
-                self.settle()
-            if self._ga and not self._ga_running:
+            self.engine.handle_packet(buffer_of(packet), False, self._clock.now)
+            self._after_engine()
+            if self._ga is not None and not self._ga_running:
                 # Only a source has measurements to give, so no other node needs its GA run.
                 self._ga_running = True
                 self._exchange_with_ga(None)
@@ -139,6 +156,7 @@ class Host:
         if deadline < self._wake_at:
             self._wake_at = deadline
             self._clock.call_at(deadline, self._wake, deadline)
+        self._hand_over_packets()
 
     def _wake(self, deadline: float) -> None:
         if self._clock.now < self.stalled_until:
@@ -163,3 +181,18 @@ class Host:
             return
         self.settle()
         self._clock.call_at(now + EXCHANGE_INTERVAL_S, self._exchange_with_ga)
+
+
+class _Socket:
+    """Where one wire ends."""
+
+    def __init__(self, host: Host, ends: Ends) -> None:
+        self._host, self._ends = host, ends
+
+    def receive(self, datagram: bytes) -> None:
+        host = self._host
+        if host._clock.now < host.stalled_until:
+            host._clock.call_at(host.stalled_until, self.receive, datagram)
+        elif host.running:
+            host.engine.handle_datagram(buffer_of(datagram), self._ends, 0, host._clock.now)
+            host._after_engine()

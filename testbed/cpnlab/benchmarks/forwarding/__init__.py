@@ -1,6 +1,5 @@
 """cpnlab bench forwarding: speed beside other overlays, and what the daemon costs."""
 
-import importlib.util
 import os
 from enum import StrEnum
 from functools import partial
@@ -78,12 +77,11 @@ def _setups(only: str | None, wireguard_go: Path | None, notes: list[str]) -> di
     if wireguard_go and not (wireguard_go.is_file() and os.access(wireguard_go, os.X_OK)):
         raise InputError(f"--wireguard-go {wireguard_go}: not a program")
     wireguard = str(wireguard_go.absolute()) if wireguard_go else "wireguard-go"
-    is_compiled = importlib.util.find_spec("cpnd.host.forwarder._native") is not None
     with_engine = *program("cpnd"), "--engine"
     known: dict[str, tuple[tunnels.Starter, object]] = {  # with whether it is installed
         VETH: (tunnels.bare, True),
-        OURS: (partial(tunnels.cpnd, command=[*with_engine, "compiled"]), is_compiled),
-        RELEASE_1: (tunnels.release_1, is_compiled and is_in_history()),
+        OURS: (partial(tunnels.cpnd, command=[*with_engine, "compiled"]), True),
+        RELEASE_1: (tunnels.release_1, is_in_history()),
         PYTHON: (partial(tunnels.cpnd, command=[*with_engine, "python"]), True),
         "wireguard-go": (partial(peers.wireguard_go, program=wireguard), find_tool(wireguard)),
         "nebula": (peers.nebula, find_tool("nebula") and find_tool("nebula-cert")),

@@ -12,7 +12,7 @@ from random import Random
 
 from cpnd.config import DEFAULT_PORT, LinkConfig, Network
 from cpnd.daemon.driver import Driver
-from cpnd.host.forwarder import Offloads, Tun, open_socket, start_engine
+from cpnd.host.forwarder import HostEngine, Offloads, Tun, open_socket
 from cpnd.protocol.node import Node
 from cpnd.protocol.plan import link_plans
 from cpnlab.generate import complete
@@ -44,7 +44,7 @@ def _start(network: Network, name: str, key: bytes, sink: socket.socket) -> Node
     own = network.node(name).id or 0
     device = socket.socket(socket.AF_INET, socket.SOCK_DGRAM | socket.SOCK_NONBLOCK)
     device.connect(sink.getsockname())
-    engine = start_engine("compiled", own, network.cipher, Tun(device.detach(), name), Offloads())
+    engine = HostEngine(own, network.cipher, Tun(device.detach(), name), Offloads())
     engine.add_socket(open_socket(port_of(own)))
     node = Node(
         network, name, key, engine, now=time.monotonic(), random=Random(), entropy=os.urandom

@@ -1,0 +1,1 @@
+"""Dumb packets at their source, their relays and their destination."""

@@ -1,0 +1,36 @@
+cimport cython
+from libc.stdint cimport int64_t
+
+from cpnd.engine.context cimport Context
+from cpnd.engine.forwarding.protected cimport ProtectedTransit
+from cpnd.engine.forwarding.transit cimport Transit
+from cpnd.engine.linklayer.neighbour cimport Neighbour, Neighbours
+from cpnd.engine.links.session cimport Session
+from cpnd.engine.output cimport Ends
+from cpnd.engine.table cimport Table
+from cpnd.native.buffer cimport Buffer
+
+cdef int64_t DUMB, FLAGS_OFFSET, FRAGMENT, FRAME_HEADER_BYTES, FRAME_OVERHEAD, INITIATION
+cdef int64_t MAX_FRAME_BYTES, MAX_HANDSHAKE_BYTES, MAX_INDEX, MAX_RANGES, POLL, PRESSURE, PROTECTED
+cdef int64_t RANGE_BYTES, RECEIPT, RECEIPT_BYTES, RESPONSE, TAG_BYTES, TRANSPORT
+
+
+@cython.final
+cdef class Inbound:
+    cdef Context _context
+    cdef Neighbours _neighbours
+    cdef Transit _transit
+    cdef ProtectedTransit _protected
+    cdef Table sessions
+    cdef Buffer _body
+
+    @cython.locals(session=Session, neighbour=Neighbour)
+    cdef receive(self, Buffer datagram, Ends ends)
+    cdef bint _accept(
+        self, Neighbour neighbour, Session session, int64_t counter, int64_t size, Ends ends
+    )
+    cdef _reassemble(self, Neighbour neighbour, Buffer fragment)
+    cdef _dispatch(self, Neighbour neighbour, Buffer body, Buffer payload)
+
+
+cdef bint _is_receipt(Buffer body)

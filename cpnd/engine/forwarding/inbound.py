@@ -1,0 +1,128 @@
+"""Authenticates a datagram, and hands its frame to the part that deals with its kind."""
+
+from cpnd.engine.context import Context
+from cpnd.engine.events import Confirmed, Frame, Handshake
+from cpnd.engine.forwarding.protected import ProtectedTransit
+from cpnd.engine.forwarding.transit import Transit
+from cpnd.engine.linklayer.neighbour import Neighbour, Neighbours
+from cpnd.engine.links.session import Session
+from cpnd.engine.output import Ends
+from cpnd.engine.table import Table
+from cpnd.engine.wire import (
+    DUMB,
+    FLAGS_OFFSET,
+    FRAGMENT,
+    FRAME_HEADER_BYTES,
+    FRAME_OVERHEAD,
+    INITIATION,
+    MAX_FRAME_BYTES,
+    MAX_HANDSHAKE_BYTES,
+    MAX_INDEX,
+    MAX_RANGES,
+    POLL,
+    PRESSURE,
+    PROTECTED,
+    RANGE_BYTES,
+    RECEIPT,
+    RECEIPT_BYTES,
+    RESPONSE,
+    TAG_BYTES,
+    TRANSPORT,
+)
+from cpnd.native.buffer import Buffer
+
+
+class Inbound:
+    def __init__(
+        self,
+        context: Context,
+        neighbours: Neighbours,
+        transit: Transit,
+        protected: ProtectedTransit,
+    ) -> None:
+        self._context, self._neighbours = context, neighbours
+        self._transit, self._protected = transit, protected
+        self.sessions = Table()  # of links, by index
+        self._body = Buffer()
+
+    def receive(self, datagram: Buffer, ends: Ends) -> None:
+        context, size = self._context, datagram.size
+        first_word = datagram.u32(0) if size > FRAME_OVERHEAD else 0
+        if first_word >> 24 != TRANSPORT:
+            if first_word >> 24 in (INITIATION, RESPONSE) and size <= MAX_HANDSHAKE_BYTES:
+                context.output.report(Handshake(datagram.to_bytes(), ends.remote, ends.local))
+            else:
+                context.drop("malformed_datagram")
+            return
+        counter, end = datagram.u32(4), FRAME_HEADER_BYTES + datagram.u16(8)
+        if not FRAME_OVERHEAD < end <= size <= MAX_FRAME_BYTES + FRAME_OVERHEAD:
+            context.drop("malformed_datagram")
+            return
+        session: Session | None = self.sessions.get(first_word & MAX_INDEX)
+        neighbour = None if session is None else self._neighbours.get(session.peer)
+        if session is None or neighbour is None:
+            context.drop("unknown_link_session")
+        elif not session.opener.open(counter, datagram, FRAME_HEADER_BYTES, end):
+            context.drop("link_authentication")
+        elif self._accept(neighbour, session, counter, size, ends):
+            self._body.view(datagram, FRAME_HEADER_BYTES, end - TAG_BYTES)
+            datagram.narrow(end, size)
+            if self._body.u8(0) == FRAGMENT:
+                self._reassemble(neighbour, self._body)
+            else:
+                self._dispatch(neighbour, self._body, datagram)
+
+    def _accept(
+        self, neighbour: Neighbour, session: Session, counter: int, size: int, ends: Ends
+    ) -> bool:
+        """Count an authenticated frame, and follow its addresses if it is the newest."""
+        link, expected = neighbour.link, session.window.next
+        if not session.window.accept(counter):
+            self._context.drop("link_replay")
+            return False
+        if counter >= expected:
+            link.expected += counter + 1 - expected
+            if ends is not link.ends:
+                link.move_to(ends)
+            if not expected:
+                self._context.output.report(Confirmed(session.index))
+        link.received += 1
+        link.received_bytes += size + link.outer_bytes
+        return True
+
+    def _reassemble(self, neighbour: Neighbour, fragment: Buffer) -> None:
+        whole = neighbour.reassembly.add(fragment)
+        if whole is None:
+            return
+        end = 2 + whole.u16(0) if whole.size > 2 else 0
+        if 2 < end <= whole.size and whole.u8(2) != FRAGMENT:
+            self._body.view(whole, 2, end)
+            whole.narrow(end, whole.size)
+            self._dispatch(neighbour, self._body, whole)
+        else:
+            self._context.drop("malformed_frame")
+
+    def _dispatch(self, neighbour: Neighbour, body: Buffer, payload: Buffer) -> None:
+        context, kind = self._context, body.u8(0)
+        if context.capture is not None:
+            context.record(neighbour.link.hop, False, body, payload)
+        if kind == DUMB:
+            if body.size > FLAGS_OFFSET and body.u8(FLAGS_OFFSET) & PROTECTED:
+                self._protected.receive(neighbour, body, payload)
+            else:
+                self._transit.receive(neighbour.link, body, payload)
+        elif kind == RECEIPT and _is_receipt(body):
+            neighbour.on_receipt(body)
+        elif kind == POLL and body.size == 3:
+            neighbour.confirm(body.u16(1), True)
+        elif kind == PRESSURE:
+            self._protected.receive_pressure(neighbour, body)
+        elif kind in (RECEIPT, POLL):
+            context.drop("malformed_frame")
+        else:
+            context.output.report(Frame(neighbour.link.hop, body.to_bytes(), context.now))
+
+
+def _is_receipt(body: Buffer) -> bool:
+    size = body.size - RECEIPT_BYTES
+    return 0 < size <= MAX_RANGES * RANGE_BYTES and not size % RANGE_BYTES

@@ -1,0 +1,117 @@
+"""Puts protected packets on a route's paths, and moves them off a link that is suspect."""
+
+from cpnd.engine.context import Context
+from cpnd.engine.forwarding.peers import Peer, Peers, RouteEntry
+from cpnd.engine.forwarding.route import hop_after, hop_before
+from cpnd.engine.interface import DEFAULT_REPAIR_MS
+from cpnd.engine.ip.header import Header
+from cpnd.engine.linklayer.neighbour import Neighbours
+from cpnd.engine.linklayer.packet import Packet, new_packet
+from cpnd.engine.linklayer.steering import FlowState, SourceRoute, Steering
+from cpnd.engine.table import Table
+from cpnd.engine.wire import (
+    CLASS_OFFSET,
+    ECN_SHIFT,
+    FLOW_MASK,
+    HAS_SPARE,
+    LIGHT,
+    MOVED,
+    RETURNED,
+    TCP,
+)
+from cpnd.native.buffer import Buffer
+
+FLOW_SLOTS = 16384
+SMALL_BYTES = 600  # calls and games send less, and would sooner have a gap than a wait
+
+
+class Multipath:
+    def __init__(self, context: Context, neighbours: Neighbours, peers: Peers) -> None:
+        self._context, self._neighbours, self._peers = context, neighbours, peers
+        self._steering, self._flows = Steering(context, neighbours), Table()
+
+    def send(
+        self, peer: Peer, entry: RouteEntry, header: Header, flow: int, payload: Buffer
+    ) -> None:
+        # A later ACK says all that an earlier one did, so they are a flow of their own.
+        state = self._state_of(flow ^ header.is_bare_ack, peer.node)
+        now, path = self._context.now, entry.paths[0]
+        marks = state.flow & FLOW_MASK | header.ecn << ECN_SHIFT | state.weigh(header.size, now)
+        if len(entry.paths) > 1 and not entry.is_duplicated:
+            if marks & LIGHT:  # it costs little to try the first path even if that is suspect
+                marks |= HAS_SPARE
+            else:
+                best = self._steering.choose(entry.paths, marks)
+                path, marks = path if best is None else best, self._steering.marks
+        ttl_s = (self._context.treatments.repair_ms(entry.class_id) or DEFAULT_REPAIR_MS) / 1000
+        is_stream = header.size >= SMALL_BYTES or (
+            header.protocol == TCP and not header.is_bare_ack
+        )
+        distance = state.follow(payload.u32(4), path.tag, is_stream, ttl_s, now)
+        for index in range(len(entry.paths) if entry.is_duplicated else 1):
+            if index:
+                path = entry.paths[index]
+            packet = new_packet(path.header, payload, marks, distance, now + ttl_s)
+            if now - state.moved_at < ttl_s:
+                packet.flags |= MOVED
+            self._launch(peer, path, packet)
+
+    def _state_of(self, flow: int, destination: int) -> FlowState:
+        state: FlowState | None = self._flows.get(flow & FLOW_SLOTS - 1)
+        if state is None or state.flow != flow or state.destination != destination:
+            state = FlowState(flow, destination)
+            self._flows.put(flow & FLOW_SLOTS - 1, state)
+        return state
+
+    def _launch(self, peer: Peer, path: SourceRoute, packet: Packet) -> None:
+        peer.sent_by_tag.add(path.tag, 1)
+        path.charge(packet.size, self._context.now)
+        self._neighbours.offer(path.first_hop, packet)
+
+    def divert(self, packet: Packet) -> bool:
+        """Send a copy of a packet that is about to leave by another path, or back to its source."""
+        return self._divert(packet)
+
+    def _divert(self, packet: Packet) -> bool:
+        position = packet.position - 1
+        if packet.expires_at <= self._context.now or packet.is_trimmed():
+            return False
+        if not position:
+            return self.reroute(packet)
+        back, marks = hop_before(packet.route, position), packet.marks & ~HAS_SPARE
+        if back == hop_after(packet.route, position):
+            return False
+        copy = new_packet(packet.route, packet.payload, marks, packet.distance, packet.expires_at)
+        copy.flags, copy.position = packet.flags | RETURNED | MOVED, position - 1
+        self._neighbours.offer(back, copy)
+        return True
+
+    def reroute(self, packet: Packet) -> bool:
+        """Send a copy of one of this node's own packets by another path, if there is one."""
+        entry = self._entry_of(packet.route)
+        if entry is None or not entry.is_protected:
+            return False
+        taken = entry.path_of(packet.route)
+        if taken is not None and packet.flags & RETURNED:
+            taken.returned_at = self._context.now
+        path = self._steering.choose(entry.paths, packet.marks)
+        if path is None or path is taken:
+            return False
+        marks = self._steering.marks
+        copy = new_packet(path.header, packet.payload, marks, packet.distance, packet.expires_at)
+        copy.flags |= MOVED
+        self._launch(self._peers.get(packet.route.u16(packet.route.size - 2)), path, copy)
+        return True
+
+    def on_pressure(self, route: Buffer, wait_s: float, rate: float) -> None:
+        entry = self._entry_of(route)
+        path = None if entry is None else entry.path_of(route)
+        if path is not None:
+            path.on_pressure(wait_s, rate, self._context.now)
+
+    def _entry_of(self, route: Buffer) -> RouteEntry | None:
+        peer = self._peers.find(route.u16(route.size - 2))
+        entry: RouteEntry | None = (
+            None if peer is None else peer.routes.get(route.u16(CLASS_OFFSET))
+        )
+        return entry

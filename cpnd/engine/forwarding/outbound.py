@@ -1,0 +1,77 @@
+"""Decides where a packet from this host goes: once for a whole run of segments."""
+
+from cpnd.engine.context import Context
+from cpnd.engine.events import Unroutable
+from cpnd.engine.forwarding.peers import Peer, Peers
+from cpnd.engine.forwarding.source import Source
+from cpnd.engine.ip.classes import Classifier
+from cpnd.engine.ip.fragments import Fragments
+from cpnd.engine.ip.header import Header
+from cpnd.engine.ip.owners import Owners
+from cpnd.native.buffer import Buffer, buffer_of
+
+
+class Outbound:
+    def __init__(self, context: Context, owners: Owners, peers: Peers, source: Source) -> None:
+        self._context, self._owners, self._peers, self._source = context, owners, peers, source
+        self.classifier, self._fragments, self._header = Classifier(), Fragments(), Header()
+        # What was decided for the last packet.
+        self._peer: Peer | None = None
+        self._class_id = self._flow = 0
+
+    def receive(self, packet: Buffer, continues: bool) -> None:
+        context, header = self._context, self._header
+        if context.capture is not None:
+            context.record(0, True, packet, context.nothing)
+        if continues and self._peer is not None:
+            header.size = packet.size
+            self._send(self._peer, packet)
+            return
+        self._peer = None
+        if not header.parse(packet):
+            context.drop("malformed_packet")
+        elif header.is_fragment:
+            self._receive_fragment(packet)
+        else:
+            self._decide(packet)
+
+    def _receive_fragment(self, packet: Buffer) -> None:
+        context, header = self._context, self._header
+        if not self._fragments.complete(header, context.now) and self.classifier.reads_ports:
+            given_up = self._fragments.hold(header, packet.to_bytes(), context.now)
+            context.drops["first_fragment_missing"] += given_up
+            return
+        self._decide(packet)
+        if not header.fragment_offset:
+            for data in self._fragments.release(header, context.now):
+                early = buffer_of(data)
+                header.parse(early)
+                self._receive_fragment(early)
+
+    def _decide(self, packet: Buffer) -> None:
+        context, header, owners = self._context, self._header, self._owners
+        owner = owners.prefixes.of_destination(header)
+        if context.output.is_own_datagram(header):
+            context.drop("tunnel_loop")
+        elif header.is_multicast():
+            context.drop("multicast")
+        elif not owners.includes(owners.prefixes.of_source(header), context.node):
+            context.drop("foreign_source")
+        elif not owner or owners.includes(owner, context.node):
+            context.drop("no_destination")
+            context.output.report(Unroutable(packet.to_bytes()))
+        else:
+            class_id = self.classifier.classify(header)
+            destination = owners.choose(owner, class_id, header, context.now)
+            if not destination:
+                context.output.report(Unroutable(packet.to_bytes(), owner, class_id))
+            elif not context.overload.admits_sent(class_id, context.now):
+                context.drop("overload")
+            else:
+                self._class_id, self._flow = class_id, header.flow(False)
+                self._peer = self._peers.get(destination)
+                self._send(self._peer, packet)
+
+    def _send(self, peer: Peer, packet: Buffer) -> None:
+        self._context.overload.sent.charge(self._class_id, packet.size)
+        self._source.send(peer, self._class_id, packet, self._header, self._flow)

@@ -1,0 +1,1 @@
+"""The IP packets that the overlay carries: whose they are, their class, and their delivery."""

@@ -1,0 +1,17 @@
+cimport cython
+from libc.stdint cimport int64_t, uint64_t
+
+from cpnd.engine.ip.header cimport Header
+from cpnd.native.buffer cimport Buffer, buffer_of
+
+cdef int64_t RANGE_BYTES
+
+
+@cython.final
+cdef class PrefixTable:
+    cdef Buffer _ipv4, _ipv6
+
+    cpdef int64_t of_source(self, Header header)
+    cpdef int64_t of_destination(self, Header header)
+    @cython.locals(first=int64_t, end=int64_t, start_high=uint64_t)
+    cdef int64_t _owner(self, int64_t version, uint64_t high, uint64_t low)

@@ -1,0 +1,1 @@
+"""Retransmission, queue control, bonding and failover. See docs/internals/link-layer.md."""

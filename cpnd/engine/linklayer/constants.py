@@ -1,0 +1,16 @@
+"""What several of the link layer's modules share, or tests read.
+
+Python cannot import a constant that a .pxd has given a C type, so this module is not compiled.
+"""
+
+OWN_QUEUE_S = 0.012  # on the line: keeps it busy between receipts, and a call does not notice it
+# In the fair queue. Above CoDel's 5 ms: the wait delays only its own flow, and lets TCP halve and
+# still fill the line.
+QUEUE_TARGET_S = 0.02
+MAX_RECEIPT_DELAY_S = 0.012  # the longest that a receipt waits for more frames
+SPILL_S = 0.004  # what a later path must save
+
+MAX_UNACKED = 0x8000  # packets on a link: half of the numbers
+MAX_KEPT_BYTES = 8 << 20  # copies for retransmission, on all links
+MAX_QUEUED_BYTES = 8 << 20  # on all links
+MAX_HELD_BYTES = 8 << 20  # for their order, from all sources

@@ -1,0 +1,32 @@
+cimport cython
+from libc.stdint cimport int64_t
+
+from cpnd.engine.context cimport Context
+from cpnd.engine.linklayer.packet cimport Packet
+
+cdef int64_t PACKET_OVERHEAD_BYTES, MAX_KEPT_BYTES, MAX_UNACKED
+
+
+@cython.final
+cdef class SentPacket:
+    cdef double sent_at
+    cdef int64_t weight, in_flight
+    cdef Packet packet
+    cdef bint is_settled, is_draining, is_batched
+
+
+@cython.final
+cdef class History:
+    cdef Context _context
+    cdef list _ring
+    cdef int64_t first, end, in_flight
+
+    cdef SentPacket at(self, int64_t number)
+    cdef SentPacket add(self, Packet packet, int64_t weight, double now)
+    @cython.locals(number=int64_t)
+    cdef _grow(self)
+    cdef Packet settle(self, SentPacket sent)
+    cdef advance(self)
+    cdef Packet settle_first(self)
+    @cython.locals(number=int64_t)
+    cdef list kept(self)

@@ -1,0 +1,79 @@
+"""All that the engine keeps for one link: its frames, and both ends of its link layer."""
+
+from collections.abc import Callable
+
+from cpnd.engine.context import Context
+from cpnd.engine.linklayer.packet import Packet
+from cpnd.engine.linklayer.receipts import Arrivals
+from cpnd.engine.linklayer.sender import Sender
+from cpnd.engine.links.link import Link
+from cpnd.engine.links.reassembly import Reassembly
+from cpnd.engine.table import Table
+from cpnd.engine.timers import Timer
+from cpnd.native.buffer import Buffer
+
+
+class Neighbour(Timer):
+    def __init__(self, context: Context, hop: int, divert: Callable[[Packet], bool]) -> None:
+        super().__init__()
+        self._context = context
+        self.link, self.reassembly = Link(context, hop), Reassembly(context)
+        self.sender, self._arrivals = Sender(context, self.link, divert), Arrivals()
+        self.pressed_at = -1.0  # when its queue last made us send backpressure
+
+    def confirm(self, number: int, is_prompt: bool) -> None:
+        """A packet or a poll with this number has come."""
+        context = self._context
+        if self._arrivals.add(number, context.now, is_prompt):
+            self._send_receipt(context.now)
+        if self._arrivals.due_at < self.deadline:
+            context.timers.touch(self)
+
+    def _send_receipt(self, now: float) -> None:
+        body = self._context.scratch()
+        self._arrivals.write_receipt(body, now)
+        self.link.send_control(body)
+
+    def on_receipt(self, body: Buffer) -> None:
+        context, was_draining = self._context, self.sender.line.drain_window != 0
+        self.sender.on_receipt(body, context.now)
+        context.timers.touch(self)
+        if self.sender.line.drain_window and not was_draining:
+            # Links may share a modem, and each would take the others' queue for a stranger's.
+            context.timers.next_deadline()
+            for timer in context.timers.running:
+                if isinstance(timer, Neighbour):
+                    other = timer
+                    other.sender.line.join_drain(context.now)
+
+    def next_deadline(self) -> float:
+        return min(self._arrivals.due_at, self.sender.next_deadline())
+
+    def expire(self, now: float) -> None:
+        if self._arrivals.due_at <= now:
+            self._send_receipt(now)
+        self.sender.expire(now)
+
+    def close(self) -> None:
+        self.sender.clear()
+        self._arrivals = Arrivals()
+        self._context.timers.touch(self)
+
+
+class Neighbours:
+    def __init__(self, context: Context) -> None:
+        self._context, self.table = context, Table()
+
+    def get(self, hop: int) -> Neighbour | None:
+        neighbour: Neighbour | None = self.table.get(hop)
+        return neighbour
+
+    def offer(self, hop: int, packet: Packet) -> Neighbour | None:
+        neighbour, context = self.get(hop), self._context
+        if neighbour is None:
+            context.drop("no_next_link")
+        else:
+            neighbour.sender.offer(packet, context.now)
+            if not neighbour.is_touched:
+                context.timers.touch(neighbour)
+        return neighbour

@@ -1,0 +1,66 @@
+"""A protected packet while a node holds it."""
+
+from cpnd.engine.wire import (
+    CLASS_OFFSET,
+    FLAGS_OFFSET,
+    FRAME_OVERHEAD,
+    POSITION_OFFSET,
+    PROMPT,
+    SOURCE_OFFSET,
+    TRAILER_BYTES,
+    TRIMMED_BYTES,
+    TTL_UNIT_S,
+)
+from cpnd.native.buffer import Buffer
+
+
+class Packet:
+    """Copies share `route` and `payload`, so neither is ever written to. See `new_packet`."""
+
+    def fill(
+        self, route: Buffer, payload: Buffer, marks: int, distance: int, expires_at: float
+    ) -> None:
+        self.route = route  # the dumb header without its trailer
+        self.flags, self.position = route.u8(FLAGS_OFFSET), route.u8(POSITION_OFFSET)
+        self.class_id = route.u16(CLASS_OFFSET)
+        self.payload, self.marks, self.expires_at = payload, marks, expires_at
+        self.distance = distance  # in end-to-end counters, back to the one that it must follow
+        self.size = route.size + payload.size + TRAILER_BYTES + FRAME_OVERHEAD
+        self.queued_at, self.is_copied = 0.0, False
+
+    def write_header(self, body: Buffer, number: int, now: float, is_prompt: bool) -> None:
+        body.extend(self.route)
+        body.set8(FLAGS_OFFSET, self.flags | PROMPT if is_prompt else self.flags & ~PROMPT)
+        body.set8(POSITION_OFFSET, self.position)
+        body.add32((number & 0xFFFF) << 16 | self.marks)
+        body.add16(self.distance)
+        ttl = int((self.expires_at - now) / TTL_UNIT_S + 0.5) if self.expires_at > now else 0
+        body.add8(min(ttl, 255))
+
+    def counter(self) -> int:
+        return self.payload.u32(4)
+
+    def is_trimmed(self) -> bool:
+        return self.payload.size == TRIMMED_BYTES
+
+    def trim(self) -> None:
+        """Keep only what tells the destination not to wait for this packet."""
+        self.size -= self.payload.size - TRIMMED_BYTES
+        self.payload = self.payload.copy(0, TRIMMED_BYTES)
+
+    def is_followed_by(self, other: "Packet") -> bool:
+        return (
+            not (self.is_copied or other.is_copied)
+            and other.counter() - other.distance == self.counter()
+            and other.payload.u32(0) == self.payload.u32(0)
+            and other.route.u16(SOURCE_OFFSET) == self.route.u16(SOURCE_OFFSET)
+        )
+
+
+def new_packet(
+    route: Buffer, payload: Buffer, marks: int, distance: int, expires_at: float
+) -> Packet:
+    """Compiled, a constructor would make a Python object of each number."""
+    packet = Packet.__new__(Packet)
+    packet.fill(route, payload, marks, distance, expires_at)
+    return packet

@@ -1,0 +1,1 @@
+"""Sessions, and the sealed frames that neighbours send each other."""

@@ -1,0 +1,33 @@
+cimport cython
+from libc.stdint cimport int64_t
+
+from cpnd.engine.core cimport Engine
+from cpnd.host.forwarder.output cimport HostOutput
+from cpnd.host.forwarder.ports cimport Port, UdpEnds
+from cpnd.native.tun cimport Reader
+from cpnd.native.udp cimport Inbox
+
+cdef double NAP_S, LEAST_READS_PER_NAP, NAPS_PER_COUNT
+
+
+@cython.final
+cdef class Loop:
+    cdef Engine _engine
+    cdef HostOutput _output
+    cdef readonly Inbox inbox
+    cdef readonly Reader reader
+    cdef readonly bint is_tun_gone
+    cdef bint _is_stopping, _is_flooded
+    cdef int64_t _counted_reads
+    cdef double _counted_since
+    cdef dict _ports
+    cdef object _tun_fd, _stop_bell, _poller
+
+    cpdef bint step(self, timeout_s)
+    @cython.locals(port=Port)
+    cdef bint _round(self, list ready, double now)
+    @cython.locals(addresses=bytes, ends=UdpEnds)
+    cdef _read_port(self, Port port, double now)
+    cdef _read_tun(self, double now)
+    cdef _note_fault(self, error)
+    cdef _moderate(self)

@@ -1,0 +1,37 @@
+cimport cython
+from libc.stdint cimport int64_t
+
+from cpnd.engine.core cimport Engine
+from cpnd.engine.ip.header cimport Header
+from cpnd.engine.output cimport Ends, Output
+from cpnd.host.forwarder.ports cimport UdpEnds
+from cpnd.native.buffer cimport Buffer
+from cpnd.native.tun cimport Writer
+from cpnd.native.udp cimport Outbox
+
+cdef int64_t DATA, URGENT, UDP
+cdef double ALARM_MARGIN_S
+
+
+cdef class HostOutput(Output):
+    cdef public Engine engine
+    cdef readonly Outbox outbox
+    cdef readonly Writer writer
+    cdef readonly object events, alarm
+    cdef public dict ports
+    cdef readonly int64_t unsendable
+    cdef double alarm_at
+    cdef object _clock, _turnstile, _lock
+    cdef bint _has_events
+
+    cpdef double clock(self)
+    cpdef begin_turn(self)
+    cpdef end_turn(self)
+    cpdef Ends ends_of(self, tuple remote, tuple local)
+    cpdef Buffer reserve(self, int64_t size)
+    @cython.locals(udp=UdpEnds)
+    cpdef bint send(self, Buffer datagram, Ends ends, int64_t priority, int64_t tos, bint is_bulk)
+    cpdef stop_batching(self)
+    cpdef bint is_own_datagram(self, Header header)
+    cpdef deliver(self, Buffer packet)
+    cpdef report(self, event)
