@@ -5,7 +5,11 @@ import subprocess
 
 import pytest
 
+from cpnd.routing.registry import BUILT_IN
+from cpnlab.pcap import Writer
 from cpnlab.pcap.dissector import dissector
+from cpnlab.scenario import load_scenario
+from cpnlab.sim import simulate
 from tests.lab.helpers import cpnlab, cpnlab_json
 
 pytestmark = pytest.mark.skipif(not shutil.which("tshark"), reason="tshark is missing")
@@ -25,6 +29,7 @@ network = "network.toml"
 seconds = 1.5
 flow = [{from = "a", to = "c", pps = 100, class = "voice"}]
 """
+RESTART = 'event = [{at = 0.5, node = "d", state = "down"}, {at = 0.6, node = "d", state = "up"}]'
 ROUTE = "a > Zürich > c"
 FIELDS = (
     *("frame.time_epoch", "ip.dst", "cpnd.malformed", "cpnd.node", "cpnd.direction"),
@@ -71,6 +76,34 @@ def check_a_run(command, scenario):
         zip(*(ack[f"report.{n}"].split(",") for n in ("peer", "least_delay_ms")), strict=True)
     )
     return float(delays["c"])
+
+
+def test_a_simulated_run(scenario):
+    assert check_a_run("sim", scenario) == pytest.approx(10, abs=0.1)
+
+
+def test_every_algorithms_messages_have_names_and_no_run_changes(scenario):
+    """One file holds them all, as each run begins by naming its routing."""
+    scenario.write_text(SCENARIO + RESTART)
+    with Writer(path := scenario.with_name("all.pcap")) as pcap:
+        for routing in BUILT_IN:
+            loaded = load_scenario(scenario, routing=routing)
+            flows = simulate(*loaded, pcap=pcap)["flows"]
+            assert routing != "cpn" or flows == simulate(*loaded)["flows"]
+    records = tshark(path)
+    names = {name for each in records for name in each["message"].split(",")}
+    assert not any(each["malformed"] for each in records) and not pcap.missed
+    assert {"forward_ant", "carrier", "update", "discovery", "receipt", "pong"} <= names
+    assert not any(name.startswith("unknown") for name in names)
+    assert float(having(records, node="d", direction="out")[-1]["frame.time_epoch"]) > 0.6
+
+
+def test_a_damaged_frame_is_marked(tmp_path):
+    bodies = b"", b"\x01\x00", b"\x04\xc1", b"\x04\xdd\xff\xff\xff\xff", b"\x03" + b"\x91" * 999
+    with Writer(path := tmp_path / "bad.pcap") as pcap:
+        for body in bodies:
+            pcap.add(0, 0, 2, True, body, b"")
+    assert [bool(each["malformed"]) for each in tshark(path)] == [True] * len(bodies)
 
 
 @pytest.mark.root

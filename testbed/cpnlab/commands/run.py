@@ -85,6 +85,7 @@ def sim(
     plain: Annotated[
         bool, typer.Option("--plain", help="Run a tunnel like WireGuard, and no cpnd.")
     ] = False,
+    pcap: PcapOption = None,
     report: ReportOption = None,
     as_json: flags.Json = False,
 ) -> None:
@@ -100,8 +101,11 @@ def sim(
         routing=routing,
         network=network,
     )
-    with _progress(f"Starting {len(loaded.nodes)} nodes", scenario.seconds) as show:
-        result = simulate(scenario, loaded, plain=plain, progress=show)
+    if plain and pcap:
+        raise InputError("--pcap records cpnd's packets, and --plain runs no cpnd")
+    starting = f"Starting {len(loaded.nodes)} nodes"
+    with _recording(pcap) as recording, _progress(starting, scenario.seconds) as show:
+        result = simulate(scenario, loaded, plain=plain, progress=show, **recording)
     _finish(result, as_json, report)
 
 

@@ -8,9 +8,11 @@ from pydantic import ValidationError
 
 from cpnd.config import DEFAULT_CLASS, Network
 from cpnd.files import InputError, validation_problems
+from cpnlab.pcap import Writer
 from cpnlab.results import Result, Totals, build_result
 from cpnlab.scenario import Event, Scenario, bind
 from cpnlab.sim.simulation import Simulation
+from cpnlab.sim.tap import Tap
 from cpnlab.utilisation import link_use
 
 PROGRESS_STEP_S = 0.5
@@ -31,15 +33,24 @@ class FlowStep(NamedTuple):
 class Run:
     """A scenario at time 0: its links are up, and any warm-up is over."""
 
-    def __init__(self, scenario: Scenario, network: Network, *, plain: bool = False) -> None:
+    def __init__(
+        self,
+        scenario: Scenario,
+        network: Network,
+        *,
+        plain: bool = False,
+        pcap: Writer | None = None,
+    ) -> None:
         self.scenario, self.network = scenario, network = bind(scenario, network)
         self.simulation = Simulation(network, scenario.seed, scenario.ga, plain=plain)
         self.simulation.set_background(scenario.background_mbps)
         self.simulation.restart_clock(scenario.prelude_s(network))
         for flow in scenario.played_flows():
             self.simulation.add_flow(flow)
+        self._tap: Tap | None = None
         self._advance(-1e-6)
         self.simulation.restart_counts()
+        self._tap = Tap(self.simulation, pcap) if pcap else None
         self._plain = plain
         self._due = deque(event for event in scenario.events if event.at <= scenario.seconds)
         self._added: list[Event] = []
@@ -73,7 +84,9 @@ class Run:
         self._advance(end)
 
     def _advance(self, time: float) -> None:
-        if (left := time - self.simulation.now) > 1e-9:
+        if self._tap:
+            self._tap.run_until(time)
+        elif (left := time - self.simulation.now) > 1e-9:
             self.simulation.run(left)
 
     def apply(self, **keys: Any) -> None:
@@ -121,7 +134,9 @@ class Run:
         simulation.note_paths()
         data_bytes, control_bytes = simulation.data_bytes, simulation.control_bytes
         links = link_use(scenario, network, simulation.carried_bytes())
-        _drain(simulation)
+        self._drain()
+        if self._tap:
+            self._tap.close()
         return build_result(
             scenario,
             network,
@@ -132,29 +147,30 @@ class Run:
             links=links,
         ) | ({"routing": "plain"} if self._plain else {})
 
+    def _drain(self) -> None:
+        """Let the packets that are on their way arrive, so that they do not count as lost."""
+        simulation = self.simulation
+        end, quiet, before = simulation.now + MAX_DRAIN_S, 0, None
+        while quiet < QUIET_STEPS and simulation.now < end:
+            missing = sum(each.sent_count - each.received_count for each in simulation.records)
+            if not missing:
+                return
+            quiet, before = quiet + 1 if missing == before else 0, missing
+            self._advance(simulation.now + DRAIN_STEP_S)
+
 
 def simulate(
     scenario: Scenario,
     network: Network,
     *,
     plain: bool = False,
+    pcap: Writer | None = None,
     progress: Callable[[float], object] = lambda seconds: None,
 ) -> Result:
-    return Run(scenario, network, plain=plain).finish(progress)
+    return Run(scenario, network, plain=plain, pcap=pcap).finish(progress)
 
 
 def _between(before: Totals, after: Totals, seconds: float) -> FlowStep:
     sent, received, size, delays, delay_s = (b - a for a, b in zip(before, after, strict=True))
     mbps = size * 8e-6 / seconds if seconds > 0 else 0.0
     return FlowStep(int(sent), int(received), mbps, 1000 * delay_s / delays if delays else None)
-
-
-def _drain(simulation: Simulation) -> None:
-    """Let the packets that are on their way arrive, so that they do not count as lost."""
-    end, quiet, before = simulation.now + MAX_DRAIN_S, 0, None
-    while quiet < QUIET_STEPS and simulation.now < end:
-        missing = sum(each.sent_count - each.received_count for each in simulation.records)
-        if not missing:
-            return
-        quiet, before = quiet + 1 if missing == before else 0, missing
-        simulation.run(DRAIN_STEP_S)
