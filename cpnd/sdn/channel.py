@@ -4,10 +4,10 @@ from collections.abc import Callable, Iterator
 
 from os_ken.ofproto import ofproto_v1_3 as of
 
-from cpnd.sdn import codec
-from cpnd.sdn.codec import HEADER, ProtocolError
-from cpnd.sdn.messages import Ports, Report, Request, Rules
-from cpnd.sdn.switch import MAX_PORTS
+from cpnd.sdn.fabric.switch import MAX_PORTS
+from cpnd.sdn.openflow import codec
+from cpnd.sdn.openflow.codec import HEADER, ProtocolError
+from cpnd.sdn.openflow.messages import Ports, Report, Request, Rules
 
 MAX_LISTED_RULES = 100_000
 MAX_UNFINISHED_REPLIES = 4

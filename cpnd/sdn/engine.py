@@ -4,21 +4,21 @@ from collections.abc import Callable, Mapping
 from random import Random
 from typing import Any
 
-from cpnd.sdn import frames
-from cpnd.sdn import messages as m
-from cpnd.sdn.classes import Classifier
 from cpnd.sdn.context import Context
-from cpnd.sdn.discovery import Discovery
-from cpnd.sdn.flow import TAGS
-from cpnd.sdn.flows import Flows
-from cpnd.sdn.hosts import Hosts
-from cpnd.sdn.monitor import Monitor
+from cpnd.sdn.fabric.discovery import Discovery
+from cpnd.sdn.fabric.hosts import Hosts
+from cpnd.sdn.fabric.monitor import Monitor
+from cpnd.sdn.fabric.switch import Connection, Switch
+from cpnd.sdn.fabric.topology import Link, Port, Topology
+from cpnd.sdn.flows.classes import Classifier
+from cpnd.sdn.flows.flow import TAGS
+from cpnd.sdn.flows.table import Flows
+from cpnd.sdn.flows.takeover import Takeover
+from cpnd.sdn.openflow import frames
+from cpnd.sdn.openflow import messages as m
 from cpnd.sdn.settings import Settings
-from cpnd.sdn.switch import Connection, Switch
-from cpnd.sdn.takeover import Takeover
 from cpnd.sdn.tasks import Timers, spawn
 from cpnd.sdn.topics import Topics
-from cpnd.sdn.topology import Link, Port, Topology
 
 ALIVE_CHECK_S = 1
 TIMERS_PER_TURN = 32  # then the driver reads its sockets, where probes may be waiting

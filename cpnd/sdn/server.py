@@ -18,12 +18,12 @@ from cpnd.daemon.client import DaemonError
 from cpnd.daemon.control import ControlServer
 from cpnd.host.systemd import Notifier
 from cpnd.sdn.channel import Channel
-from cpnd.sdn.codec import ProtocolError
 from cpnd.sdn.engine import Engine
+from cpnd.sdn.fabric.switch import Switch
 from cpnd.sdn.gate import Gate
-from cpnd.sdn.messages import Request
+from cpnd.sdn.openflow.codec import ProtocolError
+from cpnd.sdn.openflow.messages import Request
 from cpnd.sdn.settings import MAX_SWITCHES, Settings
-from cpnd.sdn.switch import Switch
 
 HANDSHAKE_TIMEOUT_S = 10
 MAX_UNSENT_BYTES = 8 << 20  # to one switch

@@ -10,13 +10,13 @@ from cpnd import __version__
 from cpnd.files import InputError, suggest
 from cpnd.routing.goals import in_series
 from cpnd.routing.naming import quality_fields
-from cpnd.sdn.classes import along
 from cpnd.sdn.context import Context
-from cpnd.sdn.flow import Flow
-from cpnd.sdn.flows import Flows
-from cpnd.sdn.hosts import Hosts
-from cpnd.sdn.monitor import Monitor
-from cpnd.sdn.topology import Link, Topology
+from cpnd.sdn.fabric.hosts import Hosts
+from cpnd.sdn.fabric.monitor import Monitor
+from cpnd.sdn.fabric.topology import Link, Topology
+from cpnd.sdn.flows.classes import along
+from cpnd.sdn.flows.flow import Flow
+from cpnd.sdn.flows.table import Flows
 
 MAX_ROWS = 2048  # more would hold up the probes
 PROBE_COUNTERS = ("probes", "cache_hits", "echoes", "counter_polls", "lldp_frames")

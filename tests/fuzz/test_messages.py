@@ -9,8 +9,8 @@ from cpnd.ctl import cbr
 from cpnd.daemon.control import ControlServer
 from cpnd.engine.ip.header import parse
 from cpnd.protocol import icmp
-from cpnd.sdn import codec, frames
-from cpnd.sdn.messages import OWN_COOKIE
+from cpnd.sdn.openflow import codec, frames
+from cpnd.sdn.openflow.messages import OWN_COOKIE
 from tests.forwarder import packets
 from tests.fuzz.mutation import mutate, mutate_text
 

@@ -8,10 +8,10 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from cpnd.sdn import codec
-from cpnd.sdn import messages as m
 from cpnd.sdn.channel import Channel
-from cpnd.sdn.codec import ProtocolError
+from cpnd.sdn.openflow import codec
+from cpnd.sdn.openflow import messages as m
+from cpnd.sdn.openflow.codec import ProtocolError
 from tests.sdn.openflow import FEATURES, HELLO, message, port_list
 
 MATCH = (

@@ -1,9 +1,9 @@
 import pytest
 
-from cpnd.sdn import frames
-from cpnd.sdn.hosts import REPEAT_S
-from cpnd.sdn.messages import PacketOut
-from cpnd.sdn.switch import FLOODS_PER_S
+from cpnd.sdn.fabric.hosts import REPEAT_S
+from cpnd.sdn.fabric.switch import FLOODS_PER_S
+from cpnd.sdn.openflow import frames
+from cpnd.sdn.openflow.messages import PacketOut
 from cpnlab.netns import Shape
 from tests.sdn.networks import counter, diamond, lost, model_of, network, path
 

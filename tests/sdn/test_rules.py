@@ -1,7 +1,7 @@
 import pytest
 
 from cpnd.files import InputError
-from cpnd.sdn import messages as m
+from cpnd.sdn.openflow import messages as m
 from tests.sdn.networks import (
     DETOUR,
     DIRECT,

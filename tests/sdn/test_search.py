@@ -2,8 +2,8 @@ import statistics
 
 import pytest
 
-from cpnd.sdn import frames
-from cpnd.sdn.messages import PacketOut
+from cpnd.sdn.openflow import frames
+from cpnd.sdn.openflow.messages import PacketOut
 from cpnlab.experiments.cre import convergence, steadiness, triangle
 from cpnlab.networks import resolve_network
 from cpnlab.sdn.fabric import settings_for

@@ -5,7 +5,7 @@ from ipaddress import IPv4Address
 from typing import Any, NamedTuple, Protocol
 
 from cpnd.config import LinkConfig, Network
-from cpnd.sdn.discovery import LISTEN_S
+from cpnd.sdn.fabric.discovery import LISTEN_S
 from cpnd.sdn.settings import Settings
 from cpnlab.netns import LabError, Shape
 

@@ -10,7 +10,7 @@ from typing import Any
 
 from cpnd.config import Network
 from cpnd.sdn.engine import Engine
-from cpnd.sdn.messages import Report, Request
+from cpnd.sdn.openflow.messages import Report, Request
 from cpnd.sdn.settings import Settings
 from cpnd.sdn.tasks import Timers
 from cpnlab.lines import Line, Shape

@@ -4,7 +4,7 @@ import struct
 from collections import Counter, defaultdict
 from collections.abc import Callable
 
-from cpnd.sdn import frames
+from cpnd.sdn.openflow import frames
 from cpnd.sdn.tasks import Timers
 from cpnlab.sdn.fabric import Ping, host_address
 

@@ -6,8 +6,8 @@ from dataclasses import dataclass
 from functools import partial
 from socket import inet_ntoa
 
-from cpnd.sdn import frames
-from cpnd.sdn import messages as m
+from cpnd.sdn.openflow import frames
+from cpnd.sdn.openflow import messages as m
 from cpnd.sdn.tasks import Timers
 
 _TRANSPORTS = {6: "tcp", 17: "udp", 132: "sctp"}

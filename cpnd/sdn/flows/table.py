@@ -4,17 +4,17 @@ import itertools
 from functools import partial
 
 from cpnd.routing.tables import TokenBucket
-from cpnd.sdn.classes import Classifier, TrafficClass, neighbour_matches
 from cpnd.sdn.context import Context
-from cpnd.sdn.flow import TAGS, Flow
-from cpnd.sdn.frames import Frame
-from cpnd.sdn.hosts import Hosts
-from cpnd.sdn.installer import Installer
-from cpnd.sdn.messages import Match, PacketOut, Slot
-from cpnd.sdn.monitor import Monitor
-from cpnd.sdn.search import ROUNDS_PER_S, Search
+from cpnd.sdn.fabric.hosts import Hosts
+from cpnd.sdn.fabric.monitor import Monitor
+from cpnd.sdn.fabric.topology import Link, Path, Port, Topology
+from cpnd.sdn.flows.classes import Classifier, TrafficClass, neighbour_matches
+from cpnd.sdn.flows.flow import TAGS, Flow
+from cpnd.sdn.flows.installer import Installer
+from cpnd.sdn.flows.search import ROUNDS_PER_S, Search
+from cpnd.sdn.openflow.frames import Frame
+from cpnd.sdn.openflow.messages import Match, PacketOut, Slot
 from cpnd.sdn.tasks import spawn
-from cpnd.sdn.topology import Link, Path, Port, Topology
 
 MAX_WAITING_FRAMES = 64  # of one flow
 MAX_WAITING_BYTES = 16 << 20  # of all flows

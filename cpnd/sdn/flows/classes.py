@@ -15,10 +15,10 @@ from cpnd.engine.interface import ClassRule, WirePrefix
 from cpnd.engine.ip import classes
 from cpnd.engine.ip.header import Header, parse
 from cpnd.routing.goals import Quality, make_goal
-from cpnd.sdn.frames import ARP, IPV4, IPV6, Frame
-from cpnd.sdn.messages import OWN_COOKIE, Match
+from cpnd.sdn.fabric.topology import Link, LinkFilter
+from cpnd.sdn.openflow.frames import ARP, IPV4, IPV6, Frame
+from cpnd.sdn.openflow.messages import OWN_COOKIE, Match
 from cpnd.sdn.settings import Settings
-from cpnd.sdn.topology import Link, LinkFilter
 
 ICMPV6 = 58
 NEIGHBOUR_MESSAGES = (135, 136)  # solicitation and advertisement

@@ -3,10 +3,10 @@
 from dataclasses import dataclass, field
 from typing import NamedTuple
 
-from cpnd.sdn.classes import TrafficClass, along, hosts_of, is_neighbour_traffic
-from cpnd.sdn.frames import Frame
-from cpnd.sdn.messages import UNTAGGED, Match, Rule, Slot
-from cpnd.sdn.topology import LinkFilter, Path, Port
+from cpnd.sdn.fabric.topology import LinkFilter, Path, Port
+from cpnd.sdn.flows.classes import TrafficClass, along, hosts_of, is_neighbour_traffic
+from cpnd.sdn.openflow.frames import Frame
+from cpnd.sdn.openflow.messages import UNTAGGED, Match, Rule, Slot
 
 TAGS = (1, 2)
 

@@ -8,11 +8,11 @@ from collections.abc import Awaitable, Callable
 from cpnd.routing.goals import Quality, in_series
 from cpnd.routing.tables import LruTable, TokenBucket
 from cpnd.sdn.context import Context
-from cpnd.sdn.explorer import Explorer
-from cpnd.sdn.flow import Flow
-from cpnd.sdn.monitor import SUDDEN_SHARE, Monitor, Needs
+from cpnd.sdn.fabric.monitor import SUDDEN_SHARE, Monitor, Needs
+from cpnd.sdn.fabric.topology import Link, LinkFilter, Path, Topology
+from cpnd.sdn.flows.explorer import Explorer
+from cpnd.sdn.flows.flow import Flow
 from cpnd.sdn.tasks import Signal
-from cpnd.sdn.topology import Link, LinkFilter, Path, Topology
 
 FASTEST_PACE, SLOWEST_PACE = 0.5, 4.0  # in intervals
 CALM_TRIALS, ALARM_TRIALS = 2, 32  # of other paths, in one round

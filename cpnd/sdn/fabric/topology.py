@@ -7,7 +7,7 @@ from collections.abc import Callable, Iterator
 from typing import NamedTuple
 
 from cpnd.routing.goals import Goal, Quality, in_series
-from cpnd.sdn.switch import Switch
+from cpnd.sdn.fabric.switch import Switch
 
 
 class Port(NamedTuple):

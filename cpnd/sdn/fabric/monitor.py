@@ -8,13 +8,13 @@ from typing import NamedTuple
 
 from cpnd.routing.goals import Quality
 from cpnd.routing.tables import LruTable
-from cpnd.sdn import frames
 from cpnd.sdn.context import Context
-from cpnd.sdn.gauges import Gauge, Reading
-from cpnd.sdn.messages import Counters, PacketOut, ReadCounters
-from cpnd.sdn.switch import Switch
+from cpnd.sdn.fabric.gauges import Gauge, Reading
+from cpnd.sdn.fabric.switch import Switch
+from cpnd.sdn.fabric.topology import Link, Port, Topology
+from cpnd.sdn.openflow import frames
+from cpnd.sdn.openflow.messages import Counters, PacketOut, ReadCounters
 from cpnd.sdn.tasks import Signal, spawn
-from cpnd.sdn.topology import Link, Port, Topology
 
 PROBE_TRIES = 4  # unanswered in a row, before a link counts as failed
 LEAST_PATIENCE_S = 0.25

@@ -6,7 +6,7 @@ from typing import Protocol
 
 from cpnd.routing.tables import TokenBucket
 from cpnd.sdn.context import Context
-from cpnd.sdn.messages import Barrier, Done, Echo, PortState, Refused, Reply, Request
+from cpnd.sdn.openflow.messages import Barrier, Done, Echo, PortState, Refused, Reply, Request
 from cpnd.sdn.tasks import Signal, spawn
 
 MAX_PORTS = 4096

@@ -12,8 +12,8 @@ from os_ken.ofproto import ofproto_v1_3 as of
 from os_ken.ofproto import ofproto_v1_3_parser as parser
 from os_ken.ofproto.ofproto_protocol import ProtocolDesc
 
-from cpnd.sdn import messages as m
-from cpnd.sdn.frames import VLAN
+from cpnd.sdn.openflow import messages as m
+from cpnd.sdn.openflow.frames import VLAN
 
 VERSION: int = of.OFP_VERSION
 HEADER = struct.Struct("!BBHI")  # version, type, length, transaction

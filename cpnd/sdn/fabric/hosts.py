@@ -8,10 +8,10 @@ from collections.abc import Callable
 from typing import NamedTuple
 
 from cpnd.routing.tables import LruTable
-from cpnd.sdn import frames
 from cpnd.sdn.context import Context
-from cpnd.sdn.messages import PacketOut
-from cpnd.sdn.topology import Port, Topology
+from cpnd.sdn.fabric.topology import Port, Topology
+from cpnd.sdn.openflow import frames
+from cpnd.sdn.openflow.messages import PacketOut
 
 MAX_HOSTS = 65_536
 MAX_FLOODS_KEPT = 8192

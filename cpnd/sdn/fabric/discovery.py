@@ -5,11 +5,11 @@ from functools import partial
 from typing import NamedTuple
 
 from cpnd.routing.tables import LruTable
-from cpnd.sdn import frames
 from cpnd.sdn.context import Context
-from cpnd.sdn.messages import MAX_PORT, PacketOut, PortState
-from cpnd.sdn.switch import MAX_PORTS, Switch
-from cpnd.sdn.topology import Link, Port, Topology
+from cpnd.sdn.fabric.switch import MAX_PORTS, Switch
+from cpnd.sdn.fabric.topology import Link, Port, Topology
+from cpnd.sdn.openflow import frames
+from cpnd.sdn.openflow.messages import MAX_PORT, PacketOut, PortState
 
 LISTEN_S = 0.6  # a new port carries no host's traffic until LLDP has had this long to cross it
 FIRST_ANNOUNCEMENTS_S = (0.2, 1.0, 3.0)  # after the one at once, which a lossy link may drop

@@ -4,7 +4,7 @@ import hmac
 import struct
 from typing import NamedTuple
 
-from cpnd.sdn.messages import UNTAGGED
+from cpnd.sdn.openflow.messages import UNTAGGED
 
 IPV4, ARP, VLAN, IPV6, LLDP = 0x0800, 0x0806, 0x8100, 0x86DD, 0x88CC
 PROBE = 0x07C3  # section VI.A of the paper

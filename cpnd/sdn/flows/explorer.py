@@ -6,7 +6,7 @@ from random import Random
 from cpnd.routing.goals import Goal, Quality, in_series
 from cpnd.routing.rnn import MAX_NEURONS, THRESHOLD_MEMORY, RandomNeuralNetwork
 from cpnd.routing.tables import LruTable
-from cpnd.sdn.topology import Link, LinkFilter, Path, Topology
+from cpnd.sdn.fabric.topology import Link, LinkFilter, Path, Topology
 
 MAX_NETWORKS = 64
 STEP = 0.2  # for a reward equal to the threshold. The reward itself would tie learning to its unit

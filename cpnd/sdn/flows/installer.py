@@ -3,10 +3,10 @@
 from collections.abc import Callable, Iterable
 
 from cpnd.sdn.context import Context
-from cpnd.sdn.flow import TAGS, Flow, Placed, Route, other_tag
-from cpnd.sdn.messages import AddRule, Barrier, DeleteRule, ModifyRule, Request, Rule
-from cpnd.sdn.monitor import FIRST_PATIENCE_S, Monitor
-from cpnd.sdn.topology import Path, Topology
+from cpnd.sdn.fabric.monitor import FIRST_PATIENCE_S, Monitor
+from cpnd.sdn.fabric.topology import Path, Topology
+from cpnd.sdn.flows.flow import TAGS, Flow, Placed, Route, other_tag
+from cpnd.sdn.openflow.messages import AddRule, Barrier, DeleteRule, ModifyRule, Request, Rule
 
 # Open vSwitch answers a barrier a moment before its cache of packets' fates has caught up.
 SETTLE_S = 0.05

@@ -4,15 +4,15 @@ The rules are the engine's only lasting state. A flow's first rule, followed lin
 last, gives back the flow, its path, its tag and where its two hosts are.
 """
 
-from cpnd.sdn.classes import Classifier, hosts_of
 from cpnd.sdn.context import Context
-from cpnd.sdn.flow import TAGS, Flow, Route, other_tag
-from cpnd.sdn.flows import Flows
-from cpnd.sdn.hosts import Hosts
-from cpnd.sdn.messages import UNTAGGED, DeleteRule, Match, Rule, Slot
-from cpnd.sdn.switch import Switch
+from cpnd.sdn.fabric.hosts import Hosts
+from cpnd.sdn.fabric.switch import Switch
+from cpnd.sdn.fabric.topology import Link, Path, Port, Topology
+from cpnd.sdn.flows.classes import Classifier, hosts_of
+from cpnd.sdn.flows.flow import TAGS, Flow, Route, other_tag
+from cpnd.sdn.flows.table import Flows
+from cpnd.sdn.openflow.messages import UNTAGGED, DeleteRule, Match, Rule, Slot
 from cpnd.sdn.tasks import spawn
-from cpnd.sdn.topology import Link, Path, Port, Topology
 
 PATIENCE_S = 10  # for the rest of a path to appear; Open vSwitch dials at least every 8 s
 RETRY_S = 0.2

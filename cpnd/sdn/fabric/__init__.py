@@ -1,0 +1,1 @@
+"""What is known of the network: switches, links with their measurements, and hosts."""
