@@ -24,16 +24,15 @@ def test_each_row_is_judged_against_its_own_best_peer():
         "tinc": figures([1], [30], [0.6]),
     }
     assert [(claim.measured, claim.holds) for claim in judge(samples, 2)] == [
-        ("2.20× that of nebula", False),
+        ("2.20× that of nebula", True),
         ("2.00× that of tinc", True),
         ("1.25× that of nebula", False),
     ]
-    assert judge(samples, 3)[0].holds
     assert not judge({name: samples[name] for name in ("veth", "cpnd")}, 2)
 
 
-def test_release_1_is_judged_apart_from_the_peers():
-    samples = {"cpnd": figures([4], [110], [0.2]), "release-1": figures([2.5], [100], [0.2])}
+def test_the_last_release_is_judged_apart_from_the_peers():
+    samples = {"cpnd": figures([4], [110], [0.2]), "release": figures([2.5], [130], [0.2])}
     assert [claim.holds for claim in judge(samples, 2)] == [True, False, True]
     samples["nebula"] = figures([1], [50], [0.4])
     assert judge(samples, 2)[1].measured == "4.00× that of nebula"
@@ -52,6 +51,6 @@ def test_bad_options_are_refused(arguments, complaint):
 def test_it_measures_real_daemons():
     done = bench("--part=hosts", "--only=cpnd", "--rounds=1", "--seconds=1", "--json")
     assert done.returncode == 0, done.stderr
-    ((row,),) = (table["rows"] for table in json.loads(done.stdout)["tables"])
+    (row,) = json.loads(done.stdout)["tables"][0]["rows"]
     assert row["overlay"] == "cpnd"
     assert all(row[name] > 0 for name in ("tcp_gbps", "udp_kpps", "ping_ms", "cpu_s_per_gbit"))

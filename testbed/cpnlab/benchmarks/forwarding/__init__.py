@@ -10,15 +10,15 @@ import typer
 
 from cpnd.files import InputError, suggest
 from cpnlab import flags
-from cpnlab.benchmarks.forwarding import costs, peers, saturation, tunnels
-from cpnlab.benchmarks.forwarding.comparison import OURS, PYTHON, RELEASE_1, VETH, Setup, compare
+from cpnlab.benchmarks.forwarding import costs, peers, reloading, saturation, tunnels
+from cpnlab.benchmarks.forwarding.comparison import OURS, PYTHON, RELEASE, VETH, Setup, compare
 from cpnlab.netns.process import find_tool, program, tool
 from cpnlab.releases import is_in_history
 from cpnlab.report.document import Document
 from cpnlab.report.terminal import print_document
 
 EXAMPLE = "sudo cpnlab bench forwarding --part hosts --only cpnd,nebula"
-_TITLES = {OURS: "cpnd's compiled engine", RELEASE_1: "Release 1, which a full clone can build,"}
+_TITLES = {RELEASE: "The last release, which a full clone can build,"}
 
 
 class Part(StrEnum):
@@ -26,6 +26,7 @@ class Part(StrEnum):
     RELAY = "relay"
     FOOTPRINT = "footprint"
     SCALE = "scale"
+    RELOAD = "reload"
     SATURATION = "saturation"
     ALL = "all"
 
@@ -44,7 +45,7 @@ def command(
         typer.Option(
             metavar="NAMES",
             help="Compare only these, with commas between: "
-            "veth, cpnd, release-1, cpnd-python, wireguard-go, nebula, tinc, yggdrasil.",
+            "veth, cpnd, release, cpnd-python, wireguard-go, nebula, tinc, yggdrasil.",
         ),
     ] = None,
     rounds: Annotated[int, typer.Option(min=1, max=99, help="Take the median of this many.")] = 3,
@@ -54,7 +55,7 @@ def command(
     ] = None,
     as_json: flags.Json = False,
 ) -> None:
-    """Measure throughput and ping time beside release 1 and other overlays. Needs root."""
+    """Measure throughput and ping time beside the last release and other overlays. Needs root."""
     parts = set(Part) if Part.ALL in (part or ()) else set(part or (Part.HOSTS, Part.RELAY))
     document = Document("Forwarding")
     setups = _setups(only, wireguard_go, document.notes)
@@ -67,6 +68,8 @@ def command(
         costs.footprint(document)
     if Part.SCALE in parts:
         costs.scale(document, rounds, seconds)
+    if Part.RELOAD in parts:
+        reloading.call_during_reloads(document, rounds)
     if Part.SATURATION in parts:
         saturation.saturate(document)
     document.notes.append(_machine())
@@ -81,7 +84,7 @@ def _setups(only: str | None, wireguard_go: Path | None, notes: list[str]) -> di
     known: dict[str, tuple[tunnels.Starter, object]] = {  # with whether it is installed
         VETH: (tunnels.bare, True),
         OURS: (partial(tunnels.cpnd, command=[*with_engine, "compiled"]), True),
-        RELEASE_1: (tunnels.release_1, is_in_history()),
+        RELEASE: (tunnels.last_release, is_in_history()),
         PYTHON: (partial(tunnels.cpnd, command=[*with_engine, "python"]), True),
         "wireguard-go": (partial(peers.wireguard_go, program=wireguard), find_tool(wireguard)),
         "nebula": (peers.nebula, find_tool("nebula") and find_tool("nebula-cert")),

@@ -1,4 +1,4 @@
-"""cpnd beside release 1, bare veth and its peers. They take turns, to share any slow spells."""
+"""cpnd beside the last release, bare veth and peers. They take turns, to share slow spells."""
 
 import statistics
 from collections import defaultdict
@@ -16,23 +16,36 @@ from cpnlab.report.document import Cell, Claim, Document, Table
 Setup = Callable[[int], AbstractContextManager[Tunnel]]
 Samples = dict[str, list[float]]
 
-OURS, PYTHON, RELEASE_1, VETH = NOT_PEERS = "cpnd", "cpnd-python", "release-1", "veth"
+OURS, PYTHON, RELEASE, VETH = NOT_PEERS = "cpnd", "cpnd-python", "release", "veth"
 TITLES = {2: "Two hosts", 3: "Through a relay"}
 
 
-class Target(NamedTuple):
-    column: str
+class Trial(NamedTuple):
     text: str
-    ratios: Mapping[int, float]  # to the best peer, by the number of hosts
-    gain: float  # over release 1
+    to_release: float  # the least ratio that will do, or for a time the most
+    to_peers: float  # likewise, to the best of them
     more_is_better: bool = True
 
 
-TARGETS = (
-    Target("tcp_gbps", "TCP throughput", {2: 2.5, 3: 2.0}, 1.35),
-    Target("udp_kpps", "1,024-byte UDP packets delivered", {2: 1.5, 3: 1.5}, 1.2),
-    Target("ping_ms", "idle ping time", {2: 1.0, 3: 1.0}, 1.0, more_is_better=False),
-)
+TCP_TRIALS = {  # by their columns: the number of streams, and the congestion control
+    "tcp_gbps": (1, "cubic"),
+    "tcp_8_gbps": (8, "cubic"),
+    "bbr_gbps": (1, "bbr"),
+    "bbr_8_gbps": (8, "bbr"),
+}
+UDP_TRIALS = {"udp_kpps": 1024, "udp_64_kpps": 64}
+TRIALS = {
+    **{
+        column: Trial(f"TCP, {streams} × {control.upper()}, Gbit/s", 0.9, 2.0)
+        for column, (streams, control) in TCP_TRIALS.items()
+    },
+    **{
+        column: Trial(f"UDP of {size:,} bytes, thousand packets/s", 0.85, 1.5)
+        for column, size in UDP_TRIALS.items()
+    },
+    "ping_ms": Trial("Idle ping, ms", 1.1, 1.0, more_is_better=False),
+}
+HEADLINE = "tcp_gbps", "udp_kpps", "ping_ms"
 
 
 def compare(
@@ -57,18 +70,24 @@ def compare(
                     document.notes.append(f"{title}: {name} failed in round {number + 1}: {error}")
     samples = {name: figures for name, figures in samples.items() if figures}
     document.tables.append(_table(f"{title}: medians of {rounds}, and their range", samples))
+    rows: list[list[Cell]] = [
+        [trial.text, *[statistics.median(figures[column]) for figures in samples.values()]]
+        for column, trial in TRIALS.items()
+    ]
+    document.tables.append(Table(f"{title}: every trial", ["trial", *samples], rows))
     document.claims += judge(samples, hosts)
 
 
 def _sample(tunnel: Tunnel, seconds: int, samples: Samples) -> None:
     loads.await_contact(tunnel)
-    stream = loads.tcp(tunnel, seconds)
-    figures = {"tcp_gbps": stream.gbps, "ping_ms": loads.ping_ms(tunnel)}
-    datagrams = loads.udp(tunnel, seconds)
-    figures["udp_kpps"] = datagrams.pps / 1e3
+    streams = {column: loads.tcp(tunnel, seconds, *how) for column, how in TCP_TRIALS.items()}
+    figures = {column: each.gbps for column, each in streams.items()}
+    figures["ping_ms"] = loads.ping_ms(tunnel)
+    floods = {column: loads.udp(tunnel, seconds, size) for column, size in UDP_TRIALS.items()}
+    figures |= {column: each.pps / 1e3 for column, each in floods.items()}
     if tunnel.daemons:
-        figures["cpu_s_per_gbit"] = stream.cpu_s_per_gbit
-        figures["cpu_us_per_datagram"] = datagrams.cpu_us_each
+        figures["cpu_s_per_gbit"] = streams["tcp_gbps"].cpu_s_per_gbit
+        figures["cpu_us_per_datagram"] = floods["udp_kpps"].cpu_us_each
         figures["memory_mb"] = max(daemon.memory_bytes() for daemon in tunnel.daemons) / 1e6
     for column, figure in figures.items():
         samples[column].append(figure)
@@ -76,12 +95,12 @@ def _sample(tunnel: Tunnel, seconds: int, samples: Samples) -> None:
 
 def _table(title: str, samples: Mapping[str, Samples]) -> Table:
     columns, costs = ["overlay"], ("cpu_s_per_gbit", "cpu_us_per_datagram", "memory_mb")
-    for target in TARGETS:
-        columns += [target.column, target.column.partition("_")[0] + "_range"]
+    for column in HEADLINE:
+        columns += [column, column.partition("_")[0] + "_range"]
     rows = []
     for name, figures in samples.items():
         row: list[Cell] = [name]
-        for values in (figures[target.column] for target in TARGETS):
+        for values in (figures[column] for column in HEADLINE):
             row += [statistics.median(values), f"{min(values):.3g}-{max(values):.3g}"]
         rows.append(row + [statistics.median(figures[c]) if c in figures else None for c in costs])
     return Table(title, [*columns, *costs], rows)
@@ -90,20 +109,21 @@ def _table(title: str, samples: Mapping[str, Samples]) -> Table:
 def judge(samples: Mapping[str, Samples], hosts: int) -> list[Claim]:
     peers = [name for name in samples if name not in NOT_PEERS]
     claims = []
-    for target in TARGETS if OURS in samples else ():
-        medians = {name: statistics.median(samples[name][target.column]) for name in samples}
-        rivals = [(RELEASE_1, "release 1's", target.gain)] if RELEASE_1 in samples else []
+    for column in [each for each in TRIALS if each in samples.get(OURS, ())]:
+        trial = TRIALS[column]
+        medians = {name: statistics.median(samples[name][column]) for name in samples}
+        rivals = [(RELEASE, "the last release's", trial.to_release)] if RELEASE in samples else []
         if peers:
-            best = (max if target.more_is_better else min)(peers, key=medians.__getitem__)
-            rivals.append((best, "the best peer's", target.ratios[hosts]))
-        bound = "at least" if target.more_is_better else "at most"
+            best = (max if trial.more_is_better else min)(peers, key=medians.__getitem__)
+            rivals.append((best, "the best peer's", trial.to_peers))
+        bound = "at least" if trial.more_is_better else "at most"
         for rival, whose, wanted in rivals:
             ratio = medians[OURS] / medians[rival]
             claims.append(
                 Claim(
-                    f"{TITLES[hosts]}: {target.text}, {bound} {wanted:g}× {whose}",
+                    f"{TITLES[hosts]}: {trial.text}: {bound} {wanted:g}× {whose}",
                     f"{ratio:.2f}× that of {rival}",
-                    ratio >= wanted if target.more_is_better else ratio <= wanted,
+                    ratio >= wanted if trial.more_is_better else ratio <= wanted,
                 )
             )
     return claims

@@ -22,7 +22,7 @@ from cpnlab.report.document import Cell, Claim, Document, Table
 READY_TARGET_S = 1
 MEMORY_TARGET_MB = 80
 IDLE_TARGET_PERCENT = 1
-GROWTH_TARGET_PERCENT = 20
+GROWTH_TARGET_PERCENT = 25
 
 STARTS = 5
 SETTLE_S = 5

@@ -40,25 +40,25 @@ def ping_ms(tunnel: Tunnel) -> float:
     return statistics.median(float(ms) for ms in re.findall(r"=([\d.]+) ms", done.stdout))
 
 
-def tcp(tunnel: Tunnel, seconds: int) -> Stream:
+def tcp(tunnel: Tunnel, seconds: int, streams: int = 1, control: str = "cubic") -> Stream:
     before = tunnel.cpu_s()
-    received = _iperf(tunnel, seconds)
+    received = _iperf(tunnel, seconds, "--parallel", streams, "--congestion", control)
     gbit = max(received["bytes"], 1) * 8 / 1e9
     return Stream(gbit / received["seconds"], (tunnel.cpu_s() - before) / gbit)
 
 
-def udp(tunnel: Tunnel, seconds: int) -> Datagrams:
-    flooded = _delivered(tunnel, seconds, 0)
-    return max(flooded, _delivered(tunnel, seconds, PACED_FACTOR * flooded.pps))
+def udp(tunnel: Tunnel, seconds: int, size: int = UDP_BYTES) -> Datagrams:
+    flooded = _delivered(tunnel, seconds, size, 0)
+    return max(flooded, _delivered(tunnel, seconds, size, PACED_FACTOR * flooded.pps))
 
 
-def _delivered(tunnel: Tunnel, seconds: int, offered_pps: float) -> Datagrams:
+def _delivered(tunnel: Tunnel, seconds: int, size: int, offered_pps: float) -> Datagrams:
     limits = (int(Path(f"/proc/sys/net/core/{way}mem_max").read_text()) for way in "rw")
-    rate = round(offered_pps * UDP_BYTES * 8)
-    options = "-u", "-l", UDP_BYTES, "-b", rate, "-w", min(SOCKET_BYTES, *limits)
+    rate = round(offered_pps * size * 8)
+    options = "-u", "-l", size, "-b", rate, "-w", min(SOCKET_BYTES, *limits)
     before = tunnel.cpu_s()
     received = _iperf(tunnel, seconds, *options)
-    count = max(received["bytes"] / UDP_BYTES, 1)
+    count = max(received["bytes"] / size, 1)
     return Datagrams(count / received["seconds"], 1e6 * (tunnel.cpu_s() - before) / count)
 
 

@@ -100,5 +100,5 @@ def cpnd(line: Line, command: Sequence[str]) -> Iterator[Tunnel]:
     yield line.tunnel(f"10.77.0.{len(line.hosts)}", daemons)
 
 
-def release_1(line: Line) -> AbstractContextManager[Tunnel]:
+def last_release(line: Line) -> AbstractContextManager[Tunnel]:
     return cpnd(line, [*built_release().program("cpnd"), "--engine", "compiled"])
