@@ -13,7 +13,7 @@ cdef class Shares:
     cdef int64_t _total, active
     cdef double _halved_at
 
-    cdef bint is_bulk(self, int64_t class_id, double now)
+    cdef bint is_bulk(self, int64_t class_id, double now) except -1
     cdef charge(self, int64_t class_id, int64_t size)
     @cython.locals(halvings=int64_t, slot=int64_t, work=int64_t)
     cdef _age(self, double now)
@@ -25,5 +25,5 @@ cdef class Overload:
     cdef int64_t tun_backlog, _credit
     cdef Shares sent, _received
 
-    cdef bint admits_received(self, int64_t class_id, int64_t size, double now)
-    cdef bint admits_sent(self, int64_t class_id, double now)
+    cdef bint admits_received(self, int64_t class_id, int64_t size, double now) except -1
+    cdef bint admits_sent(self, int64_t class_id, double now) except -1

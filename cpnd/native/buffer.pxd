@@ -34,7 +34,7 @@ cdef class Buffer:
     cpdef int64_t u16(self, int64_t at) except -1
     cpdef int64_t u24(self, int64_t at) except -1
     cpdef int64_t u32(self, int64_t at) except -1
-    cpdef uint64_t u64(self, int64_t at)
+    cpdef uint64_t u64(self, int64_t at) except? 1
     cpdef int set8(self, int64_t at, int64_t value) except -1
     cpdef int set16(self, int64_t at, int64_t value) except -1
     cpdef int set32(self, int64_t at, int64_t value) except -1
@@ -55,7 +55,7 @@ cdef class Words:
     cdef readonly int64_t count
 
     cdef int64_t *_at(self, int64_t index) except NULL
-    cpdef int64_t get(self, int64_t index)
+    cpdef int64_t get(self, int64_t index) except? -1
     cpdef int put(self, int64_t index, int64_t value) except -1
     cpdef int add(self, int64_t index, int64_t amount) except -1
 

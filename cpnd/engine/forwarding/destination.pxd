@@ -27,11 +27,11 @@ cdef class Destination:
     cdef receive_data(self, Link link, Buffer header, Buffer payload)
     cdef bint receive_protected(
         self, Link link, Buffer header, Buffer payload, int64_t distance, double ttl_s, bint is_ce
-    )
-    cdef bint _open_data(self, Link link, int64_t source, Buffer payload, Buffer header)
+    ) except -1
+    cdef bint _open_data(self, Link link, int64_t source, Buffer payload, Buffer header) except -1
     @cython.locals(session=Session)
     cdef Session _session_of(self, int64_t source, Buffer payload)
     @cython.locals(session=Session)
-    cdef bint _open(self, int64_t source, Buffer payload, Buffer header)
+    cdef bint _open(self, int64_t source, Buffer payload, Buffer header) except -1
     cdef _report_handshake(self, int64_t source, Buffer payload, Buffer header)
     cdef _report_unknown_session(self, int64_t source, Buffer header)

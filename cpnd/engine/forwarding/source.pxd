@@ -23,7 +23,7 @@ cdef class Source:
 
     cdef send(self, Peer peer, int64_t class_id, Buffer packet, Header header, int64_t flow)
     @cython.locals(entry=RouteEntry, choice=int64_t)
-    cdef bint _try_send(self, Peer peer, int64_t class_id, Buffer packet, Header header, int64_t flow)
+    cdef bint _try_send(self, Peer peer, int64_t class_id, Buffer packet, Header header, int64_t flow) except -1
     cdef Buffer seal(self, Session session, Buffer packet)
     cdef _send_plain(self, Peer peer, RouteEntry entry, SourceRoute path, Buffer payload)
     cdef _wait(self, Peer peer, int64_t class_id, Buffer packet, int64_t flow)

@@ -12,7 +12,7 @@ cdef class _Rule:
     cdef BitRing _dscp, _protocols, _ports
     cdef PrefixTable _sources, _destinations
 
-    cdef bint matches(self, Header header)
+    cdef bint matches(self, Header header) except -1
 
 
 @cython.final
@@ -21,4 +21,4 @@ cdef class Classifier:
     cdef bint reads_ports
 
     @cython.locals(rule=_Rule)
-    cpdef int64_t classify(self, Header header)
+    cpdef int64_t classify(self, Header header) except? -1

@@ -14,12 +14,12 @@ cdef class Header:
     cdef public int64_t source_port, destination_port, fragment_offset, fragment_id
     cdef public bint has_ports, is_fragment, is_bare_ack
 
-    cpdef bint parse(self, Buffer packet)
-    cdef bint _parse_ipv4(self, Buffer packet)
-    cdef bint _parse_ipv6(self, Buffer packet)
-    cpdef bint is_multicast(self)
-    cpdef int64_t flow(self, bint is_reversed)
-    cdef int64_t _add_address(self, int64_t crc, bint is_source)
+    cpdef bint parse(self, Buffer packet) except -1
+    cdef bint _parse_ipv4(self, Buffer packet) except -1
+    cdef bint _parse_ipv6(self, Buffer packet) except -1
+    cpdef bint is_multicast(self) except -1
+    cpdef int64_t flow(self, bint is_reversed) except? -1
+    cdef int64_t _add_address(self, int64_t crc, bint is_source) except? -1
 
 
-cpdef bint mark_congestion(Buffer packet)
+cpdef bint mark_congestion(Buffer packet) except -1

@@ -11,7 +11,7 @@ cdef int64_t RANGE_BYTES
 cdef class PrefixTable:
     cdef Buffer _ipv4, _ipv6
 
-    cpdef int64_t of_source(self, Header header)
-    cpdef int64_t of_destination(self, Header header)
+    cpdef int64_t of_source(self, Header header) except? -1
+    cpdef int64_t of_destination(self, Header header) except? -1
     @cython.locals(first=int64_t, end=int64_t, start_high=uint64_t)
-    cdef int64_t _owner(self, int64_t version, uint64_t high, uint64_t low)
+    cdef int64_t _owner(self, int64_t version, uint64_t high, uint64_t low) except? -1

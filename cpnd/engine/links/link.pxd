@@ -22,12 +22,12 @@ cdef class Link:
     cdef move_to(self, Ends ends)
     cdef counts(self)
     cdef send_control(self, Buffer body)
-    cdef bint send(self, Buffer body, Buffer payload, int64_t priority, int64_t ecn, bint is_whole)
+    cdef bint send(self, Buffer body, Buffer payload, int64_t priority, int64_t ecn, bint is_whole) except -1
     @cython.locals(index=int64_t)
     cdef bint _send_fragments(
         self, Session session, Ends ends, Buffer body, Buffer payload, int64_t priority, int64_t tos
-    )
+    ) except -1
     cdef bint _seal(
         self, Session session, Ends ends, Buffer body, Buffer payload, int64_t priority, int64_t tos
-    )
+    ) except -1
     cdef _count(self, int64_t size, int64_t priority)

@@ -12,7 +12,7 @@ cdef class ReplayWindow:
     cdef int64_t _size, next, _run_start
     cdef BitRing _seen
 
-    cpdef bint accept(self, int64_t counter)
+    cpdef bint accept(self, int64_t counter) except -1
 
 
 @cython.final
@@ -21,5 +21,5 @@ cdef class Session:
     cdef Cipher sealer, opener
     cdef ReplayWindow window
 
-    cdef int64_t take_counter(self)
+    cdef int64_t take_counter(self) except? -1
     cdef follow(self, Session before)

@@ -22,6 +22,6 @@ cdef class Port:
     cdef int64_t receives, _unchecked_bytes
     cdef dict _senders
 
-    cdef bint is_behind(self)
+    cdef bint is_behind(self) except -1
     cdef count_read(self, int64_t messages, int64_t size)
     cdef UdpEnds ends_of(self, bytes addresses)

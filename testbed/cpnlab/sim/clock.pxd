@@ -9,7 +9,7 @@ cdef class _Call:
     cdef object function, argument
 
     cdef fill(self, double time, int64_t order, function, argument)
-    cdef bint is_before(self, _Call other)
+    cdef bint is_before(self, _Call other) except -1
 
 
 @cython.final
