@@ -55,6 +55,7 @@ class Link:
     up: bool = False
     quality: Quality = field(default_factory=Quality)  # delay includes time spent in queues
     base_delay_ms: float = 0.0  # the least delay of the last minute or two
+    base_reading: int = 0  # the peer's stamp on arrival less ours on leaving, at that delay
     load_bps: float = 0.0  # what this node has sent on it lately, or found no room for
     capacity_bps: float | None = None  # what it delivered when it was last congested
     layered: bool = False  # both ends run the link layer on it

@@ -23,10 +23,10 @@ def rows_by_title(document):
 
 
 def test_antnet_prints_the_papers_table_beside_all_12_scenarios(monkeypatch):
-    monkeypatch.setattr(antnet, "QUICK", Effort(2, 2, 1024, transient_s=0.5, situation_s=0.25))
+    monkeypatch.setattr(antnet, "FULL", Effort(2, 2, 1024, transient_s=0.5, situation_s=0.25))
     monkeypatch.setattr(AntNet, "settle_s", 5)
     spec = "ring:4:rate_mbps=0.5"
-    document = antnet.reproduce(Options(networks=[spec]))
+    document = antnet.reproduce(Options(full=True, networks=[spec]))
     tables = rows_by_title(document)
     assert len(tables[f"The 12 scenarios on {spec}: packets/s"]) == 12
     rows = tables[f"Table II (NSFNET), and ours on {spec}"]

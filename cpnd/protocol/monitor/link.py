@@ -231,6 +231,7 @@ class LinkMonitor:
         reading, own_queue_ms = signed32(pong.arrived - pong.echo), 1000 * self._model.line_queue_s
         meter.add_round_trip(round_trip_us, reading, own_queue_ms, pong.urgent, now)
         link.base_delay_ms, link.quality = meter.base_delay_ms, meter.quality()
+        link.base_reading = meter.base_reading
         link.measured_at, frame_bits = now, self._load.frame_bits
         if not link.layered and self._capacity.observe(link, pong.received, frame_bits, now):
             meter.forget_loss()

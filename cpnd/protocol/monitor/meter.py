@@ -50,6 +50,10 @@ class LinkMeter:
         """Totals of those sent and lost, by the peer's reports, and leaving out outages."""
         return self._frames.counted
 
+    @property
+    def base_reading(self) -> int:
+        return min(self._least, self._least_before)[1]
+
     def quality(self) -> Quality:
         loss = max(self._frames.estimator.loss, self._packets.estimator.loss)
         return Quality(self.delay.mean, self.delay.jitter, loss)

@@ -1,7 +1,9 @@
 """Forward and backward ants: their launch, their walk and their return.
 
 No clocks are synchronised. A node times an ant from its leaving to its return, and takes away the
-time that it spent beyond the link and the link's base delay, which is what the way back cost.
+time that it spent beyond the link and the link's base delay, which is the least that the way back
+cost. On a real link a backward ant cannot jump the queue, as the paper's does, so the two nodes'
+stamps tell how much of the rest was spent going out.
 """
 
 from typing import Annotated
@@ -40,6 +42,7 @@ class BackwardAnt(Message, tag=2):
     beyond_us: U32  # from its first arrival at the sender until it left there again
     hop_us: _Times  # the forward time of each hop after the sender
     dead: bool = False  # it only reports that the forward ant died
+    arrived: U32 | None = None  # the sender's stamp, of when the forward ant came to it
 
 
 class Colony:
@@ -73,7 +76,10 @@ class Colony:
             router.drop("malformed_ant")
             return
         if ant.destination == router.id:
-            self._send_back(BackwardAnt(ant.number, ant.path, ant.arrivals, ant.departures, 0, ()))
+            stamps = ant.arrivals, ant.departures
+            self._send_back(
+                BackwardAnt(ant.number, ant.path, *stamps, 0, (), False, router.stamp())
+            )
             return
         first_visit, now = nodes.index(router.id), router.stamp()
         cycle = len(nodes) - 1 - first_visit
@@ -133,6 +139,11 @@ class Colony:
         if not ant.dead:
             away_us = router.since(ant.departures[-1]) * 1e6
             forward_us = round(away_us - ant.beyond_us - link.base_delay_ms * 1000)
+            if ant.arrived is not None and link.base_delay_ms:
+                queued_us = (ant.arrived - ant.departures[-1] - link.base_reading) & MAX_US
+                queued_us *= queued_us <= MAX_US // 2  # or it was quicker than any ping
+                forward_us = min(forward_us, round(link.base_delay_ms * 1000) + queued_us)
+            ant.arrived = ant.arrivals[-1]
             ant.hop_us = (min(MAX_US, max(LEAST_HOP_US, forward_us)), *ant.hop_us)
             ant.beyond_us = min(MAX_US, round(router.since(ant.arrivals[-1]) * 1e6))
             self._learn(ant, place, link)

@@ -28,7 +28,7 @@ def reproduce(options: Options) -> Reproduction:
     networks = {s: _with_rates(connected_network(s, LEAST_NODES), options) for s in specs}
     seeds = options.seed_range(effort.seeds)
     levels = dict.fromkeys(paper.ROUTINGS, tuple(paper.LOSS_THRESHOLDS))
-    levels |= dict.fromkeys((*TAMED, OURS), (paper.PRINTED_TRAFFIC,))
+    levels |= dict.fromkeys((*(TAMED if options.full else ()), OURS), (paper.PRINTED_TRAFFIC,))
     keys = [
         (spec, routing, seed)
         for seed, spec, routing in itertools.product(seeds, networks, levels)
@@ -102,7 +102,7 @@ def _method(effort: Effort, seeds: range) -> list[str]:
         "Intervals are 95%, over "
         f"{len(seeds)} seeds. A seed draws pairs for each level of traffic, and gives every "
         "routing the same. So an average over the 12 scenarios has three samples from each seed.",
-        "A tamed AntNet has two rules of ours: its ants draw only among unvisited neighbours, and "
-        f"a reward is at most {TAMING['max_reward']}. These and {OURS} bear on no claim, "
-        f"and have at most {effort.seeds} seeds.",
+        "--full adds a tamed AntNet, with two rules of ours: its ants draw only among "
+        f"unvisited neighbours, and a reward is at most {TAMING['max_reward']}. It and {OURS} "
+        f"bear on no claim, and have at most {effort.seeds} seeds.",
     ]

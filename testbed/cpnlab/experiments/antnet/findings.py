@@ -77,9 +77,11 @@ class Findings:
         for network in self.backbones:
             tables.append(self._all_scenarios(network, THROUGHPUT, "packets/s"))
             tables.append(self._all_scenarios(network, DELAY, "mean delay in ms"))
+        if any(routing in TAMED for _, _, routing, _ in self.figures):
+            tables.append(self._tamed())
         return Reproduction(
             title="A New Approach for AntNet Routing (Barán and Sosa)",
-            tables=[*tables, self._tamed(), self._beside_cpn()],
+            tables=[*tables, self._beside_cpn()],
             claims=self._claims(),
             curves=[self._curve(network) for network in self.backbones],
             seeds=self.seeds,

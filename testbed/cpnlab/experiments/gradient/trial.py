@@ -2,6 +2,7 @@
 
 import math
 import statistics
+from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import partial
 from random import Random
@@ -18,7 +19,6 @@ from cpnd.routing.paths import MAX_HOPS
 from cpnlab.experiments.gradient import paper
 from cpnlab.experiments.gradient.reservations import ReservedNetwork
 from cpnlab.experiments.graphs import graph_of
-from cpnlab.sweep.statistics import estimate
 
 RUN_S = 600
 FORMING_S = 2
@@ -115,7 +115,7 @@ def run_trial(trial: Trial) -> Figures:
         sum(each.carried_bits for each in requests) / RUN_S * shrink / 1e6,
         balance,
         fairness,
-        estimate(each.path_ratio for each in requests).mean,
+        _mean([each.path_ratio for each in requests if each.carried_bits]),
         _blocking([each for each in requests if each.at < START_S]),
         _blocking(steady),
         sum(each.carried_bits for each in steady) / (RUN_S - FILL_S) * shrink / 1e6,
@@ -123,7 +123,11 @@ def run_trial(trial: Trial) -> Figures:
 
 
 def _blocking(requests: list[_Request]) -> float:
-    return estimate(not each.carried_bits for each in requests).mean
+    return _mean([not each.carried_bits for each in requests])
+
+
+def _mean(values: Sequence[float]) -> float:
+    return statistics.fmean(values) if values else math.nan
 
 
 def _thin_ants(world: ReservedNetwork, edges: list[int], ants_per_s: float) -> None:
