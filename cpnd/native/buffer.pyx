@@ -52,7 +52,7 @@ cdef class Buffer:
         self.check(at, 4)
         return load32(self.data + at)
 
-    cpdef uint64_t u64(self, int64_t at):
+    cpdef uint64_t u64(self, int64_t at) except? 1:
         self.check(at, 8)
         return <uint64_t>load32(self.data + at) << 32 | <uint64_t>load32(self.data + at + 4)
 
@@ -128,7 +128,7 @@ cdef class Words:
             outside(8 * index, 8, 8 * self.count)
         return self._words + index
 
-    cpdef int64_t get(self, int64_t index):
+    cpdef int64_t get(self, int64_t index) except? -1:
         return self._at(index)[0]
 
     cpdef int put(self, int64_t index, int64_t value) except -1:
