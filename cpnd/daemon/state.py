@@ -10,7 +10,7 @@ import os
 import re
 import shutil
 import zlib
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from pathlib import Path
 from typing import NamedTuple
 
@@ -24,6 +24,7 @@ from cpnd.protocol.direct import lan_hosts
 
 _MAGIC = b"cpnd membership 1\n"
 _STAMP = re.compile(r"^# cpnd version (\d{1,10}) \(([0-9a-f]{8})\).*\n", re.MULTILINE)
+_KEY_START = re.compile(r"[\w+/]{42}(?=[\w+/]=)")  # the last digit has several spellings
 _ADVICE = "Keep this line. To change it, run `cpnctl edit` on the administrator's host."
 
 
@@ -62,12 +63,13 @@ def text_of(version: Version) -> str:
 
 
 def leaves_out(text: str, private_key: bytes) -> bool:
-    return not lists_key(text, encode_key(public_key(private_key)))
+    return bool(lacks_keys(text, [encode_key(public_key(private_key))]))
 
 
-def lists_key(text: str, key: str) -> bool:
-    """False if a network file surely lacks this key. With an escape in it, only loading tells."""
-    return key[:-2] in text or "\\u" in text.lower()  # the last digit has several spellings
+def lacks_keys(text: str, keys: Iterable[str]) -> set[str]:
+    """Those that a network file surely lacks. With an escape in it, only loading tells."""
+    listed = set(_KEY_START.findall(text))
+    return set() if "\\u" in text.lower() else {key for key in keys if key[:-2] not in listed}
 
 
 def stamped(text: str, number: int) -> str:

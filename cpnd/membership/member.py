@@ -9,7 +9,7 @@ from cpnd.membership.fetching import Fetcher
 from cpnd.membership.letters import PREFIX, Correspondent, Letters
 from cpnd.membership.messages import Have, Join, Piece, Present, RollCall, Want
 from cpnd.membership.rollcall import Roll
-from cpnd.membership.versions import Head, Version
+from cpnd.membership.versions import NO_HEAD, NO_VERSION, Head, Version
 from cpnd.protocol.extensions import Extension, Port
 from cpnd.protocol.messages import Feature
 from cpnd.protocol.timers import Timer
@@ -21,6 +21,7 @@ MAX_REPEAT_S = 8.0
 MAX_KNOCKS = 16  # at each repeat
 MAX_CORRESPONDENTS = 8  # whose offers are kept
 MAX_PROMISED = 8
+MAX_KNOWN_RIVALS = 256
 OFFER_LIFE_S = 3 * MAX_REPEAT_S  # of an offer by letter, since it was last heard from
 
 Peer = int | Correspondent
@@ -52,6 +53,10 @@ class Member(Extension):
         # By root. A joiner that had to begin anew at each other join might never finish.
         self.promised: LruTable[bytes, Version] = LruTable(MAX_PROMISED)
         self.lost_at: dict[int, float] = {}  # by peer, when a link to it last went down
+        self.on_rival: Callable[[Version], object] = lambda rival: None
+        self._rivals: Fetcher[Peer] = Fetcher(NO_HEAD, self.send, port.after, self._on_rival)
+        self._rival = NO_VERSION
+        self._known_rivals: LruTable[bytes, bool] = LruTable(MAX_KNOWN_RIVALS)
         self._untold: set[int] = set()  # hops that have not confirmed our `Have`
         self._holding: set[int] = set()  # hops that have shown our version, or a newer one
         self._heard_at: dict[Correspondent, float] = {}
@@ -72,9 +77,36 @@ class Member(Extension):
 
     def _announce(self, version: Version) -> None:
         self.version, self._holding = version, set()
+        for hop in list(self._rivals.offers):
+            self._rivals.withdraw(hop)
         for link in self.port.links.values():
             self._tell(link)
         self._repeat_soon()
+
+    def spread_rival(self, rival: Version | None) -> None:
+        """Offer a version whose removal the newest lacks, so that all can keep that node out."""
+        if (rival := rival or NO_VERSION) != self._rival:
+            self._rival, self._known_rivals[rival.head.root] = rival, True
+            self._announce(self.version)
+
+    def _on_rival_offer(self, hop: int, head: Head) -> None:
+        if self._rivals.offers.get(hop, head) != head:
+            self._rivals.withdraw(hop)
+        is_new = NO_HEAD < head < self.version.head and head.root not in self._known_rivals
+        if is_new and head.is_signed_by(self.network_key):
+            if self.version.passes_over(head):
+                self._rivals.offer(hop, head)
+            else:
+                self._known_rivals[head.root] = True
+
+    def _on_rival(self, rival: Version) -> None:
+        self._known_rivals[rival.head.root] = True
+        self._rivals.hold(NO_HEAD)
+        self.on_rival(rival)
+
+    def _have(self, answers: int | None = None) -> Have:
+        rival = self._rival.head.pack() if self._rival.chain else b""
+        return Have(self.version.head.pack(), answers, rival)
 
     def peers_behind(self) -> set[int]:
         """The neighbours that could fetch this node's version, and have yet to."""
@@ -91,6 +123,7 @@ class Member(Extension):
             self._untold.discard(link.hop)
             self._holding.discard(link.hop)
             self.fetcher.withdraw(link.hop)
+            self._rivals.withdraw(link.hop)
         if link.hop in self._untold or not self._timer:
             self._repeat_soon()
 
@@ -101,7 +134,7 @@ class Member(Extension):
     def _tell(self, link: Link) -> None:
         if link.up and self.port.supports(link):
             self._untold.add(link.hop)
-            self.port.send(link, Have(self.version.head.pack()))
+            self.port.send(link, self._have())
 
     def _repeat_soon(self) -> None:
         if self._timer and self._repeat_s == FIRST_REPEAT_S:
@@ -146,16 +179,19 @@ class Member(Extension):
         match message:
             case Have():
                 self._on_offer(link.hop, head := Head.unpack(message.head))
+                if head == self.version.head:
+                    self._on_rival_offer(link.hop, Head.unpack(message.rival))
                 if head >= self.version.head:
                     self._holding.add(link.hop)
                 if message.answers is None:
-                    self.send(link.hop, Have(self.version.head.pack(), _mark(head)))
+                    self.send(link.hop, self._have(_mark(head)))
                 elif message.answers == _mark(self.version.head):
                     self._untold.discard(link.hop)
             case Want():
                 self._serve(link.hop, message, messages.MAX_PIECE_BLOCKS)
             case Piece():
                 self.fetcher.on_piece(link.hop, message)
+                self._rivals.on_piece(link.hop, message)
             case RollCall():
                 self.roll.on_call(link, message)
             case Present():
@@ -209,9 +245,10 @@ class Member(Extension):
         self.fetcher.withdraw(sender)
 
     def _serve(self, peer: Peer, want: Want, longest: int) -> None:
-        version = self.promised.get(want.root, self.version)
+        is_rival = self._rival.chain and want.root == self._rival.head.root
+        version = self._rival if is_rival else self.promised.get(want.root, self.version)
         if want.root != (head := version.head).root:
-            self.send(peer, Have(head.pack()))
+            self.send(peer, self._have() if isinstance(peer, int) else Have(head.pack()))
             return
         for first, count in _runs([each for each in want.blocks if each < head.blocks], longest):
             self.send(peer, Piece(head.number, first, version.blocks(first, count)))

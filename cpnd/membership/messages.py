@@ -25,6 +25,7 @@ _Root = Annotated[bytes, Meta(max_length=HASH_BYTES)]
 class Have(Message, tag=16):
     head: _Head
     answers: U32 | None = None  # the mark of the head that this confirms; with none, it asks
+    rival: _Head = b""  # a version that `head` passes over, though it removed a node
 
 
 class Want(Message, tag=17):

@@ -21,6 +21,7 @@ CONTENT_BYTES = BLOCK_BYTES - HASH_BYTES
 MAX_BLOCKS = MAX_FILE_BYTES // CONTENT_BYTES
 MARK_BYTES = 4
 MAX_ANCESTORS = 160
+MAX_MERGED = 32
 
 _HEAD = struct.Struct(f"!II{HASH_BYTES}s64s")
 HEAD_BYTES = _HEAD.size
@@ -66,6 +67,7 @@ class Provenance(msgspec.Struct, omit_defaults=True):
     action: str = ""
     ancestors: bytes = b""  # the marks of the versions before it, the latest first
     ephemeral: dict[int, float] = {}  # by id: the seconds for which a node may stay away
+    merged: list[bytes] = []  # the marks of the latest rivals whose changes it has
 
 
 class Version(NamedTuple):
@@ -106,7 +108,8 @@ class Version(NamedTuple):
 
     def passes_over(self, other: Head) -> bool:
         """Whether it is known to have been signed in ignorance of this lesser version."""
-        return self.lineage().get(other.number, other.mark) != other.mark
+        is_rival = self.lineage().get(other.number, other.mark) != other.mark
+        return is_rival and other.mark not in self.provenance().merged
 
     def heritage(self) -> bytes:
         """The `ancestors` of the version that follows this one."""

@@ -163,26 +163,32 @@ def test_a_removal_applies_while_the_disk_is_full_and_is_stored_later(london, pa
     eventually(lambda: "thief" not in paris.text() and not paris.status()["problems"])
 
 
-def test_two_hosts_that_sign_at_once_lose_nothing(site, london, paris, laptop):
-    ghost(london, "spy")
-    eventually(lambda: "spy" in paris.text())
+@pytest.mark.parametrize("keeps_key", [True, False])
+def test_two_hosts_that_sign_at_once_lose_nothing(site, london, paris, laptop, keeps_key):
+    ghost(london, spy := f"spy{keeps_key}")
+    eventually(lambda: spy in paris.text())
     shutil.copy(london.state / "admin.key", paris.state)
     apart = paris.host.end.address
     firewall(site.router, "forward", f"ip saddr {apart} drop; ip daddr {apart} drop")
-    number = change(london, "remove", name="spy")["version"]
-    laptop.await_version(number)
-    london.host.process.stop()
-    for area in 1, 2:  # the second makes these the greater
+    number = change(london, "remove", name=spy)["version"]
+    for area in 1, 2 + keeps_key:  # the second makes these the greater
         change(paris, "set", name="laptop", settings=[f"area={area}"])
+    for each in () if keeps_key else (london, paris):
+        (each.state / "admin.key").replace(each.state / "offline.key")
     firewall(site.router)
-    laptop.await_version(number + 1)
-    assert laptop.status()["nodes"] == 3 and "spy stays removed" in str(laptop.status()["problems"])
-    london.start()
+    if not keeps_key:
+        for each in london, paris, laptop:
+            eventually(lambda each=each: f"{spy} stays removed" in str(each.status()["problems"]))
+            eventually(lambda each=each: each.status()["nodes"] == 3)
+        (paris.state / "offline.key").replace(paris.state / "admin.key")
+        paris.do("reload")
     for each in london, paris, laptop:
-        each.await_version(number + 2)
-        assert "spy" not in each.text() and "area = 2" in each.text()
-    assert f"another host signed a version {number} too" in str(london.status()["problems"])
-    (paris.state / "admin.key").unlink()
+        eventually(lambda each=each: spy not in each.text())
+        eventually(lambda each=each: f"area = {2 + keeps_key}" in each.text())
+    told = f"another host signed a version {number} too"
+    eventually(lambda: told in str(london.status()["problems"]))
+    shutil.move(paris.state / "admin.key", london.state / "admin.key")
+    eventually(lambda: len({each.text() for each in (london, paris, laptop)}) == 1)
 
 
 def test_a_laptop_that_is_off_is_away(london, laptop):

@@ -21,7 +21,7 @@ from cpnd.membership.difference import changes, describe
 from cpnd.membership.document import File
 from cpnd.membership.editing import spare_stand_ins, without_nodes
 from cpnd.membership.review import FIRST_RELEASE, Finding, Proposal, review
-from cpnd.membership.versions import NO_VERSION, Provenance, Version, sign
+from cpnd.membership.versions import MAX_MERGED, NO_VERSION, Provenance, Version, sign
 
 CATCH_UP_S, CATCH_UP_STEP_S = 5.0, 0.05
 REVIEW_CALLS = 2
@@ -159,41 +159,53 @@ class Administrator:
         def signed() -> Version:
             held, ids = membership.held, {node.id for node in file.network.nodes}
             marked = held.provenance().ephemeral | dict(ephemeral)
+            merged = held.provenance().merged
+            if rival := membership.rival:
+                merged = [*dict.fromkeys([*merged, *rival.provenance().merged, rival.head.mark])]
             provenance = Provenance(
                 membership.own.name,
                 round(time.time()),
                 action,
                 held.heritage(),
                 {node_id: away_s for node_id, away_s in marked.items() if node_id in ids},
+                merged[-MAX_MERGED:],
             )
             return sign(admin_key, held.head.number + 1, file.text, provenance)
 
         await membership.issue(await in_thread(signed), file)
 
-    async def win_back(self, lost: Version | None) -> None:
+    async def win_back(self) -> None:
         """Another host has signed in ignorance of a version. Sign again what that one changed."""
         membership = self._membership
-        if not (lost or membership.ledger.barred) or membership.admin_key() is None:
+        if (lost := membership.rival) is None:
             return
-        number = lost.head.number if lost else membership.held.head.number
+        is_ours = lost.provenance().signer == membership.own.name
+        if not (is_ours or membership.admin_key()):
+            return
         try:
             async with self.acting() as file:
-                text, dropped = file.text, list[str]()
-                if lost:
-                    parts = membership.storage.archive, lost, membership.held, file, self.check
-                    text, dropped = await in_thread(partial(won_back, *parts))
-                new = await in_thread(partial(self.check, text))
-                if is_new := new.text != file.text:
-                    marks = lost.provenance().ephemeral if lost else {}
-                    ids = {node.id for node in file.network.nodes}
-                    marks = {i: away_s for i, away_s in marks.items() if i not in ids}
-                    await self.issue(new, f"merged a rival version {number}", marks)
-                if not (is_new or dropped):
-                    return
-                outcome = f"version {membership.held.head.number} has the changes of both"
-                outcome += f", but for this host's change to {'; '.join(dropped)}" * bool(dropped)
+                outcome = await self._merge(lost, file) if membership.rival is lost else None
         except (InputError, DaemonError) as error:
-            outcome = f"this host's change is not in it ({error})"
-        membership.notice = f"another host signed a version {number} too; {outcome}"
-        log.warning("%s", membership.notice)
-        self._service.events.add("rival_version", {"number": number}, logged=False)
+            outcome = f"the newest lacks what that one did ({lost.provenance().action}): {error}"
+            if not membership.ledger.barred:  # or it must still be shown to the others
+                membership.note_rival(None)
+        if outcome:
+            membership.notice = f"another host signed a version {lost.head.number} too; {outcome}"
+            log.warning("%s", membership.notice)
+            self._service.events.add("rival_version", {"number": lost.head.number}, logged=False)
+        await membership.storage.save()
+
+    async def _merge(self, lost: Version, file: File) -> str | None:
+        membership = self._membership
+        parts = membership.storage.archive, lost, membership.held, file, self.check
+        text, dropped = await in_thread(partial(won_back, *parts))
+        new = await in_thread(partial(self.check, text))
+        if new.text != file.text:
+            ids = {node.id for node in file.network.nodes}
+            marks = {i: away_s for i, away_s in lost.provenance().ephemeral.items() if i not in ids}
+            await self.issue(new, f"merged a rival version {lost.head.number}", marks)
+        membership.note_rival(None)
+        if new.text == file.text and not dropped:
+            return None
+        outcome = f"version {membership.held.head.number} has the changes of both"
+        return outcome + f", but for its change to {'; '.join(dropped)}" * bool(dropped)

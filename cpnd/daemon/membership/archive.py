@@ -40,6 +40,13 @@ class Archive:
         mark = newest.lineage().get(number)
         return self.get(number, mark) if mark else next(iter(self._all(number)), None)
 
+    def fork_of(self, lost: Version, newest: Version) -> Version | None:
+        """The latest from which both were made."""
+        shared = sorted(lost.lineage().items() & newest.lineage().items(), reverse=True)
+        if not lost.provenance().ancestors:
+            return self.numbered(lost.head.number - 1, newest)
+        return next(filter(None, (self.get(*each) for each in shared)), None)
+
     def copied_from(self, number: int, text_checksum: str) -> Version | None:
         return next((v for v in self._all(number) if checksum(text_of(v)) == text_checksum), None)
 

@@ -198,10 +198,7 @@ def won_back(
     archive: Archive, lost: Version, held: Version, file: File, check: Callable[[str], File]
 ) -> tuple[str, list[str]]:
     """The winner's text with the changes of a version that it passed over, and those that clash."""
-    shared = lost.lineage().items() & held.lineage().items()
-    ancestors = (archive.get(*each) for each in sorted(shared, reverse=True))
-    base = next(filter(None, ancestors), None) or archive.numbered(lost.head.number - 1, lost)
-    if base is None:
+    if (base := archive.fork_of(lost, held)) is None:
         return file.text, ["all but its removals"]
     before, after = file_of(base), file_of(lost)
     text, conflicts = merge(before, file, after)

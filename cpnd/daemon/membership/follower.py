@@ -16,10 +16,11 @@ from cpnd.daemon.membership.lifeline import Lifeline
 from cpnd.daemon.membership.presence import Presence
 from cpnd.daemon.membership.storage import Storage
 from cpnd.daemon.service import NeedsRestartError, Service
-from cpnd.daemon.state import Copy, State, leaves_out, lists_key, read_copy, text_of
+from cpnd.daemon.state import Copy, State, lacks_keys, leaves_out, read_copy, text_of
 from cpnd.files import InputError
 from cpnd.keys import encode_key, public_key
 from cpnd.membership.document import File
+from cpnd.membership.editing import without_nodes
 from cpnd.membership.letters import Correspondent, Letters
 from cpnd.membership.member import Member
 from cpnd.membership.messages import Join
@@ -46,9 +47,10 @@ class Membership:
         self.storage = Storage(state, self.network_key, self.held)
         self.lock = asyncio.Lock()  # held while a version is made, stored or applied
         self.on_join: Callable[[Correspondent, Join], object] = lambda joiner, request: None
-        self.on_version: Callable[[Version | None], object] = lambda passed_over: None
+        self.on_version: Callable[[], object] = lambda: None
         self.notice: str | None = None  # about a version of ours that another host passed over
         self.is_removed = False
+        self.rival = self.storage.archive.get(*self.ledger.rival) if self.ledger.rival else None
         self._unloadable: str | None = None
         self._is_following = False
         self.file, self.file_number = self._first_file()
@@ -94,22 +96,19 @@ class Membership:
 
     def barred(self) -> list[NodeConfig]:
         """The nodes of `file` that were removed all the same."""
-        keys, newest = set(self.ledger.barred), None
+        keys = set(self.ledger.barred)
         if self._unloadable and not self.is_removed:
             with contextlib.suppress(InputError):
-                newest = text_of(self.held)
-        return [
-            node
-            for node in self.file.network.nodes
-            if node.public_key != self.own_key and not node.is_stand_in
-            if node.public_key in keys or (newest and not lists_key(newest, node.public_key or ""))
-        ]
+                keys |= lacks_keys(text_of(self.held), self._other_keys())
+        return [node for node in self.file.network.nodes if node.public_key in keys]
+
+    def _other_keys(self) -> set[str]:
+        keys = {node.public_key or "" for node in self.file.network.nodes if not node.is_stand_in}
+        return keys - {self.own_key}
 
     def _without_barred(self) -> Network:
         if not (barred := self.barred()):
             return self.file.network
-        from cpnd.membership.editing import without_nodes
-
         return parse_network(without_nodes(self.file, barred), self.state.network_file)
 
     def read_at_start(self) -> tuple[Network, NodeConfig]:
@@ -140,6 +139,7 @@ class Membership:
             if self.file_number != self.held.head.number and not self._unloadable:
                 await self._take(self.held, await in_thread(partial(self._load, self.held)))
             self.lifeline.try_again()
+        self.on_version()
 
     def _copy(self) -> Copy:
         try:
@@ -160,6 +160,7 @@ class Membership:
                 lambda *request: self.on_join(*request),
             )
         self._member.running = self._member.loaded = self.file_number
+        self._member.on_rival = lambda rival: service.spawn(self._heed(rival))
         self.presence = Presence(self.state, service, self.entered, self.faults)
 
     async def start(self) -> None:
@@ -173,7 +174,7 @@ class Membership:
         self.service.spawn(
             self.lifeline.watch(self.service, self._member.port, self.lock, self._switch)
         )
-        self.on_version(None)
+        self._settled()
 
     @contextlib.contextmanager
     def entered(self) -> Iterator[Member]:
@@ -197,14 +198,17 @@ class Membership:
     async def issue(self, version: Version, file: File) -> None:
         """Store, spread and apply a version that this host has signed. The caller holds `lock`."""
         self._unloadable, self.ledger.barred = None, []
+        self.note_rival(None)
         await self._take(version, file, is_own=True)
 
     async def _take(self, version: Version, file: File | None, is_own: bool = False) -> None:
         previous, before, self.held = self.held, self.file, version
         is_fork = previous != NO_VERSION and version.passes_over(previous.head)
         if file:
-            self._note_members(before.network, file.network, is_fork)
             self.file, self.file_number = file, version.head.number
+            self._note_members(before.network, is_fork)
+        if is_fork or (self.rival and not version.passes_over(self.rival.head)):
+            self.note_rival(previous if is_fork else None)
         self.storage.note(version, self.file.text, self.file_number)
         await self.storage.save()
         self.service.events.add("new_version", {"number": version.head.number})
@@ -213,13 +217,44 @@ class Membership:
                 member.spread(version)
         if file or self.barred():
             await self._apply(is_own)
-        self.on_version(previous if is_fork else None)
+        self._settled()
 
-    def _note_members(self, old: Network, new: Network, is_fork: bool) -> None:
-        ledger, keys = self.ledger, {node.public_key for node in new.nodes}
+    async def _heed(self, rival: Version) -> None:
+        """A neighbour has shown a signed removal that the newest version was made without."""
+
+        def removed_keys() -> set[str]:
+            base, keys = self.storage.archive.fork_of(rival, self.held), self._other_keys()
+            return (
+                lacks_keys(text_of(rival), keys) - lacks_keys(text_of(base), keys)
+                if base
+                else set()
+            )
+
+        async with self.lock:
+            with contextlib.suppress(InputError):
+                is_open = self.held.passes_over(rival.head)
+                if is_open and (keys := await in_thread(removed_keys) - set(self.ledger.barred)):
+                    self.ledger.barred += sorted(keys)
+                    self.note_rival(rival)
+                    await self.storage.save()
+                    await self._apply(is_own=False)
+                    self._settled()
+
+    def note_rival(self, rival: Version | None) -> None:
+        self.rival, self.ledger.rival = rival, rival and (rival.head.number, rival.head.mark)
+        if rival:
+            self.storage.keep(rival)
+
+    def _settled(self) -> None:
+        with self.entered() as member:
+            member.spread_rival(self.rival if self.ledger.barred else None)
+        self.on_version()
+
+    def _note_members(self, old: Network, is_fork: bool) -> None:
+        ledger, keys = self.ledger, self._other_keys()
         back = set(ledger.removed) - {node.public_key for node in old.nodes} if is_fork else set()
         ledger.barred = sorted(key for key in {*ledger.barred, *back} if key in keys)
-        ledger.note_change(old, new)
+        ledger.note_change(old, self.file.network)
 
     async def _apply(self, is_own: bool) -> None:
         network, has_links = await in_thread(self._without_barred), self.lifeline.has_link()

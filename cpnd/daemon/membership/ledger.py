@@ -102,6 +102,7 @@ class Ledger(msgspec.Struct):
     removed: list[str] = []  # public keys, so that an old copy of the file brings none back unseen
     freed: list[str] = []  # addresses, the one that has been free longest first
     barred: list[str] = []  # removed keys that are in the file only because its signer did not know
+    rival: tuple[int, bytes] | None = None  # the number and mark of the version that it passed over
 
     @classmethod
     def read(cls, state: State) -> "Ledger":

@@ -47,6 +47,9 @@ class Storage:
         earlier = [each for each in self._writes.items() if each[0] not in writes]
         self._writes = writes | dict(earlier[:MAX_UNARCHIVED])
 
+    def keep(self, version: Version) -> None:
+        self._writes[f"version {version.head}"] = partial(self.archive.add, version)
+
     async def record(self) -> None:
         """Write the ledger. Raises DaemonError."""
         async with self._lock:

@@ -112,8 +112,8 @@ class _Topics:
         self._upload, self._text = "", ""
         membership.on_version = self._on_version
 
-    def _on_version(self, passed_over: Version | None) -> None:
-        self._membership.service.spawn(self._administrator.win_back(passed_over))
+    def _on_version(self) -> None:
+        self._membership.service.spawn(self._administrator.win_back())
         self._admission.watch_ephemeral()
 
     # Tokens
