@@ -47,6 +47,7 @@ class Network(Table):
     mtu: Annotated[int, Field(ge=1280, le=9000)] = 1380
     mesh: bool | None = None
     direct_links: bool = True
+    tcp_links: bool = True
     link_layer: bool = True
     keepalive_s: Annotated[float, Field(ge=0.1, le=25)] = 25
     parameters: dict[RoutingName, dict[str, Any]] = Field(default_factory=dict)

@@ -38,6 +38,8 @@ CLASS_TESTS = ("dscp", "protocol", "ports", "sources", "destinations")
 MAX_UPLINKS = 8
 MAX_GATEWAYS = 16  # to one subnet, or to the Internet for one node
 
+_Port = Annotated[int, Field(ge=1, le=65535)]
+
 
 class NodeConfig(Table):
     id: Annotated[int, Field(ge=1, le=65535)] | None = None
@@ -53,6 +55,9 @@ class NodeConfig(Table):
     uplinks: Annotated[tuple[Device, ...], SHORT, SEPARATED] = ()
     backup_uplinks: Annotated[tuple[Device, ...], SHORT, SEPARATED] = ()
     direct_links: bool = True
+    tcp_links: bool = True
+    tcp_port: _Port | None = None
+    tcp_local_port: _Port | None = None
     area: Annotated[int, Field(ge=0, le=65535)] | None = None
     latitude: Annotated[float, Field(ge=-90, le=90)] | None = None
     longitude: Annotated[float, Field(ge=-180, le=180)] | None = None

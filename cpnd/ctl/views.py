@@ -35,7 +35,7 @@ def link_state(row: Json) -> str:
     if row.get("away"):
         return "away"
     notes = [key for key in ("backup", "direct", "full") if row["up"] and row[key]]
-    return ", ".join([row["state"], *notes])
+    return ", ".join([row["state"], *notes, *["TCP"] * (row.get("transport") == "tcp")])
 
 
 def nat_kinds(answer: Json) -> str:

@@ -5,11 +5,12 @@ from collections.abc import Callable, Sequence
 from functools import partial
 
 from cpnd.config import Network, NodeConfig, split_endpoint
+from cpnd.daemon.background import in_thread
 from cpnd.daemon.client import Json
 from cpnd.daemon.driver import Driver
 from cpnd.daemon.keeper import InterfaceKeeper
 from cpnd.daemon.resolver import Resolver, look_up_outside
-from cpnd.daemon.sockets import Sockets
+from cpnd.daemon.sockets import Sockets, named_ports
 from cpnd.engine.interface import Address
 from cpnd.host.dns import literal
 from cpnd.host.forwarder import HostEngine
@@ -18,6 +19,7 @@ from cpnd.host.nat import open_towards
 from cpnd.host.routes import Tunnel
 from cpnd.protocol.direct import DirectLinks, LanLinks, Place, lan_hosts
 from cpnd.protocol.plan import LinkPlan, devices_of, link_plans
+from cpnd.transports.tcp import TcpTransport
 
 GATHER_ANSWERS_S = 0.02
 
@@ -43,6 +45,7 @@ class Endpoints:
                 DirectLinks, node.notes, self, lambda peer: node.link_plans.sought(peer)
             )
             self._lan = node.attach(LanLinks, node.notes, self._place)
+        self.tcp = TcpTransport(engine, driver.entered, self._look_up, keeper.numbers.outside)
 
     @property
     def ports(self) -> set[int]:
@@ -70,6 +73,18 @@ class Endpoints:
         with self._driver.entered() as (node, now):
             node.set_time(now)
             self._lan.configure(network, self.plans, self.known_hosts)
+        self.tcp.adopt(network, own, self.plans, named_ports(self.plans, own))
+
+    async def _look_up(self, host: str) -> list[str]:
+        """The last answer serves where name servers, too, are behind the block on UDP."""
+        if literal(host):
+            return [host]
+        try:
+            return await in_thread(partial(self.resolver.look_up, host))
+        except OSError:
+            if known := self.resolver.address(host):
+                return [known]
+            raise
 
     def _update_soon(self) -> None:
         """Many names resolve at about the same time, and an update visits every link."""
@@ -136,10 +151,11 @@ class Endpoints:
             node.set_time(now)
             self._direct.on_moved()
             self._lan.hurry()
+        self.tcp.on_moved()
 
     def ways_in(self) -> tuple[tuple[str, ...], int]:
         """What a token tells besides the endpoint: this host's LAN addresses, and its TCP port."""
-        return tuple(self._place().offered), 0
+        return tuple(self._place().offered), self._own.tcp_port or 0
 
     def _place(self) -> Place:
         hosts, own = self.hosts_of(""), self._own
@@ -182,13 +198,15 @@ class Endpoints:
             relayed = [row for row in self._direct.relayed_rows() if peer in (None, row["peer"])]
             nats = [self._direct.nat_row(device) for device in self._devices or [""]]
         for row in links:
-            row["direct"] = (row["peer"], row["number"]) not in listed
+            self.tcp.describe(row, node.network.node(row["peer"]).id or 0)
+            row["direct"] = row["transport"] == "udp" and (row["peer"], row["number"]) not in listed
         for row in *links, *nats:
             row["uplink"] = self._devices.get(row["uplink"])
         return {"links": links, "nat": nats, "relayed": relayed}
 
     def close(self) -> None:
         self.resolver.follow(())
+        self.tcp.stop()
         if self._pending_update:
             self._pending_update.cancel()
         while self._openings:

@@ -40,7 +40,7 @@ class Sockets:
         """Open those that the plans need besides the open ones: all of them, or none."""
         before, dialling_port = set(self.by_port), self._dialling_port
         try:
-            for port in sorted(_named_ports(plans, own) - before):
+            for port in sorted(named_ports(plans, own) - before):
                 self._open(port)
             if not dialling_port and _dials(plans, own):
                 dialling_port = self._open_dialling_port()
@@ -62,7 +62,7 @@ class Sockets:
             set_mark(sock, mark if devices else self._numbers.outside)
 
     def prune(self, plans: Sequence[LinkPlan], own: NodeConfig) -> None:
-        used = {*_named_ports(plans, own), self._dialling_port, *self._uplink_ports.values()}
+        used = {*named_ports(plans, own), self._dialling_port, *self._uplink_ports.values()}
         self._close(self.by_port.keys() - used)
 
     def _open_dialling_port(self) -> int:
@@ -108,6 +108,6 @@ def _dials(plans: Sequence[LinkPlan], own: NodeConfig) -> bool:
     return any(not plan.local and plan.device not in further for plan in plans)
 
 
-def _named_ports(plans: Iterable[LinkPlan], own: NodeConfig) -> set[int]:
+def named_ports(plans: Iterable[LinkPlan], own: NodeConfig) -> set[int]:
     ports = {plan.local[1] for plan in plans if plan.local}
     return ports or ({split_endpoint(own.endpoint)[1]} if own.endpoint else set())

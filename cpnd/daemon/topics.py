@@ -73,6 +73,7 @@ class Topics:
         problems = sorted(service.keeper.outcome.problems)
         errors = service.endpoints.resolver.errors
         problems += [f"cannot resolve {name}: {cause}" for name, cause in errors.items()]
+        problems += service.endpoints.tcp.problems
         if service.reload_error:
             problems.append(f"the last reload failed: {service.reload_error}")
         problems += self._membership.problems() if self._membership else []
@@ -85,6 +86,7 @@ class Topics:
             "interface": service.options.interface,
             "mtu": service.network.mtu,
             "ports": sorted(service.endpoints.ports),
+            "tcp_ports": sorted(service.endpoints.tcp.listeners),
             "engine": service.engine.name,
             "cipher_library": service.engine.cipher_library,
             "offloads": service.engine.offloads(),
@@ -111,6 +113,7 @@ class Topics:
         answer["counters"] |= {
             "reloads": service.reloads,
             "failed_reloads": service.failed_reloads,
+            "refused_connections": service.endpoints.tcp.refused,
             "interface_repairs": service.keeper.repairs,
             "internal_errors": service.driver.internal_errors,
         }

@@ -40,7 +40,7 @@ class Joiner:
         self._ask()
 
     def add_address(self, address: Address) -> None:
-        self._addresses.append(address)
+        self._addresses = [*dict.fromkeys([*self._addresses, address])]
         self._send(address, self._request)
 
     def _ask(self) -> None:

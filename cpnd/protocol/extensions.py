@@ -86,6 +86,10 @@ class Port:
     def rouse(self, link: Link) -> None:
         self._neighbours.rouse(link.hop)
 
+    def retire_link(self, hop: int) -> None:
+        """Take a link down for good, yet carry what is still sent on it."""
+        self._neighbours.retire(hop)
+
     def remove_link(self, hop: int) -> None:
         """Remove a link that `add_link` made, if it is still there."""
         if hop in self._neighbours.unlisted:
@@ -95,8 +99,8 @@ class Port:
     def count(self, name: str, amount: int = 1) -> None:
         self._context.counts[name] += amount
 
-    def drop(self, reason: str) -> None:
-        self._context.drops[reason] += 1
+    def drop(self, reason: str, amount: int = 1) -> None:
+        self._context.drops[reason] += amount
 
     def announce(self, kind: str, **details: Any) -> None:
         self._context.listener(kind, details)

@@ -23,6 +23,7 @@ class Feature(IntFlag):
     LINK_LAYER = 1 << 0  # always set: its engine answers with receipts, and idle links rest
     MEMBERSHIP = 1 << 1  # node messages 16 to 23
     DIRECT_LINKS = 1 << 2  # node messages 24 to 31
+    TCP_LINKS = 1 << 3  # node message 32
 
 
 class Ping(Message, tag=1):

@@ -36,6 +36,7 @@ class Neighbour:
         self.lives = Lives()
         self.features = Feature.NONE
         self.tries = 0
+        self.is_retired = False
         self.timer: Timer | None = None
         self.counts_sent_at = self.dialled_at = -math.inf
 
@@ -115,13 +116,18 @@ class Neighbours:
             if neighbour.channel.current:
                 self._dial(neighbour)
 
-    def remove(self, hop: int) -> None:
+    def retire(self, hop: int) -> None:
         neighbour = self.by_hop[hop]
-        self.say_goodbye(neighbour)
+        neighbour.is_retired = True
         neighbour.monitor.fail()
         neighbour.monitor.pause()
         if neighbour.timer:
             neighbour.timer.cancel()
+
+    def remove(self, hop: int) -> None:
+        neighbour = self.by_hop[hop]
+        self.say_goodbye(neighbour)
+        self.retire(hop)
         self._keyring.close(neighbour.channel)
         self._engine.remove_link(hop)
         self.unlisted.discard(hop)
@@ -186,6 +192,8 @@ class Neighbours:
         neighbour.timer = self._context.timers.after(delay, lambda: self._review(neighbour))
 
     def _review(self, neighbour: Neighbour) -> None:
+        if neighbour.is_retired:
+            return
         channel, monitor, pace = neighbour.channel, neighbour.monitor, neighbour.monitor.pace
         self._keyring.expire(channel)
         if channel.current is None:
@@ -232,6 +240,8 @@ class Neighbours:
     def on_session(self, channel: Channel) -> None:
         neighbour, session = self.by_hop[channel.peer], channel.current
         assert session
+        if neighbour.is_retired:
+            return
         addresses = self._engine.link_addresses(channel.peer)
         host = endpoint_text(addresses[0]) if addresses else ""
         restarted, twins = neighbour.lives.add(session.peer_life, host)

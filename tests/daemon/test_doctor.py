@@ -18,7 +18,7 @@ def test_doctor_names_the_cause_for_each_link(site, cpnctl):
     nodes = {host.name: host.node() for host in hosts}
     nodes["rekeyed"]["public_key"] = encode_key(public_key(bytes(range(32))))
     nodes["unrouted"]["endpoint"] = "[2001:db8::7]:7470"
-    a.configure(*nodes.values())
+    a.configure(*nodes.values(), tcp_links=False)
     a.start()
     for host in rekeyed, deaf:
         host.configure(a.node(), host.node(endpoint=None))  # so that it calls often

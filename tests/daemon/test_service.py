@@ -41,7 +41,9 @@ def test_life_under_a_service_manager(site):
         with open(f"/proc/{a.process.pid}/status") as status:
             assert "CapEff:\t0000000000001000\n" in status.readlines()
         told("WATCHDOG=1")
-        assert not a.namespace.run("ss", "-Hltn").stdout  # no metrics unless asked for
+        assert not a.namespace.run(
+            "ss", "-Hltn", "sport != 7470"
+        ).stdout  # no metrics unless asked for
 
         a.key_path.unlink()
         for text in a.config_path.read_text(), "[[node]\n":

@@ -32,7 +32,7 @@ def test_faults_on_a_running_link_heal_unaided(site, engine):
     start_all(hosts, flags=["--engine", engine])
     eventually(lambda: a.reaches(b.address))
 
-    firewall(a.namespace, "output", "udp dport 7470 drop")  # each send fails with EPERM
+    firewall(a.namespace, "output", "th dport 7470 drop")  # each send fails with EPERM
     eventually(lambda: not a.reaches(b.address, "-W", 0.01) and a.drops("send_failed"))
     firewall(a.namespace)
     eventually(lambda: a.reaches(b.address))
@@ -118,6 +118,7 @@ def test_names_are_resolved_in_the_background(site):
     site.router.ip(f"route add 203.0.113.2 via {b.end.address}")
     firewall(site.router, "forward", f"ip daddr {b.end.address} drop")
     firewall(b.namespace, "output", f"ip saddr {b.end.address} ip protocol udp drop")
+    firewall(a.namespace, "output", "tcp dport 7470 drop")
     files["hosts"].write_text("203.0.113.2 b.example.org\n")
     eventually(lambda: a.reaches(b.address))
     assert a.links()[0]["remote"] == "203.0.113.2:7470"

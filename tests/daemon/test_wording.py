@@ -115,6 +115,7 @@ def state():
     state["status"] = node.query("status", {}, simulation.now) | {"engine": "python"}
     for row in state["links"]:
         row["remote"] = "[2001:db8:1234:5678:9abc:def0:1234:5678]:7470"
+        row |= {"direct": False, "transport": "udp"}
     return state
 
 

@@ -13,7 +13,7 @@ NODES = {"name": "s", "endpoint": "any"}, {"name": "a"}, {"name": "b"}
 
 
 def talk(world, seconds, interval_s=0.05):
-    return world.run(seconds, partial(world["a"].send, world["b"].address), interval_s)
+    return world.run(seconds, partial(world["a"].send_udp, world["b"].address), interval_s)
 
 
 def path(world):
@@ -93,7 +93,7 @@ def test_a_peer_that_names_other_hosts_draws_only_a_trickle_at_them():
     world["b"].claims = [f"203.0.113.{n}" for n in range(1, 50)]
     for _ in range(20):  # each restart forgets its own limits
         world.start("b")
-        world.run(5, partial(world["b"].send, world["a"].address), 1)
+        world.run(5, partial(world["b"].send_udp, world["a"].address), 1)
     assert 0 < len(world.strays) <= 6
     assert max(world.strays.values()) / world.now < 50  # bytes a second
 

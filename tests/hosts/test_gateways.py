@@ -17,7 +17,7 @@ def make_world(near_s=0.005, far_s=0.03, **more):
 
 
 def send(world, seconds, flow=1):
-    return world.run(seconds, partial(world["c"].send, PRINTER, flow))
+    return world.run(seconds, partial(world["c"].send_udp, PRINTER, flow))
 
 
 def flows(machine):
@@ -43,7 +43,7 @@ def test_a_pause_in_the_traffic_does_not_hide_a_death():
     world.run(2)
     world["n"].running = False
     world.run(0.9)
-    world["c"].send(PRINTER)
+    world["c"].send_udp(PRINTER)
     world.run(0.1)
     assert world["f"].received
 

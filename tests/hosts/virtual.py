@@ -59,7 +59,7 @@ class Machine(Host):
     def open_nat(self, socket, remotes, done):
         done()
 
-    def send(self, address, port=9):
+    def send_udp(self, address, port=9):
         """One UDP packet. Its source port stands for its flow."""
         ends = ip_address(self.address).packed + ip_address(address).packed
         self.send_packet(struct.pack("!BxH4xBBxx8sHHHxx", 0x45, 28, 64, 17, ends, port, 9, 8))

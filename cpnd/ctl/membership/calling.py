@@ -12,6 +12,7 @@ from cpnd.daemon.background import in_thread
 from cpnd.daemon.client import DaemonError
 from cpnd.daemon.resolver import look_up
 from cpnd.daemon.state import Stored
+from cpnd.engine.batches import batch_of, split
 from cpnd.engine.interface import Address
 from cpnd.host import dns
 from cpnd.host.forwarder.sockets import set_mark
@@ -23,6 +24,9 @@ from cpnd.membership.tokens import Token
 
 MAX_ADDRESSES = 8
 MAX_DATAGRAM_BYTES = 2048
+UDP_PATIENCE_S = 0.9  # two requests
+
+_BY_TCP = ("", 0)
 
 
 def call_inviter(token: Token, key: bytes, timeout_s: float, request: Join) -> Stored:
@@ -44,7 +48,7 @@ class _Call:
         self._joiner = Joiner(
             self._token, letters, self._addresses, self._send, time.monotonic(), request
         )
-        helpers = [asyncio.create_task(self._find_endpoint())]
+        helpers = [asyncio.create_task(each) for each in (self._find_endpoint(), self._fall_back())]
         try:
             return await self._drive(timeout_s)
         finally:
@@ -84,7 +88,36 @@ class _Call:
         except OSError as error:
             self._failures["name"] = f"cannot resolve {self._host}: {error.strerror or error}"
 
+    async def _fall_back(self) -> None:
+        """Where UDP gets no answer, or has stopped getting any, go on over TCP."""
+        while True:
+            await asyncio.sleep(UDP_PATIENCE_S)
+            if time.monotonic() - self._joiner.heard_at >= UDP_PATIENCE_S:
+                try:
+                    self._failures["tcp"] = f"TCP: {await self._call_by_tcp()}"
+                except OSError as error:
+                    self._failures["tcp"] = f"TCP: {error}"
+
+    async def _call_by_tcp(self) -> str:
+        """Returns why the connection ended."""
+        from cpnd.transports.calling import call
+
+        target = self._host, self._token.tcp_port or self._port
+        websocket = self._websocket = await call(target, _look_up, standing_mark())
+        with contextlib.closing(websocket):
+            websocket.on_batch = self._on_batch
+            self._failures["tcp"] = "TCP: it connects"
+            self._joiner.add_address(_BY_TCP)
+            return await websocket.ended
+
+    def _on_batch(self, batch: bytes) -> None:
+        for datagram in split(batch):
+            self._receive(datagram, _BY_TCP)
+
     def _send(self, datagram: bytes, address: Address) -> None:
+        if address == _BY_TCP:
+            self._websocket.send(batch_of([datagram]))
+            return
         family = socket.AF_INET6 if ":" in address[0] else socket.AF_INET
         try:
             if family not in self._sockets:

@@ -53,7 +53,7 @@ def create(
     answer = enrolment.create(home, name, endpoint, prefix or [])
     _finish(session_of(context), answer, "is the first node of a new network", home.start())
     tell(f"Back up {home.state.admin_key_file}: no node can be added or removed without it.")
-    tell(f"Let UDP reach {answer['endpoint']}, and add hosts with `cpnctl invite NAME`.")
+    tell(f"Let UDP and TCP reach {answer['endpoint']}, and add hosts with `cpnctl invite NAME`.")
 
 
 def join(

@@ -40,7 +40,7 @@ async def check_links(snapshot: Callable[[], Json], mark_of: Callable[[Json], in
     before = snapshot()
     deadline = time.monotonic() + WATCH_S
     down = [row for row in before["links"] if not (row["up"] or row["direct"] or row["away"])]
-    down = [row for row in down if row["remote"]]
+    down = [row for row in down if row["remote"] and row["transport"] == "udp"]
     knocks = {link_name(row): knock(row["remote"], mark_of(row)) for row in down[:MAX_KNOCKS]}
     refusals = dict(zip(knocks, await asyncio.gather(*knocks.values()), strict=True))
     while True:
@@ -78,12 +78,16 @@ def _links(
     """A finding for each link, and whether more watching could not change it."""
     earlier = {(row["peer"], row["number"]): row for row in before["links"]}
     drops = {reason for reason, n in after["drops"].items() if n > before["drops"].get(reason, 0)}
+    by_tcp = {row["peer"] for row in after["links"] if row["up"] and row["transport"] == "tcp"}
     for row in after["links"]:
         name = f"link {link_name(row)}"
         if row["up"]:
             yield finding(name, *_judge_live_link(row, after["status"]["mtu"])), True
             continue
-        if row["direct"]:  # it is being sought, and has a finding of its own
+        if row["direct"] or row["transport"] == "tcp":  # it is being sought, or is on its way out
+            continue
+        if row["peer"] in by_tcp:
+            yield finding(name, "warning", "UDP does not pass, so a link over TCP stands in"), True
             continue
         old = earlier.get((row["peer"], row["number"]), row)
         cause = (
@@ -92,7 +96,8 @@ def _links(
         if row["away"] and not (cause or _is_heard(row)) and drops.isdisjoint(_HANDSHAKE_DROPS):
             yield finding(name, *_absence(row, drops)), False
         else:
-            yield finding(name, "problem", cause or _silence(row, drops)), bool(cause)
+            tcp = f". Over TCP: {row['tcp_failure']}" if row["tcp_failure"] else ""
+            yield finding(name, "problem", (cause or _silence(row, drops)) + tcp), bool(cause)
 
 
 def _absence(row: Json, drops: set[str]) -> tuple[Result, str]:

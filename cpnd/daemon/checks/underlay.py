@@ -41,7 +41,7 @@ def check_ways_out(links: Sequence[Json], mark_of: Callable[[Json], int]) -> Ite
         first_by_way: dict[tuple[str, int, int], Json] = {}
         for row in links:
             remote, local = (_host_of(row[key]) for key in ("remote", "local"))
-            if row["uplink"] or not remote or len(providers) < 2:
+            if row["uplink"] or row["transport"] != "udp" or not remote or len(providers) < 2:
                 continue
             source = local if local in holders and local.version == remote.version else None
             device = netlink.way_out(remote, source, mark_of(row))

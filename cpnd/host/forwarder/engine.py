@@ -14,10 +14,12 @@ from typing import Protocol
 from cpnd import compiled
 from cpnd.engine.core import Engine
 from cpnd.engine.events import Event
+from cpnd.engine.interface import Address
 from cpnd.host.forwarder.events import LANE_FULL
 from cpnd.host.forwarder.loop import Loop
 from cpnd.host.forwarder.output import HostOutput, report_refusal
 from cpnd.host.forwarder.ports import Port
+from cpnd.host.forwarder.streams import Stream
 from cpnd.host.forwarder.tun import GONE, Tun
 from cpnd.host.offloads import Offloads
 from cpnd.native.cipher import Cipher, OpenSsl
@@ -126,6 +128,18 @@ class HostEngine(Engine):
                 self._loop.remove_port(port)
                 port.socket.close()
 
+    def add_stream(self, sock: socket.socket, address: Address) -> None:
+        """Take over a SOCK_SEQPACKET socket, whose batches are to and from this made-up address."""
+        with self._paused():
+            self._loop.add_stream(stream := Stream(sock, address))
+            self._output.streams[address] = stream
+
+    def remove_stream(self, address: Address) -> None:
+        with self._paused():
+            if stream := self._output.streams.pop(address, None):
+                self._loop.remove_stream(stream)
+                stream.socket.close()
+
     def fileno(self) -> int:
         """A descriptor that is readable for as long as `poll` has work."""
         return self._output.events.bell
@@ -155,7 +169,7 @@ class HostEngine(Engine):
         drops, output = super().drops(), self._output
         drops["malformed_packet"] += self._loop.reader.malformed
         drops["send_failed"] += output.outbox.failed + output.unsendable
-        drops["send_buffer_full"] += output.outbox.buffer_full
+        drops["send_buffer_full"] += output.outbox.buffer_full + output.stream_full
         drops["over_interface_mtu"] += output.outbox.over_mtu
         drops["tun_write_failed"] += output.writer.failed
         return drops | dict(zip(LANE_FULL, output.events.dropped, strict=True))

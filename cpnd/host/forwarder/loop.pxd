@@ -4,6 +4,7 @@ from libc.stdint cimport int64_t
 from cpnd.engine.core cimport Engine
 from cpnd.host.forwarder.output cimport HostOutput
 from cpnd.host.forwarder.ports cimport Port, UdpEnds
+from cpnd.host.forwarder.streams cimport Stream
 from cpnd.native.tun cimport Reader
 from cpnd.native.udp cimport Inbox
 
@@ -20,7 +21,7 @@ cdef class Loop:
     cdef bint _is_stopping, _is_flooded
     cdef int64_t _counted_reads
     cdef double _counted_since
-    cdef dict _ports
+    cdef dict _ports, _streams
     cdef object _tun_fd, _stop_bell, _poller
 
     cpdef bint step(self, timeout_s)
@@ -28,6 +29,7 @@ cdef class Loop:
     cdef bint _round(self, list ready, double now)
     @cython.locals(addresses=bytes, ends=UdpEnds)
     cdef _read_port(self, Port port, double now)
+    cdef _read_stream(self, Stream stream, double now)
     cdef _read_tun(self, double now)
     cdef _note_fault(self, error)
     cdef _moderate(self)

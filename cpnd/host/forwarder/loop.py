@@ -9,6 +9,7 @@ import time
 from cpnd.engine.core import Engine
 from cpnd.host.forwarder.output import HostOutput, report_refusal
 from cpnd.host.forwarder.ports import ROUND_BYTES, Port
+from cpnd.host.forwarder.streams import READS_PER_ROUND, Stream
 from cpnd.host.forwarder.tun import Tun
 from cpnd.native.buffer import release_spare_memory
 from cpnd.native.tun import Reader
@@ -29,6 +30,7 @@ class Loop:
         self.is_tun_gone = self._is_stopping = self._is_flooded = False
         self._counted_reads, self._counted_since = 0, 0.0
         self._ports: dict[int, Port] = {}  # by descriptor
+        self._streams: dict[int, Stream] = {}  # likewise
         self._stop_bell = os.eventfd(0, os.EFD_CLOEXEC)
         self._poller = select.epoll()
         self._poller.register(self._stop_bell, select.EPOLLIN)
@@ -43,6 +45,14 @@ class Loop:
     def remove_port(self, port: Port) -> None:
         self._poller.unregister(port.socket)
         del self._ports[port.socket.fileno()]
+
+    def add_stream(self, stream: Stream) -> None:
+        self._poller.register(stream.socket, select.EPOLLIN)
+        self._streams[stream.socket.fileno()] = stream
+
+    def remove_stream(self, stream: Stream) -> None:
+        self._poller.unregister(stream.socket)
+        del self._streams[stream.socket.fileno()]
 
     def run(self) -> None:
         """Until `stop`."""
@@ -74,6 +84,8 @@ class Loop:
                 has_read = True
             elif fd == self._tun_fd:
                 is_tun_ready = True
+            elif fd in self._streams:
+                self._read_stream(self._streams[fd], now)
             else:
                 output.alarm_at = math.inf
         if not is_tun_ready:
@@ -101,6 +113,16 @@ class Loop:
             except Exception as error:
                 self._note_fault(error)
         engine.context.overload.is_socket_behind = False
+
+    def _read_stream(self, stream: Stream, now: float) -> None:
+        for _ in range(READS_PER_ROUND):
+            if not stream.receive():
+                return
+            while stream.next_datagram():
+                try:
+                    self._engine.handle_datagram(stream.datagram, stream, 0, now)
+                except Exception as error:
+                    self._note_fault(error)
 
     def _read_tun(self, now: float) -> None:
         engine, reader = self._engine, self.reader

@@ -5,6 +5,7 @@ from cpnd.engine.core cimport Engine
 from cpnd.engine.ip.header cimport Header
 from cpnd.engine.output cimport Ends, Output
 from cpnd.host.forwarder.ports cimport UdpEnds
+from cpnd.host.forwarder.streams cimport Stream
 from cpnd.native.buffer cimport Buffer
 from cpnd.native.tun cimport Writer
 from cpnd.native.udp cimport Outbox
@@ -18,18 +19,20 @@ cdef class HostOutput(Output):
     cdef readonly Outbox outbox
     cdef readonly Writer writer
     cdef readonly object events, alarm
-    cdef public dict ports
-    cdef readonly int64_t unsendable
+    cdef public dict ports, streams
+    cdef list _unflushed
+    cdef readonly int64_t unsendable, stream_full
     cdef double alarm_at
     cdef object _clock, _turnstile, _lock
     cdef bint _has_events
 
     cpdef double clock(self)
     cpdef begin_turn(self)
+    @cython.locals(stream=Stream)
     cpdef end_turn(self)
     cpdef Ends ends_of(self, tuple remote, tuple local)
     cpdef Buffer reserve(self, int64_t size)
-    @cython.locals(udp=UdpEnds)
+    @cython.locals(udp=UdpEnds, stream=Stream)
     cpdef bint send(self, Buffer datagram, Ends ends, int64_t priority, int64_t tos, bint is_bulk)
     cpdef stop_batching(self)
     cpdef bint is_own_datagram(self, Header header)

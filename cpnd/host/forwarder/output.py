@@ -16,6 +16,7 @@ from cpnd.host.forwarder.alarm import Alarm
 from cpnd.host.forwarder.events import EventQueue
 from cpnd.host.forwarder.ports import Port, UdpEnds
 from cpnd.host.forwarder.sockets import MAPPED_PREFIX, unpack_host
+from cpnd.host.forwarder.streams import Stream
 from cpnd.host.forwarder.tun import Tun
 from cpnd.native.buffer import Buffer
 from cpnd.native.tun import Writer
@@ -40,6 +41,9 @@ class HostOutput(Output):
         self.writer = Writer(tun.fd, tun.has_header, report_refusal)
         self.events, self.alarm = EventQueue(), Alarm()
         self.ports: dict[int, Port] = {}
+        self.streams: dict[Address, Stream] = {}
+        self._unflushed: list[Stream] = []
+        self.stream_full = 0
         self.unsendable, self.alarm_at = 0, math.inf
         self._clock, self._has_events = clock, False
         self._turnstile, self._lock = threading.Lock(), threading.Lock()
@@ -59,6 +63,9 @@ class HostOutput(Output):
         try:
             self.writer.flush()
             self.outbox.flush()
+            while self._unflushed:
+                stream = self._unflushed.pop()
+                self.stream_full += stream.flush()
             deadline = self.engine.next_deadline()
             if (
                 deadline < self.alarm_at
@@ -72,12 +79,17 @@ class HostOutput(Output):
             self.events.ring()
 
     def ends_of(self, remote: Address, local: Address) -> Ends:
-        return UdpEnds(remote, local)
+        return self.streams.get(remote) or UdpEnds(remote, local)
 
     def reserve(self, size: int) -> Buffer:
         return self.outbox.reserve(size)
 
     def send(self, datagram: Buffer, ends: Ends, priority: int, tos: int, is_bulk: bool) -> bool:
+        if isinstance(ends, Stream):
+            stream = ends
+            if stream.add(datagram):
+                self._unflushed.append(stream)
+            return False
         assert isinstance(ends, UdpEnds)
         udp = ends
         target = udp.target_among(self.ports)

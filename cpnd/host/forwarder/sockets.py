@@ -45,10 +45,14 @@ def configure(sock: socket.socket) -> None:
         sock.setsockopt(socket.IPPROTO_IPV6, socket.IPV6_RECVTCLASS, 1)
     else:
         sock.setsockopt(socket.IPPROTO_IP, IP_PKTINFO, 1)
+    set_buffers(sock, BUFFER_BYTES)
+
+
+def set_buffers(sock: socket.socket, size: int) -> None:
     for option, forced in (socket.SO_SNDBUF, _SO_SNDBUFFORCE), (socket.SO_RCVBUF, _SO_RCVBUFFORCE):
-        sock.setsockopt(socket.SOL_SOCKET, option, BUFFER_BYTES)
+        sock.setsockopt(socket.SOL_SOCKET, option, size)
         with contextlib.suppress(PermissionError):
-            sock.setsockopt(socket.SOL_SOCKET, forced, BUFFER_BYTES)
+            sock.setsockopt(socket.SOL_SOCKET, forced, size)
 
 
 def set_mark(sock: socket.socket, mark: int) -> None:

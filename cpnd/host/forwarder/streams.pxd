@@ -1,0 +1,22 @@
+cimport cython
+from libc.stdint cimport int64_t
+
+from cpnd.engine.output cimport Ends
+from cpnd.native.buffer cimport Buffer, allocate, buffer_of
+
+cdef int64_t FULL_BATCH_BYTES
+
+
+@cython.final
+cdef class Stream(Ends):
+    cdef readonly object socket
+    cdef readonly Buffer datagram
+    cdef Buffer _batch, _received
+    cdef int64_t _count, _dropped, _at
+
+    cpdef bint add(self, Buffer datagram)
+    cpdef int64_t flush(self)
+    cdef _send(self, Buffer batch)
+    cpdef bint receive(self)
+    @cython.locals(start=int64_t, size=int64_t)
+    cpdef bint next_datagram(self)
