@@ -172,6 +172,9 @@ def _ways_out(network: Network) -> Iterator[Finding]:
                 f"routing {network.routing!r} uses these like any uplink; only 'cpn' spares them"
             )
             yield ("node", i, "backup_uplinks"), cause
+        if node.relay is False and network.routing != "cpn":
+            cause = f"routing {network.routing!r} may send through this node, which drops that"
+            yield ("node", i, "relay"), cause
 
 
 def _classes(network: Network) -> Iterator[Finding]:

@@ -12,7 +12,7 @@ from cpnd.ctl.main import build_command
 from cpnd.daemon.history import metrics
 from cpnd.daemon.main import build_parser
 from cpnd.engine.interface import DROP_REASONS
-from cpnd.files.tables import keys_of
+from cpnd.files.tables import keys_of, lists_of
 from cpnd.host.forwarder.engine import HOST_DROP_REASONS
 from cpnd.protocol import node
 from cpnlab.main import build_app
@@ -22,7 +22,7 @@ from cpnlab.traffic_matrix import Traffic
 ROOT = Path(__file__).parents[1]
 PAGES = {path: path.read_text() for path in (ROOT / "README.md", *ROOT.glob("docs/**/*.md"))}
 CODE_BLOCK = re.compile(r"^ *```.*?^ *```", re.MULTILINE | re.DOTALL)
-NETWORK_TABLES = config.Network, config.NodeConfig, config.LinkConfig, config.ClassConfig
+NETWORK_TABLES = config.Network, *(table for _, table in lists_of(config.Network))
 
 
 def page(name):

@@ -8,6 +8,14 @@ from cpnd.config.network import (
     load_network,
     parse_network,
 )
+from cpnd.config.rules import (
+    ANYONE,
+    PROTOCOLS_WITH_PORTS,
+    TAG_MARK,
+    RuleConfig,
+    is_prefix,
+    protocol_name,
+)
 from cpnd.config.tables import (
     CLASS_TESTS,
     DEFAULT_CLASS,
@@ -41,6 +49,7 @@ from cpnd.config.values import (
 )
 
 __all__ = [
+    "ANYONE",
     "CLASS_TESTS",
     "DEFAULT_CLASS",
     "DEFAULT_PORT",
@@ -51,8 +60,10 @@ __all__ = [
     "MAX_LIST_ITEMS",
     "MAX_PARALLEL_LINKS",
     "MAX_UPLINKS",
+    "PROTOCOLS_WITH_PORTS",
     "PROTOCOL_NUMBERS",
     "STAND_IN",
+    "TAG_MARK",
     "ClassConfig",
     "Conditions",
     "Endpoint",
@@ -66,12 +77,15 @@ __all__ = [
     "Percent",
     "Prefix",
     "RoutingName",
+    "RuleConfig",
     "WayBack",
     "class_id",
     "fold_case",
+    "is_prefix",
     "load_network",
     "parse_network",
     "port_range",
+    "protocol_name",
     "split_endpoint",
     "tag_name",
 ]

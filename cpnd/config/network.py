@@ -10,6 +10,7 @@ from typing import Annotated, Any, ClassVar, Literal, Self
 from pydantic import BeforeValidator, Field, ValidationError, model_validator
 
 from cpnd.config.foreign import FOREIGN_KEYS
+from cpnd.config.rules import MAX_RULES, RuleConfig
 from cpnd.config.tables import (
     DEFAULT_CLASS,
     MAX_GATEWAYS,
@@ -54,6 +55,7 @@ class Network(Table):
     nodes: tuple[NodeConfig, ...] = Field(alias="node", max_length=65535)
     links: tuple[LinkConfig, ...] = Field(alias="link", default=(), max_length=MAX_LINKS)
     classes: tuple[ClassConfig, ...] = Field(alias="class", default=(), max_length=MAX_CLASSES)
+    rules: tuple[RuleConfig, ...] = Field(alias="allow", default=(), max_length=MAX_RULES)
 
     def replace(self, **changes: Any) -> "Network":
         fields = {name: getattr(self, name) for name in Network.model_fields}
@@ -242,6 +244,9 @@ class Network(Table):
             place = ("class", i, "path")
             if len(self._distinct_nodes(place, each.path)) < len(each.path) or len(each.path) == 1:
                 raise PlaceError(place, "a path names two or more nodes, each of them once")
+            for name in each.path[1:-1]:
+                if self.node(name).relay is False:
+                    raise PlaceError(place, f"{name!r} has `relay = false`")
             if each.path and each.copies > 1:
                 raise PlaceError(place, "a class on one fixed path cannot have two copies")
 

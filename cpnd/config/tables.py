@@ -58,6 +58,7 @@ class NodeConfig(Table):
     tcp_links: bool = True
     tcp_port: _Port | None = None
     tcp_local_port: _Port | None = None
+    relay: bool | None = None
     area: Annotated[int, Field(ge=0, le=65535)] | None = None
     latitude: Annotated[float, Field(ge=-90, le=90)] | None = None
     longitude: Annotated[float, Field(ge=-180, le=180)] | None = None

@@ -84,7 +84,7 @@ def _separated(value: Any) -> Any:
     return items
 
 
-def _prefix(text: str) -> str:
+def prefix_text(text: str) -> str:
     address = ipaddress.ip_interface(_address(text))
     if address.ip != address.network.network_address:
         raise ValueError(
@@ -161,7 +161,7 @@ Percent = Annotated[float, Field(ge=0, le=100)]
 Mbps = Annotated[float, Field(ge=0.001, le=10_000_000)]
 PublicKey = Annotated[str, AfterValidator(lambda text: encode_key(decode_public_key(text)))]
 AddressText = Annotated[str, AfterValidator(_address)]
-PrefixText = Annotated[str, AfterValidator(_prefix)]
+PrefixText = Annotated[str, AfterValidator(prefix_text)]
 Ports = Annotated[int | str, BeforeValidator(_ports)]
 IpProtocol = Annotated[int, Field(ge=0, le=255), BeforeValidator(_protocol)]
 Dscp = Annotated[int, Field(ge=0, le=63)]

@@ -6,7 +6,7 @@ from functools import partial
 
 from cpnd.daemon.client import DaemonError
 from cpnd.daemon.control import ControlServer
-from cpnd.daemon.identity import load_own_network, load_private_key
+from cpnd.daemon.identity import load_hand_kept, load_private_key
 from cpnd.daemon.membership.follower import Membership
 from cpnd.daemon.options import Options
 from cpnd.daemon.service import ReadNetwork, Service
@@ -30,7 +30,7 @@ async def _serve_once(options: Options, membership: Membership | None) -> bool:
         network, own = membership.read_at_start()
     else:
         key = load_private_key(options.key)
-        read_network = partial(load_own_network, options.config, key)
+        read_network = partial(load_hand_kept, options.config, key)
         network, own = read_network()
     with contextlib.ExitStack() as cleanup:
         # The socket is claimed first, so that a second daemon stops before it touches the host.

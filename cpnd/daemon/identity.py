@@ -5,6 +5,7 @@ import stat
 from collections.abc import Iterator
 from pathlib import Path
 
+from cpnd.access.words import Words
 from cpnd.config import Network, NodeConfig, parse_network, split_endpoint
 from cpnd.files import InputError, Place, read_text, read_toml_text
 from cpnd.files.toml import word
@@ -41,6 +42,19 @@ def parse_key(text: str, source: str) -> bytes:
 def load_own_network(path: Path, private_key: bytes) -> tuple[Network, NodeConfig]:
     """A network file, with all the checks that a daemon makes, and this host's node in it."""
     return parse_own_network(read_toml_text(path).text, path, private_key)
+
+
+def load_hand_kept(path: Path, private_key: bytes) -> tuple[Network, NodeConfig]:
+    text = read_toml_text(path).text
+    network, own = parse_own_network(text, path, private_key)
+    refuse_unknown_words(text, path, network)
+    return network, own
+
+
+def refuse_unknown_words(text: str, source: str | Path, network: Network) -> None:
+    """Not for a signed file, where a tag's hosts come and go."""
+    for place, cause in Words(network).unknown():
+        raise InputError(word(source, text, place, cause))
 
 
 def parse_whole_network(text: str, source: str | Path) -> Network:

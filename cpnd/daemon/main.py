@@ -102,7 +102,12 @@ def _switched_off(lists: Sequence[str], known: Sequence[str]) -> frozenset[str]:
 
 
 def _check(options: Options, key_is_named: bool) -> str:
-    from cpnd.daemon.identity import load_own_network, load_private_key, parse_whole_network
+    from cpnd.daemon.identity import (
+        load_private_key,
+        parse_own_network,
+        parse_whole_network,
+        refuse_unknown_words,
+    )
     from cpnd.daemon.state import State
     from cpnd.files import read_toml_text
     from cpnd.lint import file_warnings
@@ -110,10 +115,13 @@ def _check(options: Options, key_is_named: bool) -> str:
     own = None
     if options.state:
         State(options.state).read()
+    text = read_toml_text(options.config).text
     if not key_is_named and not options.state and not os.access(options.key, os.R_OK):
-        network = parse_whole_network(read_toml_text(options.config).text, options.config)
+        network = parse_whole_network(text, options.config)
     else:
-        network, own = load_own_network(options.config, load_private_key(options.key))
+        network, own = parse_own_network(text, options.config, load_private_key(options.key))
+    if not options.state:
+        refuse_unknown_words(text, options.config, network)
     for line in file_warnings(options.config, network):
         log.warning("%s", line)
     if own is None:

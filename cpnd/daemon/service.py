@@ -15,6 +15,7 @@ from random import Random
 from typing import Any
 
 from cpnd import __version__
+from cpnd.access.words import addresses_of
 from cpnd.config import Network, NodeConfig
 from cpnd.daemon.background import in_thread
 from cpnd.daemon.client import DaemonError, Json
@@ -24,6 +25,7 @@ from cpnd.daemon.keeper import InterfaceKeeper
 from cpnd.daemon.options import Options
 from cpnd.daemon.streams import EventLog, Tap
 from cpnd.files import InputError
+from cpnd.host.connections import connections
 from cpnd.host.forwarder import HostEngine, Offloads, Tun, open_tun
 from cpnd.host.memory import release_freed_memory
 from cpnd.host.systemd import Notifier
@@ -124,6 +126,7 @@ class Service:
         loop = asyncio.get_running_loop()
         for number in signal.SIGTERM, signal.SIGINT:
             loop.add_signal_handler(number, self._end)
+        await self._adopt_connections()
         self.endpoints.listen(self.network, self.own)
         self.endpoints.adopt(self.network, self.own)
         await self._apply_interface()
@@ -152,6 +155,15 @@ class Service:
         except OSError as error:
             raise DaemonError(f"cannot set up {self.options.interface}: {error.strerror}") from None
 
+    async def _adopt_connections(self) -> None:
+        """A new filter knows no flow, and would drop the answers that a quiet program awaits."""
+        if self.network.rules:
+            own = {each.network_address for each in addresses_of(self.own)}
+            for each in await in_thread(lambda: [c for c in connections() if c.near in own]):
+                with self.driver.entered() as (node, now):
+                    node.access.adopt(*each, now)
+                await asyncio.sleep(0)
+
     def _on_hangup(self) -> None:
         async def reload() -> None:
             async with self._reloading:
@@ -171,6 +183,7 @@ class Service:
                 network, own, changes = await in_thread(
                     partial(self._read_and_compare, read_network or self._read_network)
                 )
+                had_rules = bool(self.network.rules)
                 self._adopt(network, own)
             except (InputError, DaemonError) as error:
                 self.failed_reloads, self.reload_error = self.failed_reloads + 1, str(error)
@@ -180,6 +193,8 @@ class Service:
                 raise
             else:
                 self.reloads, self.reload_error = self.reloads + 1, None
+                if not had_rules:
+                    await self._adopt_connections()
                 await self._apply_interface()
                 self._warn(
                     await in_thread(partial(file_warnings, self.options.config, self.network))

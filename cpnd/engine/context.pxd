@@ -27,7 +27,7 @@ cdef class Context:
     cdef Timers timers
     cdef Overload overload
     cdef Treatments treatments
-    cdef bint is_congested
+    cdef bint is_congested, may_relay
     cdef readonly dict drops
     cdef object capture
     cdef Buffer nothing, _scratch

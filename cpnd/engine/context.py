@@ -17,6 +17,7 @@ class Context:
         self.node, self.output, self.now = node, output, 0.0
         self.timers, self.overload, self.treatments = Timers(), Overload(), Treatments({})
         self.is_congested = False  # the outer header of the datagram in hand says so
+        self.may_relay = True
         self.drops = dict.fromkeys(DROP_REASONS, 0)
         self.sent_packets = self.relayed_packets = self.delivered_packets = 0
         self.data_bytes = self.control_bytes = 0

@@ -35,6 +35,7 @@ from cpnd.engine.interface import (
 )
 from cpnd.engine.ip.classes import Classifier
 from cpnd.engine.ip.delivery import Delivery
+from cpnd.engine.ip.gate import Judge
 from cpnd.engine.ip.owners import Owners
 from cpnd.engine.ip.prefixes import PrefixTable
 from cpnd.engine.linklayer.neighbour import Neighbour, Neighbours
@@ -138,6 +139,21 @@ class Engine:
         """Replace them all. A class that is not named gets `Treatment()`."""
         with self._turn:
             self.context.treatments = Treatments(by_class)
+
+    # Access
+
+    def set_judge(self, judge: Judge | None) -> None:
+        """It sees each packet from the host, and each for it. With none, all pass."""
+        with self._turn:
+            self._outbound.gate.judge = self._delivery.gate.judge = judge
+
+    def turn(self) -> _Turn:
+        """Held around any change to the judge."""
+        return self._turn
+
+    def set_relaying(self, may_relay: bool) -> None:
+        with self._turn:
+            self.context.may_relay = may_relay
 
     # Links
 

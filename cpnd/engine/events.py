@@ -89,6 +89,13 @@ class Unroutable(NamedTuple):
     class_id: int = 0
 
 
+class Refused(NamedTuple):
+    """The access rules stopped this packet. In a flood, only some are reported."""
+
+    packet: bytes
+    is_inward: bool
+
+
 class Note(NamedTuple):
     """A message from another node, which was sealed end to end. `body` starts with `wire.NOTE`."""
 
@@ -109,5 +116,6 @@ Event = (
     | Arrived
     | Stranded
     | Unroutable
+    | Refused
     | Note
 )

@@ -39,6 +39,8 @@ DROP_REASONS = (
     "duplicate",
     "spoofed_source",
     "wrong_destination",
+    "access_denied",
+    "relay_refused",
     "malformed_packet",
     "multicast",
     "foreign_source",

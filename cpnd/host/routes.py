@@ -37,6 +37,7 @@ class Tunnel:
     uses_exit: bool
     is_exit: bool
     users: frozenset[Prefix]  # the addresses and subnets of those who name it as their exit
+    has_rules: bool
 
     @classmethod
     def of(cls, network: Network, own: NodeConfig) -> "Tunnel":
@@ -59,6 +60,7 @@ class Tunnel:
             bool(own.use_exit),
             own.exit,
             frozenset(prefix for node in users for prefix in node.prefixes),
+            bool(network.rules),
         )
 
     @property

@@ -4,6 +4,7 @@ import hashlib
 from collections.abc import Callable, Collection, Iterator, Mapping, Sequence
 from typing import Any
 
+from cpnd.access.words import Words
 from cpnd.config import STAND_IN, Network, NodeConfig
 from cpnd.dump import dump_values
 from cpnd.keys import encode_key
@@ -47,9 +48,23 @@ def with_settings(file: File, settings: Mapping[int, Values]) -> str:
             return [*map(renamed, value)]
         return names.get(_exact(network, value), value)
 
+    def renamed_in_rule(side: list[str]) -> list[str]:
+        """A word that is also a tag stays, and the new name joins it unless the tag covers that."""
+        rewritten = []
+        for word in side:
+            if words.is_only_a_name(word):
+                rewritten.append(renamed(word))
+                continue
+            named = words.named(word)
+            is_lost = named and named.name in names and named not in words.tagged(word)
+            rewritten += [word, renamed(word)] if is_lost else [word]
+        return rewritten
+
+    words = Words(network)
     for kind, position, table in _naming_tables(network) if names else ():
         own = settings.get(table.get("id", 0), {}) if kind == "node" else {}
-        named = {key: renamed(table[key]) for key in _NAMING[kind] if key in table.keys() - own}
+        rewritten = renamed_in_rule if kind == "allow" else renamed
+        named = {key: rewritten(table[key]) for key in _NAMING[kind] if key in table.keys() - own}
         if changes := {key: value for key, value in named.items() if value != table[key]}:
             document.update(kind, position, changes)
     return document.text
@@ -69,22 +84,28 @@ def without_nodes(file: File, gone: Collection[NodeConfig]) -> str:
             return any(map(is_gone, value))
         return _exact(network, value) in names
 
+    def is_gone_from_rule(value: Any) -> bool:
+        if isinstance(value, list):
+            return any(map(is_gone_from_rule, value))
+        return is_gone(value) and words.is_only_a_name(value)
+
     def stood_in(name: str) -> str:
         if not is_gone(name):
             return name
         node = network.node(name)
         return stand_ins.setdefault(node.name, _stand_in_name(network, node))
 
-    tables = [*_naming_tables(network)]
+    tables, words = [*_naming_tables(network)], Words(network)
+    tests = dict.fromkeys(_NAMING, is_gone) | {"allow": is_gone_from_rule}
     doomed = [("node", i) for i, node in enumerate(network.nodes) if node.name in names]
-    doomed += [(kind, i) for kind, i, table in tables if _is_void(kind, table, is_gone)]
+    doomed += [(kind, i) for kind, i, table in tables if _is_void(kind, table, tests[kind])]
     rules = [(kind, i) for kind, i, _ in tables if kind == "allow"]
     if rules and set(rules) <= set(doomed):
         doomed.remove(rules[-1])
     for kind, position, table in tables:
         changes: Values = {}
-        for key in (key for key in _NAMING[kind] if is_gone(table.get(key, []))):
-            rest = [each for each in table[key] if not is_gone(each)]
+        for key in (key for key in _NAMING[kind] if tests[kind](table.get(key, []))):
+            rest = [each for each in table[key] if not tests[kind](each)]
             is_needed = key == "path" or not (rest or key.startswith("avoid_"))
             if (kind, position) not in doomed:
                 changes[key] = [*map(stood_in, table[key])] if is_needed else rest or None

@@ -168,6 +168,11 @@ def _other_prefixes(proposal: Proposal) -> Iterator[tuple[Prefix, str, str]]:
             yield ip_network(text), node.name, f"a network that {node.name} is attached to"
 
 
+def _last_rule(proposal: Proposal) -> Iterator[Finding]:
+    if proposal.old.rules and not proposal.new.rules:
+        yield Finding("with no [[allow]] left, every member reaches every other", True)
+
+
 def uses_new_keys(kind: str, keys: Iterable[str]) -> bool:
     """Whether release 0.1.0 refuses a file that has such a table."""
     return not set(keys) <= set(_OLD_KEYS.get(kind, "").split())
@@ -199,5 +204,6 @@ CHECKS: list[Callable[[Proposal], Iterator[Finding]]] = [
     _exits,
     _confined_classes,
     _subnets,
+    _last_rule,
     _outdated_nodes,
 ]

@@ -5,13 +5,14 @@ from random import Random
 from typing import Any
 
 from cpnd import __version__
+from cpnd.access.enforcer import Enforcer
 from cpnd.config import Network
 from cpnd.engine import events, wire
 from cpnd.engine.core import Engine
 from cpnd.engine.events import Event
 from cpnd.engine.interface import Address, Layer
 from cpnd.files import InputError
-from cpnd.protocol import messages, views
+from cpnd.protocol import icmp, messages, views
 from cpnd.protocol.ciphers import SUITES, Suite
 from cpnd.protocol.context import Context, Listener
 from cpnd.protocol.extensions import E, Extensions
@@ -26,7 +27,7 @@ from cpnd.protocol.router import NodeRouter, QueueProbe
 from cpnd.protocol.sessions import Keyring
 from cpnd.protocol.timers import Timers
 from cpnd.protocol.tracing import TraceCallback, Tracer
-from cpnd.routing.base import Algorithm, Link, Parcel
+from cpnd.routing.base import RELAYS_NEVER, Algorithm, Link, Parcel
 from cpnd.routing.naming import Selection, hop_name
 from cpnd.routing.paths import Path
 from cpnd.routing.registry import find_algorithm
@@ -81,6 +82,7 @@ class Node:
         self._peers = Peers(context, self._keyring, lambda: self.algorithm)
         self.notes = Notes(context, self._peers)
         self._gateways = Gateways(context, self.notes, lambda: self.algorithm)
+        self.access = Enforcer(engine)
         self._tracer = Tracer(context, self._neighbours, self._peers, lambda: self.algorithm)
         self._router = NodeRouter(context, self._neighbours, self._peers, queue_probe)
         self._handlers: dict[type, Callable[[Any], object]] = {
@@ -96,6 +98,7 @@ class Node:
             events.Arrived: self._on_arrived,
             events.Stranded: lambda event: self.algorithm.on_stranded(event.packet),
             events.Unroutable: self._on_unroutable,
+            events.Refused: self._on_refused,
             events.Note: self.notes.on_note,
         }
         self._configure(network)
@@ -194,11 +197,14 @@ class Node:
             return {"routes": views.route_rows(self.algorithm, arguments)}
         if topic == "gateways":
             return {"gateways": self._gateways.rows()}
+        if topic == "refusals":
+            return {"refusals": self.access.refusals(self.network, now)}
         if topic == "counters":
             drops = dict.fromkeys(DROP_REASONS, 0) | self._engine.drops()
             for reason, count in self._context.drops.items():
                 drops[reason] = drops.get(reason, 0) + count
-            return {"counters": self._engine.counters() | self._context.counts, "drops": drops}
+            counters = self._engine.counters() | self.access.counters() | self._context.counts
+            return {"counters": counters, "drops": drops}
         answer = self.algorithm.inspect(topic, arguments)
         if answer is None:
             raise InputError(f"routing {self.network.routing!r} has nothing on {topic!r:.80}")
@@ -240,6 +246,7 @@ class Node:
         self.network, router = network, self._router
         router.names, router.areas = directory.names, directory.areas
         router.classes = directory.classes
+        self.access.configure(directory.policy)  # before any new address can be reached
         self._gateways.configure(directory.ownership(self.name), directory.rules)
         self._engine.set_classes(directory.rules)
         self._engine.set_treatments(directory.treatments)
@@ -247,6 +254,8 @@ class Node:
         wants_layer = network.link_layer and kind.link_layer
         traits = wants_layer, kind.steady_pings, kind.prices_doubt
         policy = Policy(network.mtu, network.keepalive_s, *traits, relays(network, self.name))
+        router.may_relay = policy.relays != RELAYS_NEVER
+        self._engine.set_relaying(router.may_relay)
         self._neighbours.configure(plans, policy, self.name)
         self._peers.remove_routes(lambda to, of: to not in router.names or of not in router.classes)
 
@@ -291,6 +300,11 @@ class Node:
     def _on_unroutable(self, event: events.Unroutable) -> None:
         if not self._gateways.hold(event):
             self._peers.refuse(event.packet)
+
+    def _on_refused(self, event: events.Refused) -> None:
+        self.access.on_refused(event, self._timers.now)
+        if not event.is_inward and (answer := icmp.refusal(event.packet)):
+            self._engine.write_packet(answer)
 
     def _on_doubt(self, event: events.Doubt) -> None:
         if neighbour := self._neighbours.by_hop.get(event.hop):

@@ -5,6 +5,7 @@ import itertools
 from collections.abc import Iterator
 from typing import NamedTuple
 
+from cpnd.access.policy import Policy
 from cpnd.config import (
     DEFAULT_CLASS,
     ClassConfig,
@@ -18,7 +19,7 @@ from cpnd.config import (
 )
 from cpnd.engine.interface import FIRST_GROUP, ClassRule, Treatment, WirePrefix
 from cpnd.keys import decode_key
-from cpnd.routing.base import RELAYS_FREELY, RELAYS_LAST, TrafficClass
+from cpnd.routing.base import RELAYS_FREELY, RELAYS_LAST, RELAYS_NEVER, TrafficClass
 from cpnd.routing.goals import make_goal, make_limits
 from cpnd.routing.paths import make_hop
 
@@ -107,7 +108,10 @@ def link_plans(network: Network, name: str) -> list[LinkPlan]:
 
 def relays(network: Network, name: str) -> int:
     """A mesh's node with no endpoint is often a laptop, on a battery or a metered line."""
-    return RELAYS_LAST if network.is_mesh and not network.node(name).endpoint else RELAYS_FREELY
+    own = network.node(name)
+    if own.relay is not None:
+        return RELAYS_FREELY if own.relay else RELAYS_NEVER
+    return RELAYS_LAST if network.is_mesh and not own.endpoint else RELAYS_FREELY
 
 
 def devices_of(node: NodeConfig) -> tuple[str, ...]:
@@ -137,6 +141,7 @@ class Directory:
             for prefix in map(_wire_prefix, node.prefixes):
                 self._holders[prefix] = (*self._holders.get(prefix, ()), id_)
         self._common = _ownership(self._holders)
+        self.policy = Policy(network) if network.rules else None
         self.rules = tuple(_rule(each) for each in network.classes if each.takes_packets)
         classes = [ClassConfig(name=DEFAULT_CLASS), *network.classes]
         self.treatments = {

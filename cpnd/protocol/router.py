@@ -37,6 +37,7 @@ class NodeRouter:
         self.classes: Mapping[int, TrafficClass] = {}
         self.names: Mapping[int, str] = {}
         self.areas: Mapping[int, int] = {}
+        self.may_relay = True
 
     def after(self, delay: float, callback: Callable[[], object]) -> Timer:
         return self._timers.after(delay, callback, self)
@@ -88,6 +89,7 @@ class NodeRouter:
         self._stir(path[1])
 
     def forward(self, link: Link, parcels: Sequence[Parcel], label: Message | None = None) -> None:
+        parcels = parcels if self.may_relay else self._own(parcels)
         alive = [
             Parcel(p.source, p.destination, p.class_id, p.flow, p.payload, p.hops_left - 1)
             for p in parcels[:MAX_PARCELS]
@@ -100,7 +102,14 @@ class NodeRouter:
             body = _CARRIER + encode(Carrier(alive, Raw(encode(label))))
             self._engine.send_frame(link.hop, body, priority)
 
+    def _own(self, parcels: Sequence[Parcel]) -> list[Parcel]:
+        own = [each for each in parcels if each.source == self.id]
+        self.drop("relay_refused", len(parcels) - len(own))
+        return own
+
     def launch(self, path: Path, parcel: Parcel) -> None:
+        if not (self.may_relay or self._own([parcel])):
+            return
         priority = Priority.DATA if parcel.flow else Priority.CONTROL
         self._engine.send_dumb(wire.pack_dumb(path, parcel.class_id), parcel.payload, priority)
 

@@ -19,7 +19,7 @@ def send(world, seconds):
         return len(world["b"].received), world["l"].ask("counters")["counters"]["relayed_packets"]
 
     before = counts()
-    sent = world.run(seconds, lambda: world["a"].send(world["b"].address))
+    sent = world.run(seconds, lambda: world["a"].send_udp(world["b"].address))
     world.run(0.5)
     return tuple((new - old) / sent for old, new in zip(before, counts(), strict=True))
 
@@ -42,3 +42,38 @@ def test_with_an_endpoint_it_relays_whenever_that_is_best():
     world = world_with(endpoint="l")
     send(world, 5)
     assert send(world, 3) == (1, 1)
+
+
+def test_relay_true_makes_it_a_relay_like_any_other():
+    world = world_with(relay=True)
+    send(world, 5)
+    assert send(world, 3) == (1, 1)
+
+
+def test_relay_false_ends_its_relaying_even_where_nothing_else_works():
+    world = world_with(endpoint="l")
+    send(world, 5)
+    *others, laptop = world.network.nodes
+    world.reload(nodes=[*others, laptop.model_copy(update={"relay": False})])
+    arrived, relayed = send(world, 3)
+    assert arrived > 0.95 and relayed == 0
+    world.block("ab", "ac")
+    assert send(world, 10) == (0, 0)
+
+
+@pytest.mark.parametrize("routing", ["cpn", "link-state", "distance-vector"])
+def test_it_drops_what_a_source_sends_through_it_all_the_same(routing):
+    world = World(*({"name": name} for name in "ab"), {"name": "l"}, routing=routing)
+    world.block("ab")
+    world.run(30)
+    send(world, 5)
+    assert send(world, 2)[0] == 1
+    *others, laptop = world.network.nodes
+    world["l"].node.reload(
+        world.network.replace(nodes=[*others, laptop.model_copy(update={"relay": False})]),
+        world.now,
+    )
+    for _ in range(5):
+        world["a"].send_udp(world["b"].address)
+    assert send(world, 2)[0] == 0
+    assert world["l"].ask("counters")["drops"]["relay_refused"] >= 5

@@ -236,3 +236,21 @@ def test_a_removed_user_of_an_exit_is_told_so_stays_blocked_and_can_join_again(s
     joined = laptop.join(office.invite(laptop, listens=False))
     assert joined.code == 0, joined.err
     laptop.start().await_contact(office)
+
+
+def test_with_access_rules_the_use_of_an_exit_is_no_access_to_it(town):
+    laptop, office = town.laptop, town.office
+    for host in town.resolvers:
+        host.reload(*town.nodes(), allow=[{"from": "server", "to": "192.168.10.0/24"}])
+    try:
+        assert town.web_sees(laptop, town.web.outside6) == office.outside6
+        assert transfers_intact(laptop.namespace, town.web.namespace, town.web.outside)
+        assert transfers_intact(town.server.namespace, town.printer, town.printer4)
+        for address in office.address, office.address6, office.outside, office.outside6:
+            assert seen_as(laptop.namespace, office.namespace, address, timeout_s=SOON_S) is None
+        assert seen_as(laptop.namespace, town.printer, town.printer4, timeout_s=SOON_S) is None
+        found = {e["check"]: e for e in laptop.query("doctor")["checks"]}
+        assert found["exit"]["result"] == found["lookups"]["result"] == "ok"
+        assert "not tried" in found["subnet 192.168.10.0/24"]["detail"]
+    finally:
+        town.publish()

@@ -6,10 +6,13 @@ import os
 import socket
 import struct
 from collections.abc import Iterable, Iterator, Sequence
+from functools import partial
 from ipaddress import ip_address, ip_network
 from typing import Literal
 
+from cpnd.access.reading import may
 from cpnd.config import Network, NodeConfig, Prefix
+from cpnd.daemon.background import in_thread
 from cpnd.daemon.checks import finding
 from cpnd.daemon.client import Json
 from cpnd.host.guard.ruleset import LOOKUPS
@@ -177,6 +180,11 @@ async def _try_subnet(network: Network, split: Split, subnet: Prefix) -> Json:
     name = f"subnet {subnet}"
     gateways = " or ".join(node.name for node in network.nodes if subnet in node.prefixes)
     probes = [(each, 64) for each in _targets(subnet, split)]
+    if network.rules and (source := split.source(subnet.version, ())):
+        allowed = partial(may, network, str(source), protocol=socket.IPPROTO_UDP, port=TRACE_PORT)
+        probes = await in_thread(lambda: [p for p in probes if allowed(str(p[0]))["allowed"]])
+        if not probes:
+            return finding(name, "warning", "not tried: no access rule allows doctor's probes")
     heard = await _Prober(subnet.version).run([probes] * ROUNDS)
     if senders := heard.get("beyond"):
         return finding(name, "ok", f"{senders.pop()} answered through {gateways}")

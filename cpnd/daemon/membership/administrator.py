@@ -10,6 +10,7 @@ from typing import NamedTuple
 
 from pydantic import ValidationError
 
+from cpnd.access.changes import access_changes
 from cpnd.config import NodeConfig
 from cpnd.daemon.background import in_thread
 from cpnd.daemon.client import DaemonError, Json
@@ -134,7 +135,8 @@ class Administrator:
         if membership.file_number != (held := membership.held.head.number):
             cause = f"version {held} does not load here, so this drops whatever it changed"
             findings.append(Finding(cause, True))
-        return [*describe(old, new.network, proposal.changes)], findings
+        difference = describe(old, new.network, proposal.changes)
+        return [*difference, *access_changes(old, new.network)], findings
 
     def outdated(self) -> list[NodeConfig]:
         nodes, presence = self._membership.file.network.nodes, self._membership.presence

@@ -7,12 +7,13 @@ from typing import Any, NamedTuple, get_origin
 
 from pydantic import TypeAdapter, ValidationError
 
+from cpnd.access.words import Words
 from cpnd.config import Network, NodeConfig, parse_network
 from cpnd.daemon.client import DaemonError
 from cpnd.daemon.identity import parse_whole_network
 from cpnd.daemon.membership.archive import Archive
-from cpnd.daemon.state import checksum, parse_copy, text_of
-from cpnd.files import InputError, suggest, validation_problems
+from cpnd.daemon.state import Copy, checksum, parse_copy, text_of
+from cpnd.files import InputError, suggest, toml, validation_problems
 from cpnd.files.tables import fold_key
 from cpnd.membership.difference import changes, describe, pairs, tables_of
 from cpnd.membership.document import File, Values
@@ -58,10 +59,23 @@ def refuse_taken_name(network: Network, name: str) -> None:
         raise InputError(f"{name!r} is the name of a removed node's stand-in; choose another")
 
 
-def publication(archive: Archive, number: int, given: str, source: str, file: File) -> Edit:
-    """`file` is version `number`. A copy of an earlier one is merged with what came since."""
+def publication(
+    archive: Archive, number: int, given: str, source: str, file: File, tags: Collection[str]
+) -> Edit:
+    """`file` is version `number`. `tags` are those that open tokens will give."""
     copy = parse_copy(given)
     ours = File(copy.text, parse_whole_network(given, source))
+    edit = _merged(archive, number, copy, ours, source, file)
+    known = {w for rule in file.network.rules for w in (*rule.sources, *rule.destinations)}
+    unknown = [
+        Finding(toml.word(source, given, place, cause), True)
+        for place, cause in Words(ours.network).unknown(tags, known)
+    ]
+    return edit._replace(findings=[*edit.findings, *unknown])
+
+
+def _merged(archive: Archive, number: int, copy: Copy, ours: File, source: str, file: File) -> Edit:
+    """A copy of an earlier version is merged with what came since."""
     if copy.text == file.text or (copy.number, copy.checksum) == (number, checksum(file.text)):
         return Edit(copy.text, "published")
     if not copy.number:

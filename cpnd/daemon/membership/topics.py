@@ -201,13 +201,14 @@ class _Topics:
     def publish(self, arguments: Json) -> Answer:
         given, membership = _from_root(arguments, _Publish), self._membership
         text = self._uploaded(given.upload)
+        tags = {tag for token in membership.ledger.open() for tag in token.tags}
 
         def make(file: File) -> edits.Edit:
             is_stale = given.replaces not in (None, membership.held.head.number)
             if is_stale and not parse_copy(text).number:
                 raise DaemonError("the network has just changed; look at it again, and retry")
             return edits.publication(
-                self._archive, membership.file_number, text, given.source, file
+                self._archive, membership.file_number, text, given.source, file, tags
             )
 
         consent = None if given.replaces is None else given.consent

@@ -5,6 +5,7 @@ from cpnd.engine.context cimport Context
 from cpnd.engine.forwarding.peers cimport Peer, Peers
 from cpnd.engine.forwarding.source cimport Source
 from cpnd.engine.ip.classes cimport Classifier
+from cpnd.engine.ip.gate cimport Gate
 from cpnd.engine.ip.header cimport Header
 from cpnd.engine.ip.owners cimport Owners
 from cpnd.native.buffer cimport Buffer, buffer_of
@@ -17,7 +18,7 @@ cdef class Outbound:
     cdef Peers _peers
     cdef Source _source
     cdef Classifier classifier
-    cdef object _fragments
+    cdef Gate gate
     cdef Header _header
     cdef Peer _peer
     cdef int64_t _class_id, _flow

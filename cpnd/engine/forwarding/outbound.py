@@ -5,7 +5,7 @@ from cpnd.engine.events import Unroutable
 from cpnd.engine.forwarding.peers import Peer, Peers
 from cpnd.engine.forwarding.source import Source
 from cpnd.engine.ip.classes import Classifier
-from cpnd.engine.ip.fragments import Fragments
+from cpnd.engine.ip.gate import OUTWARD, Gate
 from cpnd.engine.ip.header import Header
 from cpnd.engine.ip.owners import Owners
 from cpnd.native.buffer import Buffer, buffer_of
@@ -14,7 +14,7 @@ from cpnd.native.buffer import Buffer, buffer_of
 class Outbound:
     def __init__(self, context: Context, owners: Owners, peers: Peers, source: Source) -> None:
         self._context, self._owners, self._peers, self._source = context, owners, peers, source
-        self.classifier, self._fragments, self._header = Classifier(), Fragments(), Header()
+        self.classifier, self.gate, self._header = Classifier(), Gate(context, OUTWARD), Header()
         # What was decided for the last packet.
         self._peer: Peer | None = None
         self._class_id = self._flow = 0
@@ -37,13 +37,11 @@ class Outbound:
 
     def _receive_fragment(self, packet: Buffer) -> None:
         context, header = self._context, self._header
-        if not self._fragments.complete(header, context.now) and self.classifier.reads_ports:
-            given_up = self._fragments.hold(header, packet.to_bytes(), context.now)
-            context.drops["first_fragment_missing"] += given_up
+        if self.gate.holds_fragment(header, packet, self.classifier.reads_ports):
             return
         self._decide(packet)
         if not header.fragment_offset:
-            for data in self._fragments.release(header, context.now):
+            for data in self.gate.fragments.release(header, context.now):
                 early = buffer_of(data)
                 header.parse(early)
                 self._receive_fragment(early)
@@ -65,6 +63,8 @@ class Outbound:
             destination = owners.choose(owner, class_id, header, context.now)
             if not destination:
                 context.output.report(Unroutable(packet.to_bytes(), owner, class_id))
+            elif not self.gate.admits(header, packet, destination):
+                return
             elif not context.overload.admits_sent(class_id, context.now):
                 context.drop("overload")
             else:

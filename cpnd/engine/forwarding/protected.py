@@ -65,8 +65,10 @@ class ProtectedTransit:
             packet = new_packet(route, kept, marks, distance, context.now + ttl_s)
             if flags & RETURNED:
                 self._pass_back(packet)
-            else:
+            elif context.may_relay:
                 self._relay(came, packet)
+            else:
+                context.drop("relay_refused")
         elif not self._destination.receive_protected(
             came.link, header, payload, distance, ttl_s, marks & ECN_MASK == CONGESTED
         ):

@@ -59,6 +59,8 @@ class Transit:
             header.u16(CLASS_OFFSET), payload.size, context.now
         ):
             context.drop("overload")
+        elif position < hops and not context.may_relay:
+            context.drop("relay_refused")
         elif position < hops:
             context.relayed_packets += is_data
             # Only the destination can tell whether the packet's transport understands the mark.

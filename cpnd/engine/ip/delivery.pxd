@@ -2,9 +2,10 @@ cimport cython
 from libc.stdint cimport int64_t
 
 from cpnd.engine.context cimport Context
+from cpnd.engine.ip.gate cimport Gate
 from cpnd.engine.ip.header cimport Header
 from cpnd.engine.ip.owners cimport Owners
-from cpnd.native.buffer cimport Buffer
+from cpnd.native.buffer cimport Buffer, buffer_of
 
 cdef int64_t NOTE
 
@@ -14,6 +15,8 @@ cdef class Delivery:
     cdef Context _context
     cdef Owners _owners
     cdef Header _header
+    cdef Gate gate
 
     cdef deliver(self, int64_t source, Buffer packet)
+    cdef _admit(self, int64_t source, int64_t owner, Buffer packet)
     cdef write(self, Buffer packet)

@@ -2,15 +2,17 @@
 
 from cpnd.engine.context import Context
 from cpnd.engine.events import Note
+from cpnd.engine.ip.gate import INWARD, Gate
 from cpnd.engine.ip.header import Header
 from cpnd.engine.ip.owners import Owners
 from cpnd.engine.wire import NOTE
-from cpnd.native.buffer import Buffer
+from cpnd.native.buffer import Buffer, buffer_of
 
 
 class Delivery:
     def __init__(self, context: Context, owners: Owners) -> None:
         self._context, self._owners, self._header = context, owners, Header()
+        self.gate = Gate(context, INWARD)
 
     def deliver(self, source: int, packet: Buffer) -> None:
         context, owners, header = self._context, self._owners, self._header
@@ -25,9 +27,19 @@ class Delivery:
             context.drop("spoofed_source")
         elif not owners.includes(owners.prefixes.of_destination(header), context.node):
             context.drop("wrong_destination")
-        else:
+        elif not header.is_fragment or self.gate.judge is None:
+            self._admit(source, owner, packet)
+        elif not self.gate.holds_fragment(header, packet, False):
+            self._admit(source, owner, packet)
             if not header.fragment_offset:
-                owners.learn(owner, source, header, context.now)
+                for data in self.gate.fragments.release(header, context.now):
+                    self.deliver(source, buffer_of(data))
+
+    def _admit(self, source: int, owner: int, packet: Buffer) -> None:
+        context, header = self._context, self._header
+        if self.gate.admits(header, packet, source):
+            if not header.fragment_offset:
+                self._owners.learn(owner, source, header, context.now)
             context.delivered_packets += 1
             self.write(packet)
 

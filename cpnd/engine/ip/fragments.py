@@ -15,22 +15,34 @@ class Fragments:
     def __init__(self) -> None:
         self._firsts: dict[_Key, tuple[float, int, bool, int, int]] = {}
         self._early: deque[tuple[_Key, float, bytes]] = deque()
+        self._admitted: set[_Key] = set()  # of the firsts
 
     def complete(self, header: Header, now: float) -> bool:
         """False for a later fragment whose first has not come."""
         key = _key_of(header)
         if not header.fragment_offset:
-            self._firsts.pop(key, None)
+            self._forget(key)
             ports = header.has_ports, header.source_port, header.destination_port
             self._firsts[key] = now, header.protocol, *ports
             if len(self._firsts) > MAX_DATAGRAMS:
-                del self._firsts[next(iter(self._firsts))]
+                self._forget(next(iter(self._firsts)))
             return True
         first = self._firsts.get(key)
         if first is None or now - first[0] > MEMORY_S:
             return False
         _, header.protocol, header.has_ports, header.source_port, header.destination_port = first
         return True
+
+    def _forget(self, key: _Key) -> None:
+        self._firsts.pop(key, None)
+        self._admitted.discard(key)
+
+    def admit(self, first: Header) -> None:
+        """The access rules have let this first fragment pass."""
+        self._admitted.add(_key_of(first))
+
+    def is_admitted(self, later: Header) -> bool:
+        return _key_of(later) in self._admitted
 
     def hold(self, header: Header, packet: bytes, now: float) -> int:
         """Keep such a fragment for `release`. Returns how many older ones were given up."""

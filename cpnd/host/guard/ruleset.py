@@ -13,6 +13,7 @@ from cpnd.config import Prefix
 from cpnd.host.guard.split import Split
 from cpnd.host.guard.survey import PRIVATE, Survey
 from cpnd.host.marks import GROUPS, MARK_MASK, Marks, Tables
+from cpnd.host.nat import TRACE_PORT
 from cpnd.host.routes import Host, covering, of_family, spans, within
 from cpnd.host.rtnetlink import FAMILIES
 
@@ -273,7 +274,15 @@ class Ruleset:
         )
         yield (
             "receiving",
-            ["type filter hook input priority filter;", f"iifname {tun} goto serving"],
+            [
+                "type filter hook input priority filter;",
+                f"iifname != {tun} accept",
+                # The rules take this host's public address for the Internet. Doctor probes it.
+                f"udp dport {TRACE_PORT} goto serving",
+                *["IP daddr != @mine ct direction original ct status & dnat == 0 goto refuse"]
+                * self.split.tunnel.has_rules,
+                "goto serving",
+            ],
         )
         yield (
             "admitting",
