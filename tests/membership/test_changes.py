@@ -127,6 +127,23 @@ def test_classes_match_what_they_say(london, paris, tmp_path):
     london.do("rollback")
 
 
+def test_publishing_rules_shows_who_loses_and_stops_at_a_strange_word(london, laptop):
+    rule = '\n[[allow]]\nfrom = ["laptop", "crew"]\nto = "london"\nprotocol = "tcp"\n'
+    copy = london.edited(lambda text: text + rule)
+    line = copy.read_text().splitlines().index('from = ["laptop", "crew"]') + 1
+    ran = london.attempt("publish", copy)
+    assert ran.code == 1 and f"line {line}, [[allow]] 1, from: no node has the name or" in ran.err
+    london.do("invite", "--uses", 2, "--tag", "crew")
+    assert "laptop loses access to london: everything but tcp" in london.do("publish", copy)
+    laptop.await_version(london.status()["network_version"])
+    assert not laptop.host.reaches(london.address())
+    assert "paris gains access to london: tcp" in london.do("set", "paris", "tags+=crew")
+    copy = london.edited(lambda text: text.partition("\n[[allow]]")[0])
+    assert "every member reaches every other" in london.attempt("publish", copy).err
+    london.do("publish", "--yes", copy)
+    laptop.await_contact(london)
+
+
 def test_a_node_that_a_version_would_strand_stays_in_reach_and_says_why(london, paris, laptop):
     ran = london.attempt("set", "laptop", "uplinks=eht0")
     assert ran.code == 0 and "laptop: uplink eht0 does not exist" in ran.err
