@@ -14,6 +14,7 @@ LEAST_LOSS = 1e-5  # ε of equation 11
 MOST_LOSS = 0.999
 LEAST_COST = 1e-3  # keeps the reward, 1 / cost, finite
 _UNLIMITED = 10**9
+_new_tuple = tuple.__new__
 
 
 class Quality(NamedTuple):
@@ -23,6 +24,11 @@ class Quality(NamedTuple):
     jitter_ms: float = 0.0
     loss: float = 0.0
     hops: int = 1
+
+
+def make_quality(delay_ms: float, jitter_ms: float, loss: float, hops: int) -> Quality:
+    """For inner loops: a NamedTuple's own constructor is a function in Python."""
+    return _new_tuple(Quality, (delay_ms, jitter_ms, loss, hops))
 
 
 def make_limits(
@@ -75,12 +81,12 @@ def in_series(parts: Iterable[Quality]) -> Quality:
     """A path's quality from its links': delays add, variances add, and delivery multiplies."""
     delay = variance = 0.0
     delivered, hops = 1.0, 0
-    for part in parts:
-        delay += part.delay_ms
-        variance += part.jitter_ms * part.jitter_ms
-        delivered *= 1 - part.loss
-        hops += part.hops
-    return Quality(delay, math.sqrt(variance), 1 - delivered, hops)
+    for delay_ms, jitter_ms, loss, links in parts:
+        delay += delay_ms
+        variance += jitter_ms * jitter_ms
+        delivered *= 1 - loss
+        hops += links
+    return make_quality(delay, math.sqrt(variance), 1 - delivered, hops)
 
 
 def link_loss(sent: float, received: float) -> float:

@@ -6,7 +6,6 @@ source's id followed by its hops, so over single links it is simply the list of 
 """
 
 from collections.abc import Sequence
-from itertools import pairwise
 from typing import Annotated
 
 from msgspec import Meta
@@ -32,15 +31,15 @@ def make_hop(node: int, number: int = 0) -> int:
 
 
 def node_of(hop: int) -> int:
-    return hop & NODE_MASK
+    return hop & 0xFFFF
 
 
 def nodes_of(path: Sequence[int]) -> list[int]:
-    return [hop & NODE_MASK for hop in path]
+    return [node_of(hop) for hop in path]
 
 
 def edges_of(path: Sequence[int]) -> list[Edge]:
-    return [(before & NODE_MASK, hop) for before, hop in pairwise(path)]
+    return [(node_of(path[at - 1]), path[at]) for at in range(1, len(path))]
 
 
 def hop_back(before: int, hop: int) -> int:

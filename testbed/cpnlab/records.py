@@ -1,7 +1,8 @@
 """Which record a flow needs, and those of flows that count frames or whole transfers."""
 
 from cpnlab.flows import DEFAULT_DEADLINE_MS, Flow
-from cpnlab.results import UNCOUNTED, FlowRecord, Result, TransferRecord
+from cpnlab.results import FlowRecord, Result, TransferRecord
+from cpnlab.tally import UNCOUNTED
 
 MAX_OPEN_FRAMES = 4096  # past this, the oldest that lacks a packet is given up
 

@@ -16,19 +16,13 @@ from cpnd import __version__
 from cpnd.config import FORMAT, Network
 from cpnlab.flows import DEFAULT_CONGESTION_CONTROL, Flow
 from cpnlab.scenario import Scenario
+from cpnlab.tally import DELAY_SUM, RECEIVED, SENT, Tally
 
 Result = dict[str, Any]
 
-FIRST_BIN_S = 0.1
-MIN_BIN_PACKETS = 4
-MAX_BINS = 600  # bins double in width to stay under this
 MAX_PATH_CHANGES = 1000  # the newest are kept
-DUPLICATE_WINDOW = 1 << 16  # packets
-UNCOUNTED = 0xFFFFFFFF  # the sequence number of a packet of the warm-up
 PATH_HEADING = "path at the end"
 QUANTILES = (0, 0.01, *(step / 20 for step in range(1, 20)), 0.98, 0.99, 0.995, 0.999, 1)
-_BUCKETS_PER_E = 200  # so a percentile is within 0.5%
-_SENT, _RECEIVED, _DELAY_SUM, _DELAY_MAX = range(4)
 _OVERALL_KEYS = ("sent", "received", "reordered", "duplicates", "loss_percent", "delay_ms")
 _COUNTERS = ("sent_count", "received_count", "reordered", "duplicates", "_variation_s")
 
@@ -43,67 +37,15 @@ class Totals(NamedTuple):
     delay_s: float = 0.0
 
 
-class FlowRecord:
-    """One flow's packets, in bounded memory. Times are seconds; `origin` is the run's time 0."""
+class FlowRecord(Tally):
+    """One flow's packets and paths, and what a result says of them."""
 
     def __init__(self, flow: Flow, origin: float = 0.0) -> None:
-        self.flow = flow
-        self.origin = origin
-        self.sent_count = self.received_count = self.reordered = self.duplicates = 0
-        self.switches = 0
+        super().__init__(flow, origin)
+        self.flow, self.switches = flow, 0
         self.clock_error_s = 0.0  # how far off a delay may be, where the ends have two clocks
-        self._counts_from = origin - 1e-6 if flow.start < 0 else -math.inf
-        self._warm_up_packets = 0
-        self._highest = -1
-        self._seen = bytearray(DUPLICATE_WINDOW)
-        self._last_delay_s: float | None = None
-        self._variation_s = 0.0
-        self._buckets: dict[int, list[float]] = {}  # count and sum, by the delay's logarithm
-        self._bins: dict[int, list[float]] = {}  # by the time of sending
-        self._bin_s = FIRST_BIN_S
-        while self._bin_s * flow.pps < MIN_BIN_PACKETS:
-            self._bin_s *= 2
         self._paths: deque[tuple[float, list[str]]] = deque(maxlen=MAX_PATH_CHANGES)
         self._last_path: list[str] = []
-
-    def sent(self, now: float) -> int:
-        """Count a packet, and return its sequence number."""
-        if now < self._counts_from or self._warm_up_packets % (self.flow.frame_packets or 1):
-            self._warm_up_packets += 1  # to the end of a frame
-            return UNCOUNTED
-        self._bin(now)[_SENT] += 1
-        self.sent_count += 1
-        return self.sent_count - 1
-
-    def received(self, sequence: int, sent_at: float, now: float) -> None:
-        if sequence == UNCOUNTED:
-            return
-        # A slot holds the lap of the window on which it was last seen, so none needs clearing.
-        lap, slot = divmod(sequence, DUPLICATE_WINDOW)
-        if self._seen[slot] == lap % 255 + 1:
-            self.duplicates += 1
-            return
-        self._seen[slot] = lap % 255 + 1
-        self.received_count += 1
-        if sequence < self._highest:
-            self.reordered += 1
-        else:
-            self._highest = sequence
-        self._note_delay(now - sent_at, sent_at)
-
-    def _note_delay(self, delay: float, sent_at: float) -> None:
-        if self._last_delay_s is not None:
-            self._variation_s += abs(delay - self._last_delay_s)
-        self._last_delay_s = delay
-        key = int(math.log(delay * 1e6) * _BUCKETS_PER_E) if delay > 1e-6 else 0
-        bucket = self._buckets.get(key) or self._buckets.setdefault(key, [0, 0.0])
-        bucket[0] += 1
-        bucket[1] += delay
-        counts = self._bin(sent_at)
-        counts[_RECEIVED] += 1
-        counts[_DELAY_SUM] += delay
-        if delay > counts[_DELAY_MAX]:
-            counts[_DELAY_MAX] = delay
 
     def path_seen(self, now: float, names: Sequence[str]) -> None:
         """Note the route in use; empty if there is none. Only changes are kept."""
@@ -114,29 +56,8 @@ class FlowRecord:
                 self.switches += bool(self._last_path) and path != self._last_path
                 self._last_path = path
 
-    def _bin(self, time: float) -> list[float]:
-        index = int((time - self.origin) / self._bin_s + 1e-6)
-        if counts := self._bins.get(index):
-            return counts
-        if self._bins and index - next(iter(self._bins)) >= MAX_BINS:
-            self._widen_bins()
-            return self._bin(time)
-        return self._bins.setdefault(index, [0, 0, 0.0, 0.0])
-
-    def _widen_bins(self) -> None:
-        narrow, self._bins = self._bins, {}
-        self._bin_s *= 2
-        self._add_bins(narrow.items(), 2)
-
-    def _add_bins(self, bins: Iterable[tuple[int, list[float]]], to_one: int) -> None:
-        for index, counts in bins:
-            wide = self._bins.setdefault(index // to_one, [0, 0, 0.0, 0.0])
-            for field in (_SENT, _RECEIVED, _DELAY_SUM):
-                wide[field] += counts[field]
-            wide[_DELAY_MAX] = max(wide[_DELAY_MAX], counts[_DELAY_MAX])
-
     def totals(self) -> Totals:
-        delay_s = sum(counts[_DELAY_SUM] for counts in self._bins.values())
+        delay_s = sum(counts[DELAY_SUM] for counts in self._bins.values())
         received = self.received_count
         return Totals(self.sent_count, received, received * self.flow.bytes, received, delay_s)
 
@@ -251,13 +172,13 @@ class TransferRecord(FlowRecord):
 
     def delivered(self, size: int, now: float) -> None:
         if self._is_counting(now):
-            self._bin(now)[_SENT] += size
+            self._bin(now)[SENT] += size
 
     def round_trip_seen(self, round_trip_s: float, now: float) -> None:
         if self._is_counting(now):
             counts = self._bin(now)
-            counts[_RECEIVED] += 1
-            counts[_DELAY_SUM] += round_trip_s
+            counts[RECEIVED] += 1
+            counts[DELAY_SUM] += round_trip_s
 
     def _is_counting(self, now: float) -> bool:
         if -math.inf < self._counts_from <= now:  # the warm-up has just ended
@@ -282,7 +203,7 @@ class TransferRecord(FlowRecord):
             begins = max(index * self._bin_s, self.flow.counted_from)
             ends = min((index + 1) * self._bin_s, self.flow.stop or math.inf)
             if (inside_s := min(ends, stop) - max(begins, start)) > 0:
-                total += counts[_SENT] * inside_s / (ends - begins)
+                total += counts[SENT] * inside_s / (ends - begins)
         return total * 8e-6 / (stop - start)
 
     def summary(self) -> Result:
@@ -290,7 +211,7 @@ class TransferRecord(FlowRecord):
         stop = flow.stop or (max(self._bins) + 1) * self._bin_s
         self._bin(self.origin + max(flow.counted_from, stop - 1e-3))
         bins = list(self._bins.values())
-        size, samples, total_s = (sum(b[i] for b in bins) for i in (_SENT, _RECEIVED, _DELAY_SUM))
+        size, samples, total_s = (sum(b[i] for b in bins) for i in (SENT, RECEIVED, DELAY_SUM))
         return super().summary() | {
             "sent": self.counts.sent,
             "received": self.counts.received,
@@ -319,7 +240,9 @@ def overall(records: Sequence[FlowRecord]) -> Result | None:
         return None
     whole = FlowRecord(streams[0].flow)
     for record in streams:
-        whole.add_packets(vars(record), record._buckets.items())
+        whole.add_packets(
+            {name: getattr(record, name) for name in _COUNTERS}, record._buckets.items()
+        )
     summary, gaps = whole.summary(), sum(max(0, each.received_count - 1) for each in streams)
     return {key: summary[key] for key in _OVERALL_KEYS} | {
         "clock_error_ms": _error_ms(max(record.clock_error_s for record in streams)),

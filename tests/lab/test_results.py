@@ -8,8 +8,9 @@ from rich.console import Console
 
 from cpnlab.benchmarks.agreement import judge
 from cpnlab.benchmarks.recovery.trial import PacketLog
-from cpnlab.results import DUPLICATE_WINDOW, MAX_BINS, FlowRecord, build_result, print_result
+from cpnlab.results import FlowRecord, build_result, print_result
 from cpnlab.scenario import Flow, Scenario
+from cpnlab.tally import DUPLICATE_WINDOW, MAX_BINS
 from tests.lab.helpers import network_of
 
 FLOW = Flow(source="a", destination="[bold]b")

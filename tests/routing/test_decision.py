@@ -103,11 +103,11 @@ def test_the_search_for_one_route_leaves_out_the_other_spokes_of_a_hub(monkeypat
     simulation.run(3)
     sizes, grow_tree = [], composing.grow_tree
 
-    def measured(*arguments):
-        sizes.append(len(tree := grow_tree(*arguments)))
-        return tree
+    def measured(forecast, source, target, shunned, goal):
+        sizes.append(len(grow_tree(forecast, source, goal, shunned, target)))
+        return composing.best_path(forecast, source, target, shunned, goal)
 
-    monkeypatch.setattr(composing, "grow_tree", measured)
+    monkeypatch.setattr("cpnd.routing.cpn.finder.best_path", measured)
     simulation.set_link("a", "hub", delay_ms=10)
     simulation.run(5)
     assert set(sizes) == {3}

@@ -8,7 +8,7 @@ from typing import NamedTuple
 from cpnd.routing.base import RELAYS_NEVER
 from cpnd.routing.cpn.decision import Forecast
 from cpnd.routing.cpn.pool import HopPool
-from cpnd.routing.goals import OUTAGE, Goal, Quality
+from cpnd.routing.goals import OUTAGE, Goal, make_quality
 from cpnd.routing.paths import MAX_HOPS, NODE_MASK, Edge, Path, edges_of, hop_back, nodes_of
 from cpnd.routing.policy import pinned_nodes
 
@@ -48,7 +48,8 @@ def same_uplinks(pool: HopPool, paths: list[Path]) -> dict[int | Edge, int]:
 
 
 def overlap(path: Path, shunned: Shunned) -> int:
-    return sum(shunned.get(edge, 0) + shunned.get(edge[0], 0) for edge in edges_of(path))
+    edges = edges_of(path) if shunned else ()
+    return sum([shunned.get(edge, 0) + shunned.get(edge[0], 0) for edge in edges])
 
 
 def best_path(forecast: Forecast, source: int, target: int, shunned: Shunned, goal: Goal) -> Path:
@@ -84,17 +85,20 @@ def grow_tree(
             continue
         for hop, entry in pool.entries.get(node, {}).items():
             peer, edge = hop & NODE_MASK, (node, hop)
-            if peer in tree or not entry.record.up:
+            if peer in tree or not entry.up:
                 continue
             if not is_for_all and peer != target and pool.is_dead_end(peer):
                 continue
             if peer != pinned[hops] if pinned else (node, peer) in rules.avoid_links:
                 continue
-            link, risk, overflow = forecast.link(edge, entry)
-            delay_ms, variance = totals[0] + link[0], totals[1] + link[1] * link[1]
-            delivered, risk = totals[2] * (1 - link[2]), totals[3] + risk
-            overflow = max(totals[4], overflow)
-            price = goal(Quality(delay_ms, math.sqrt(variance), 1 - delivered, hops))
+            forecast.examine(edge, entry)
+            delay_ms, variance = (
+                totals[0] + forecast.delay_ms,
+                totals[1] + entry.jitter_ms * entry.jitter_ms,
+            )
+            delivered, risk = totals[2] * (1 - forecast.loss), totals[3] + forecast.risk
+            overflow = max(totals[4], forecast.overflow)
+            price = goal(make_quality(delay_ms, math.sqrt(variance), 1 - delivered, hops))
             offer = (
                 shared + shunned.get(node, 0) + shunned.get(edge, 0) if shunned else 0,
                 price + (risk + overflow) * outage + TIE_BREAK * (delay_ms + hops / 100),

@@ -7,15 +7,17 @@
 """
 
 import math
-from collections.abc import Collection, Mapping
-from dataclasses import dataclass, field, replace
+from collections.abc import Collection
+from dataclasses import dataclass
 from typing import NamedTuple
 
 from cpnd.routing.base import TrafficClass
 from cpnd.routing.cpn import constants as k
 from cpnd.routing.cpn.pool import Entry, HopPool
-from cpnd.routing.goals import Quality, expected_cost, in_series
+from cpnd.routing.goals import Quality, expected_cost, in_series, make_quality
 from cpnd.routing.paths import NODE_MASK, Edge, Path, edges_of
+
+_new_tuple = tuple.__new__
 
 
 class Outlook(NamedTuple):
@@ -24,44 +26,66 @@ class Outlook(NamedTuple):
     overflow: float  # by what share the traffic would exceed the room on the fullest link
 
 
-@dataclass(slots=True)
 class Forecast:
     """What paths would be like for some traffic, and not merely what they are like now."""
 
-    pool: HopPool
-    rules: TrafficClass
-    packet_bits: float = 0.0
-    moving_bps: float = 0.0  # the traffic to be placed; with none, load is left out
-    carrying: Collection[Edge] = ()  # the links that have it already
-    suspicion: Mapping[int, float] = field(default_factory=dict)  # the share that a relay drops
-    spills: bool = False  # the engine sends by spare paths what does not fit
-    hopeful: bool = False  # as if no link lost anything
-    root: int = 0  # where the paths begin, if not at this node
+    def __init__(
+        self,
+        pool: HopPool,
+        rules: TrafficClass,
+        packet_bits: float = 0.0,
+        moving_bps: float = 0.0,  # the traffic to be placed; with none, load is left out
+        carrying: Collection[Edge] = (),  # the links that have it already
+        suspicion: dict[int, float] | None = None,  # the share that a relay drops
+        spills: bool = False,  # the engine sends by spare paths what does not fit
+        hopeful: bool = False,  # as if no link lost anything
+        root: int = 0,  # where the paths begin, if not at this node
+    ) -> None:
+        self.pool, self.rules, self.packet_bits = pool, rules, packet_bits
+        self.moving_bps, self.carrying, self.suspicion = moving_bps, carrying, suspicion or {}
+        self.spills, self.hopeful, self.root = spills, hopeful, root
+        self.delay_ms = self.loss = self.risk = self.overflow = 0.0  # of the link last examined
 
-    def link(self, edge: Edge, entry: Entry) -> Outlook:
-        record, overflow = entry.record, 0.0
-        quality = record.quality._replace(loss=0.0) if self.hopeful else record.quality
-        is_reluctant = edge[0] in self.pool.relays and edge[0] != self.root
-        risk = k.BACKUP_RISK * (record.backup + is_reluctant)
-        if record.doubt or self.suspicion:
-            doubt = min(k.MOST_DOUBT, record.doubt + self.suspicion.get(edge[1] & NODE_MASK, 0.0))
-            risk += doubt / (1 - doubt)
-        if capacity := record.capacity_bps:
-            quality = Quality(quality[0] + 1000 * self.packet_bits / capacity, *quality[1:])
+    def examine(self, edge: Edge, entry: Entry) -> None:
+        """Forecast one link. The figures are left in fields, as a search examines thousands."""
+        self.delay_ms, self.loss = entry.delay_ms, 0.0 if self.hopeful else entry.loss
+        self.risk = self.overflow = 0.0
+        is_reluctant = (
+            bool(self.pool.relays) and edge[0] in self.pool.relays and edge[0] != self.root
+        )
+        if entry.backup or is_reluctant:
+            self.risk = k.BACKUP_RISK * (entry.backup + is_reluctant)
+        if entry.doubt or self.suspicion:
+            doubt = min(k.MOST_DOUBT, entry.doubt + self.suspicion.get(edge[1] & NODE_MASK, 0.0))
+            self.risk += doubt / (1 - doubt)
+        if entry.capacity_bps:
+            self.delay_ms += 1000 * self.packet_bits / entry.capacity_bps
             if self.moving_bps:
-                room_bps = capacity * (k.FULL if edge in self.carrying else k.ROOMY)
+                room_bps = entry.capacity_bps * (k.FULL if edge in self.carrying else k.ROOMY)
                 room_bps *= k.SPILL_ROOM if self.spills else 1
                 load_bps = entry.others_bps + self.pool.own_bps.get(edge, 0.0)
                 load_bps += 0.0 if edge in self.carrying else self.moving_bps
                 overflow = max(0.0, load_bps / room_bps - 1)
-        return Outlook(quality, risk, min(overflow, k.SPILL_RISK) if self.spills else overflow)
+                self.overflow = min(overflow, k.SPILL_RISK) if self.spills else overflow
+
+    def link(self, edge: Edge, entry: Entry) -> Outlook:
+        self.examine(edge, entry)
+        quality = make_quality(self.delay_ms, entry.jitter_ms, self.loss, 1)
+        return _new_tuple(Outlook, (quality, self.risk, self.overflow))
 
     def path(self, path: Path, shared: Collection[Edge] = ()) -> Outlook | None:
         """Less its `shared` links. None if a link is down or unknown."""
-        if not (links := [self.link(*s) for s in self.pool.steps(path) if s[0] not in shared]):
-            return None
-        qualities, risks, overflows = zip(*links, strict=True)
-        return Outlook(in_series(qualities), sum(risks), max(overflows))
+        delay_ms = variance = risk = overflow = 0.0
+        delivered, hops = 1.0, 0
+        for edge, entry in self.pool.steps(path):
+            if not shared or edge not in shared:
+                self.examine(edge, entry)
+                delay_ms += self.delay_ms
+                variance += entry.jitter_ms * entry.jitter_ms
+                delivered *= 1 - self.loss
+                risk, overflow, hops = risk + self.risk, max(overflow, self.overflow), hops + 1
+        quality = make_quality(delay_ms, math.sqrt(variance), 1 - delivered, hops)
+        return _new_tuple(Outlook, (quality, risk, overflow)) if hops else None
 
     def price(self, outlook: Outlook) -> float:
         quality, risk, overflow = outlook
@@ -74,7 +98,7 @@ class Forecast:
     def uncertainty(self, path: Path, rival: Path, margin: float) -> float:
         """How much less the path may really cost. An error on a link that both take cancels."""
         shared, steps = set(edges_of(rival)), self.pool.steps(path)
-        whole = in_series(self.link(*step).quality for step in steps)
+        whole = in_series([self.link(edge, entry).quality for edge, entry in steps])
         own = in_series(entry.record.quality for edge, entry in steps if edge not in shared)
         jitter_ms = max(own.jitter_ms, (self.pool.quality(rival) or own).jitter_ms)
         errors = (
@@ -109,7 +133,8 @@ class Forecast:
         """How many more sources like this one could make the move, if not all of them should."""
         shared, steps = set(edges_of(rival)), self.pool.steps(path)
         others_bps = max((e.others_bps for edge, e in steps if edge not in shared), default=0.0)
-        together = replace(self, moving_bps=self.moving_bps + others_bps)
+        traffic = self.packet_bits, self.moving_bps + others_bps, self.carrying
+        together = Forecast(self.pool, self.rules, *traffic, self.suspicion, self.spills)
         is_tight = any(each and each.overflow for each in (self.path(path), together.path(rival)))
         return round(others_bps / self.moving_bps) if is_tight and self.moving_bps else 0
 

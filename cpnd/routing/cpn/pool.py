@@ -2,7 +2,6 @@
 
 import math
 from collections.abc import Iterable, Mapping
-from dataclasses import dataclass
 
 from cpnd.routing.base import RELAYS_FREELY, Link, Router
 from cpnd.routing.cpn import constants as k
@@ -10,22 +9,28 @@ from cpnd.routing.cpn.packets import MAX_REPORTED_LINKS, Record, Report, record_
 from cpnd.routing.goals import Quality, in_series
 from cpnd.routing.paths import NODE_MASK, Edge, Path, edges_of, hop_back
 
+MAX_PATHS_KEPT = 4096  # whose entries are remembered
 
-@dataclass(slots=True)
+
 class Entry:
     """One direction of one link."""
 
-    record: Record
-    searched: Record  # as it was when it last made searches stale
-    at: float  # when it was measured
-    changed_at: float
-    reported_at: float = -math.inf  # by the node that it leaves, and not by the other end
-    stamp: int = 0
-    asked_at: float = -math.inf
-    others_bps: float = 0.0  # its load, less this source's
-    left: Quality | None = None  # as it was when this source's traffic last moved off it
-    left_at: float = -math.inf
-    drained_ms: float = 0.0  # its delay soon after. A later fall was not our queue draining
+    def __init__(self, record: Record, now: float) -> None:
+        self.take(record)
+        self.searched = record  # as it was when it last made searches stale
+        self.at = self.changed_at = now  # the first is when it was measured
+        self.reported_at = -math.inf  # by the node that it leaves, and not by the other end
+        self.stamp, self.asked_at = 0, -math.inf
+        self.others_bps = 0.0  # its load, less this source's
+        self.left: Quality | None = None  # as it was when this source's traffic last moved off it
+        self.left_at = -math.inf
+        self.drained_ms = 0.0  # its delay soon after. A later fall was not our queue draining
+
+    def take(self, record: Record) -> None:
+        """What searches read is copied out, as compiled code then needs no look-up."""
+        self.record, self.up, self.backup = record, record.up, record.backup
+        self.delay_ms, self.jitter_ms, self.loss, _ = record.quality
+        self.doubt, self.capacity_bps = record.doubt, record.capacity_bps
 
     @property
     def queue_ms(self) -> float:
@@ -33,7 +38,7 @@ class Entry:
 
     @property
     def room_bps(self) -> float:
-        return self.record.capacity_bps or math.inf
+        return self.capacity_bps or math.inf
 
 
 class HopPool:
@@ -47,7 +52,8 @@ class HopPool:
         self._fading_bps: dict[Edge, tuple[float, float]] = {}  # what it was, and when
         self.version = 0  # rises with any change worth a new search
         self.shape = 0  # rises when a link comes or goes
-        self.size = 0
+        self.size = self._kept_shape = 0
+        self._steps: dict[Path, list[tuple[Edge, Entry]] | None] = {}
         self.loss_seen_at = self.changed_at = -math.inf
 
     def commit(self, changes_bps: Mapping[Path, float], afresh: bool = False) -> None:
@@ -84,8 +90,8 @@ class HopPool:
     def chance_of_change(self, entry: Entry, now: float) -> float:
         """Since it was measured. The longer that it and all other links have been steady, the
         longer it is likely to stay so."""
-        steady_s = (entry.at - entry.changed_at, now - self.changed_at)
-        rate = sum(1 / (k.FIRST_STEADY_S + max(0.0, each)) for each in steady_s) / 2
+        own_s, all_s = max(0.0, entry.at - entry.changed_at), max(0.0, now - self.changed_at)
+        rate = (1 / (k.FIRST_STEADY_S + own_s) + 1 / (k.FIRST_STEADY_S + all_s)) / 2
         return -math.expm1(-rate * max(0.0, now - max(entry.at, entry.asked_at)))
 
     def absorb(self, node: int, report: Report) -> None:
@@ -127,7 +133,7 @@ class HopPool:
 
     def reluctance(self, path: Path) -> int:
         """That of its least willing relay."""
-        return max((self.relays.get(hop & NODE_MASK, 0) for hop in path[1:-1]), default=0)
+        return max([self.relays.get(hop & NODE_MASK, 0) for hop in path[1:-1]], default=0)
 
     def _measure(self, node: int, record: Record, stamp: int) -> None:
         now, peer = self.router.now, record.hop & NODE_MASK
@@ -151,11 +157,12 @@ class HopPool:
         now = self.router.now
         if entry is None:
             self.changed_at = self.changed_at if node in self.entries else now
-            entry = self.entries.setdefault(node, {})[record.hop] = Entry(record, record, now, now)
+            entry = self.entries.setdefault(node, {})[record.hop] = Entry(record, now)
             self._reshape(1)
         if entry.at < entry.left_at + k.SETTLE_S:
             entry.drained_ms = record.quality.delay_ms
-        old, entry.record, entry.at = entry.searched, record, now - record.age_s
+        old, entry.at = entry.searched, now - record.age_s
+        entry.take(record)
         if old.up != record.up or _differs(old, record, k.SAME_SHARE, 0.0):
             entry.searched = record
             self.version += 1
@@ -182,25 +189,40 @@ class HopPool:
         self._fading_bps = {}
 
     def entry(self, node: int, hop: int) -> Entry | None:
-        return self.entries.get(node, {}).get(hop)
+        hops = self.entries.get(node)
+        return None if hops is None else hops.get(hop)
+
+    def _steps_of(self, path: Path) -> list[tuple[Edge, Entry]] | None:
+        if self._kept_shape != self.shape or len(self._steps) == MAX_PATHS_KEPT:
+            self._kept_shape, self._steps = self.shape, {}
+        steps = self._steps.get(path)
+        if steps is None and path not in self._steps:
+            steps = []
+            for edge in edges_of(path):
+                entry = self.entry(edge[0], edge[1])
+                if entry is None or not entry.up:
+                    steps = None
+                    break
+                steps.append((edge, entry))
+            self._steps[path] = steps
+        return steps
 
     def along(self, path: Path) -> list[Entry] | None:
         """A path's entries, or None if any of its links is down or unknown."""
-        entries = [self.entry(*edge) for edge in edges_of(path)]
-        working = [entry for entry in entries if entry and entry.record.up]
-        return working if len(working) == len(entries) else None
+        steps = self._steps_of(path)
+        return None if steps is None else [step[1] for step in steps]
 
     def is_layered(self, path: Path) -> bool:
         entries = self.along(path)
         return bool(entries and all(entry.record.layered for entry in entries))
 
     def steps(self, path: Path) -> list[tuple[Edge, Entry]]:
-        """Each link of a path with its entry; none if the path is down."""
-        return list(zip(edges_of(path), self.along(path) or (), strict=False))
+        """Each link of a path with its entry; none if the path is down. Do not change the list."""
+        return self._steps_of(path) or []
 
     def quality(self, path: Path) -> Quality | None:
         entries = self.along(path)
-        return in_series(entry.record.quality for entry in entries) if entries else None
+        return in_series([entry.record.quality for entry in entries]) if entries else None
 
 
 def _differs(old: Record, new: Record, share: float, noise: float) -> bool:

@@ -30,13 +30,13 @@ class Scout:
         self._nodes = nodes = list(dict.fromkeys([path[0], path[-1] & NODE_MASK, *nodes]))
         neuron_of = {node: neuron for neuron, node in enumerate(nodes)}
         self._hops: list[dict[int, int]] = [{} for _ in nodes]  # by the neuron that each reaches
-        self._stakes = np.zeros((len(nodes), len(nodes)))  # of each link; on the diagonal, unknown
-        self._weights = np.zeros_like(self._stakes)
+        stakes = [[0.0] * len(nodes) for _ in nodes]  # of each link; on the diagonal, unknown
+        weights = [[0.0] * len(nodes) for _ in nodes]
         for i, node in enumerate(nodes):
             if node not in detours:
                 continue
             if i and node not in pool.visited_at:
-                self._stakes[i, i] = k.UNSEEN_STAKE * min(1.0, cost / detours[node])
+                stakes[i][i] = k.UNSEEN_STAKE * min(1.0, cost / detours[node])
             for hop, entry in pool.entries.get(node, {}).items():
                 peer, record = hop & NODE_MASK, entry.record
                 j = neuron_of.get(peer)
@@ -45,7 +45,7 @@ class Scout:
                     continue
                 if record.up:
                     self._hops[i][j] = hop
-                    self._weights[j, i] = 1.0
+                    weights[j][i] = 1.0
                 if is_only_way or j == 0 or i == 1 or out[node].path[-2:-1] == (peer,):
                     continue  # there is no choice to make, or no route takes it in this direction
                 own = rules.goal(record.quality)
@@ -53,7 +53,8 @@ class Scout:
                 # A link can win back its own cost at most, but its neighbours may change too.
                 stake = min(1.0, own / cost) * math.exp(-slack / (k.NEAR_ROUTE * cost + own / 2))
                 stake *= pool.chance_of_change(entry, now)
-                self._stakes[i, j] = self._stakes[j, i] = max(self._stakes[i, j], stake)
+                stakes[i][j] = stakes[j][i] = max(stakes[i][j], stake)
+        self._stakes, self._weights = np.array(stakes), np.array(weights)
         self._weights *= k.SPIKES_PASSED / np.maximum(1.0, self._weights.sum(axis=0))
         self._weights[:, 1] = 0.0  # a packet ends at its destination, so nothing lies beyond
 

@@ -53,7 +53,7 @@ def call_during_reloads(document: Document, rounds: int) -> None:
     network, keys = crowd.directory(NODES)
     names = crowd.SOURCE, crowd.HUB
     with Rig() as rig:
-        ends = rig.connect(*map(rig.namespace, names)).ends
+        ends = rig.connect(rig.namespace(names[0]), rig.namespace(names[1])).ends
         endpoints = ends[0].endpoint(DEFAULT_PORT), ends[1].endpoint(DEFAULT_PORT)
         network = network.replace(links=[LinkConfig(between=names, endpoints=endpoints)])
         daemons = [Daemon(name, end.namespace, []) for name, end in zip(names, ends, strict=True)]

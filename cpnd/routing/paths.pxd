@@ -1,0 +1,6 @@
+cimport cython
+
+cpdef long node_of(long hop) except? -1
+cpdef list nodes_of(path)
+@cython.locals(at=Py_ssize_t)
+cpdef list edges_of(path)
