@@ -13,7 +13,7 @@ cdef enum:
 cdef class Reader:
     cdef readonly Buffer packet
     cdef readonly bint continues, is_empty
-    cdef readonly int64_t reads, malformed
+    cdef readonly int64_t reads, size, malformed
     cdef int _fd
     cdef int64_t _header_bytes, _most_bytes, _taken
     cdef int64_t _starts[MAX_READS]

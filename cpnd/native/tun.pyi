@@ -8,6 +8,7 @@ class Reader:
     packet: Buffer
     continues: bool  # the packet is a further segment of the one before
     reads: int  # in the last `read`
+    size: int  # of all those
     is_empty: bool  # that took all that there was
     malformed: int
 

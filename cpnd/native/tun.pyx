@@ -50,6 +50,7 @@ cdef class Reader:
                 size = min(max(size, 0), <int64_t>READ_BYTES)
                 self._starts[self.reads], self._sizes[self.reads] = used, size
                 self.reads, used = self.reads + 1, used + aligned(size)
+        self.size = used
         return True
 
     cpdef bint next_packet(self) except -1:

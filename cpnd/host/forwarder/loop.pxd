@@ -8,6 +8,7 @@ from cpnd.host.forwarder.streams cimport Stream
 from cpnd.native.tun cimport Reader
 from cpnd.native.udp cimport Inbox
 
+cdef int64_t ROUND_BYTES, ROUND_READS
 cdef double NAP_S, LEAST_READS_PER_NAP, NAPS_PER_COUNT
 
 

@@ -16,6 +16,8 @@ from cpnd.native.tun import Reader
 from cpnd.native.udp import Inbox
 
 MAX_READY = 16
+ROUND_READS = 64
+READ_BYTES = 32 << 10  # of the TUN device at a time, so that it is sealed while still in the cache
 PAUSE_AFTER_FAULT_S = 0.05
 NAP_S, LEAST_READS_PER_NAP, NAPS_PER_COUNT = 0.0001, 4, 10
 
@@ -26,7 +28,7 @@ class Loop:
     def __init__(self, engine: Engine, output: HostOutput, tun: Tun) -> None:
         self._engine, self._output, self._tun_fd = engine, output, tun.fd
         self.inbox = Inbox(report_refusal)
-        self.reader = Reader(tun.fd, tun.has_header, ROUND_BYTES)
+        self.reader = Reader(tun.fd, tun.has_header, READ_BYTES)
         self.is_tun_gone = self._is_stopping = self._is_flooded = False
         self._counted_reads, self._counted_since = 0, 0.0
         self._ports: dict[int, Port] = {}  # by descriptor
@@ -125,19 +127,24 @@ class Loop:
                     self._note_fault(error)
 
     def _read_tun(self, now: float) -> None:
-        engine, reader = self._engine, self.reader
-        if not reader.read():
-            self._poller.unregister(self._tun_fd)
-            self.is_tun_gone = True
-            self._output.events.ring()
-        overload = engine.context.overload
-        overload.tun_backlog = 0 if reader.is_empty else overload.tun_backlog + reader.reads
-        self._counted_reads += reader.reads
-        while reader.next_packet():
-            try:
-                engine.handle_packet(reader.packet, reader.continues, now)
-            except Exception as error:
-                self._note_fault(error)
+        engine, reader, overload = self._engine, self.reader, self._engine.context.overload
+        reads = size = 0
+        while reads < ROUND_READS and size < ROUND_BYTES:
+            if not reader.read():
+                self._poller.unregister(self._tun_fd)
+                self.is_tun_gone = True
+                self._output.events.ring()
+                return
+            reads, size = reads + reader.reads, size + reader.size
+            overload.tun_backlog = 0 if reader.is_empty else overload.tun_backlog + reader.reads
+            self._counted_reads += reader.reads
+            while reader.next_packet():
+                try:
+                    engine.handle_packet(reader.packet, reader.continues, now)
+                except Exception as error:
+                    self._note_fault(error)
+            if reader.is_empty:
+                return
 
     def _note_fault(self, error: Exception) -> None:
         """A bug that one packet brings out must not end every other flow."""

@@ -67,9 +67,8 @@ class HostOutput(Output):
                 stream = self._unflushed.pop()
                 self.stream_full += stream.flush()
             deadline = self.engine.next_deadline()
-            if (
-                deadline < self.alarm_at
-            ):  # to ring early now and then costs less than to set it often
+            # To ring early now and then costs less than to set it often.
+            if deadline < self.alarm_at:
                 self.alarm_at = deadline
                 self.alarm.set(deadline - self.clock() + ALARM_MARGIN_S)
             has_events, self._has_events = self._has_events, False

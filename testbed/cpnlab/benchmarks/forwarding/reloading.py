@@ -20,7 +20,7 @@ NODES = 10_000
 LATE_MS = 20
 GAP_S = 0.002  # ten times a call's rate, so that no stall falls between two packets
 PORT = 5004
-TOPICS = "status", "links", "routes", "nodes", "counters", "doctor"
+TOPICS = "status", "links", "routes", "counters", "doctor"
 TIMEOUT_S = 120
 
 _STAMP = struct.Struct("!d152x")
