@@ -252,13 +252,22 @@ def test_a_connection_from_outside_that_is_older_than_the_block_lives_on(town, c
 def test_a_gateway_whose_lan_is_unplugged_sends_nothing_to_its_provider(town):
     office, clear = town.office, town.clear_from(town.office)
     addresses = "192.168.10.1/24", "fd00:10::1/64"
-    office.namespace.ip(*(f"address del {each} dev eth1" for each in addresses))
-    try:
-        eventually(lambda: str(office.query("status")["problems"]).count("lost its route") == 2)
+
+    def assert_refused():
         for address in town.printer4, town.printer6:
             with town.server.namespace.socket(family_of(address), socket.SOCK_STREAM) as caller:
                 caller.settimeout(PATIENCE_S)
                 assert caller.connect_ex((address, 9)) == errno.ECONNREFUSED
+
+    office.namespace.ip(*(f"address del {each} dev eth1" for each in addresses))
+    try:
+        eventually(lambda: str(office.query("status")["problems"]).count("lost its route") == 2)
+        assert_refused()
+        office.process.stop()
+        town.start(office)
+        town.wait_until_whole()
+        eventually(lambda: town.server.reaches(office.address))
+        assert_refused()
         assert clear.read() == 0
     finally:
         office.namespace.ip(*(f"address add {each} dev eth1" for each in addresses))

@@ -41,7 +41,7 @@ async def check_forwarding(
             off = f"IP forwarding is off, so {what} is cut off: set net.{key.replace('/', '.')}=1"
             found.append(finding("forwarding", "problem", off))
         elif is_lost or not await in_thread(partial(_has_route, target, guard.marks.outside)):
-            result: Result = "warning" if what == "the IPv6 Internet" else "problem"
+            result: Result = "warning" if is_lost or what == "the IPv6 Internet" else "problem"
             found.append(finding("forwarding", result, f"this host has no route to {what}"))
         elif not outcome.has_firewall:
             found.append(

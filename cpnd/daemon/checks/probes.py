@@ -186,8 +186,12 @@ async def _try_subnet(network: Network, split: Split, subnet: Prefix) -> Json:
         if not probes:
             return finding(name, "warning", "not tried: no access rule allows doctor's probes")
     heard = await _Prober(subnet.version).run([probes] * ROUNDS)
-    if senders := heard.get("beyond"):
-        return finding(name, "ok", f"{senders.pop()} answered through {gateways}")
+    if hosts := [each for each in heard.get("beyond", ()) if each in subnet]:
+        return finding(name, "ok", f"{hosts[0]} answered through {gateways}")
+    if routers := heard.get("beyond"):
+        return finding(
+            name, "warning", f"only a router beyond {gateways} answered, {routers.pop()}"
+        )
     if "no host" in heard:
         return finding(name, "ok", f"{gateways} forwards to it; no host there answered")
     if len(heard.get("itself", ())) == len(probes) > 0:

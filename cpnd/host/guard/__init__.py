@@ -16,7 +16,7 @@ from cpnd.host.guard.policy import Policy, Uplink, signature
 from cpnd.host.guard.rules import RuleBook
 from cpnd.host.guard.ruleset import Ruleset
 from cpnd.host.guard.split import Split
-from cpnd.host.guard.survey import MAX_ROUTES, Survey, listening_ports
+from cpnd.host.guard.survey import MAX_ROUTES, PRIVATE, Survey, listening_ports
 from cpnd.host.guard.switches import FOR_CPND, FORWARDING, MARKS_IN_REVERSE_PATH, Switches
 from cpnd.host.marks import Marks, Tables
 from cpnd.host.netlink import KernelRoute, Netlink, Rule
@@ -168,13 +168,16 @@ class Guard:
     def _lost_subnets(self, tunnel: Tunnel, survey: Survey, outcome: Outcome) -> set[Prefix]:
         """A LAN that is unplugged loses its route, and its traffic would go to the provider.
 
-        A subnet that has never had one is meant to be reached by the default route.
+        One that has never had a route may lie beyond the default router, unless that is public.
         """
         own, routes = tunnel.own_subnets, [r.prefix for r in survey.routes if r.prefix.prefixlen]
         routed = covering(own, routes) | within(own, routes)
         self._lans = self._lans & own | routed
-        lost = outcome.lost_subnets = self._lans - routed
+        lost = self._lans - routed
         outcome.problems.update(f"{each} has lost its route, so it is refused" for each in lost)
+        for version in filter(survey.is_public, FAMILIES):
+            lost |= within(of_family(version, own), PRIVATE) - routed
+        outcome.lost_subnets = lost
         return lost
 
     def _write(self, ruleset: Ruleset, paused_until: float, outcome: Outcome) -> None:
@@ -258,7 +261,7 @@ def _unguarded(tunnel: Tunnel) -> str:
     gaps += ["lookups and bound sockets can go around the exit"] * tunnel.uses_exit
     gaps += ["this exit neither translates nor limits its users"] * tunnel.is_exit
     gaps += ["cpnd turns on no forwarding"] * bool(tunnel.is_exit or tunnel.own_subnets)
-    return f"{', '.join(gaps[:-1])}, and {gaps[-1]}; install nftables"
+    return f"{', '.join(gaps[:-1])}, and {gaps[-1]}"
 
 
 def _uplinks(version: int, settings: Settings, survey: Survey) -> list[Uplink]:

@@ -15,11 +15,11 @@ _NETLINK_NETFILTER, _NFTABLES_GROUP = 12, 1 << 6
 _READS_PER_WAKE = 1024
 
 
-def run(*words: str, script: str = "", program: str = "nft") -> tuple[str, int]:
+def run(*words: str, script: str = "") -> tuple[str, int]:
     """Its output and its process id. Raises OSError."""
-    path = shutil.which(program) or shutil.which(program, path="/usr/sbin:/sbin")
+    path = shutil.which("nft") or shutil.which("nft", path="/usr/sbin:/sbin")
     if not path:
-        raise OSError(f"{program} is not installed")
+        raise OSError("nft is not installed (it comes with nftables)")
     pipe = subprocess.PIPE
     with subprocess.Popen(
         [path, *words], stdin=pipe, stdout=pipe, stderr=pipe, text=True, errors="replace"
@@ -28,10 +28,10 @@ def run(*words: str, script: str = "", program: str = "nft") -> tuple[str, int]:
             output, complaint = process.communicate(script, TIMEOUT_S)
         except subprocess.TimeoutExpired:
             process.kill()
-            raise OSError(f"{program} did not finish") from None
+            raise OSError("nft did not finish") from None
     if process.returncode:
         cause = complaint.strip().partition("\n")[0].rpartition("Error: ")[2]
-        raise OSError(f"{program} failed: {cause}")
+        raise OSError(f"nft failed: {cause}")
     return output, process.pid
 
 

@@ -356,7 +356,8 @@ class Ruleset:
         yield f'oifname {{ {tun}, "lo" }} accept'
         yield "jump exempt"
         if tunnel.is_exit or tunnel.own_subnets:
-            probe = f"meta l4proto {{ icmp, ipv6-icmp }} @th,64,{8 * len(PROBE)} 0x{PROBE.hex()}"
+            # ICMP's names would need /etc/protocols, which a small system lacks.
+            probe = f"meta l4proto {{ 1, 58 }} @th,64,{8 * len(PROBE)} 0x{PROBE.hex()}"
             yield f"iifname {tun} {probe} counter name {PROBE_COUNTER} drop"
         yield from self._bridged()
         yield "IP daddr @members IP saddr != @lans drop"

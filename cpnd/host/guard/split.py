@@ -43,9 +43,9 @@ class Split:
         outside |= {*tunnel.own_subnets, *_ON_LINK}
         elsewhere = {route.prefix for route in (*attached, *kept)} - outside
         contested = within(tunnel.members, outside | elsewhere)
-        if not tunnel.uses_exit:
-            inner = within((route.prefix for route in overruled), claimed)
-            overruled = [route for route in overruled if route.prefix in inner]
+        pushed = {route.prefix for route in overruled}
+        pushed = (pushed if tunnel.uses_exit else within(pushed, claimed)) - within(pushed, outside)
+        overruled = [route for route in overruled if route.prefix in pushed]
         has_clash = bool(within(outside, tunnel.overlay))
         return cls(
             tunnel,

@@ -78,6 +78,11 @@ class Survey:
         """The devices that have a default route."""
         return {r.device for r in self.main_routes(version) if not r.prefix.prefixlen} - {0}
 
+    def is_public(self, version: int) -> bool:
+        """Whether the default route leads straight to the Internet."""
+        hosts = {ip_network(h) for d in self.providers(version) for h in self.hosts(version, d)}
+        return bool(hosts) and not within(hosts, PRIVATE)
+
     def running_daemons(self) -> set[Tables]:
         """Each puts its TUN device in its own group, and the device goes when it dies."""
         return {tables for device in self.devices if (tables := Tables.owning(device.group))}
