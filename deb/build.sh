@@ -60,9 +60,11 @@ put() {
 }
 
 stage_units() {
-    for unit in cpnd.service cpnd-ga.service cpnd-hosts.service; do
+    for unit in cpnd.service cpnd-guard.service cpnd-ga.service cpnd-hosts.service; do
         sed 's|/usr/local/bin/|/usr/bin/|' "systemd/$unit" | put "/usr/lib/systemd/system/$unit"
     done
+    mkdir "$root/usr/lib/systemd/system/sysinit.target.wants"
+    ln -s ../cpnd-guard.service "$root/usr/lib/systemd/system/sysinit.target.wants"
     put /usr/lib/sysusers.d/cpnd.conf <systemd/cpnd.sysusers
 }
 
@@ -90,7 +92,7 @@ dependencies() {
     : >"$work/debian/control"
     linked=$(cd "$work" && dpkg-shlibdeps -O "$native"/*.so 2>log) || fail "$(cat "$work/log")"
     # The C++ runtime and zlib are for numpy.
-    printf '%s' "${linked#*=}, ${python##*/}, libstdc++6, zlib1g, systemd | systemd-sysusers"
+    printf '%s' "${linked#*=}, ${python##*/}, libstdc++6, zlib1g, nftables, systemd | systemd-sysusers"
     [ "$architecture" != amd64 ] || [ -f "$native"/ipsec_mb.*.so ] ||
         fail "the engine was built without libipsec-mb-dev"
 }

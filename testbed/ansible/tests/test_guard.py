@@ -9,27 +9,23 @@ import shutil
 
 import pytest
 from containers import NETWORK, PATIENCE_S, Server, open_site
+from dhcp import DhcpServer
 from image import ADMIN
 from packages import APT, build_packages, last_release, typed
 
 from cpnlab.netns import wait_until
-from tests.hosts.town import Counter, chatter, seen_as
+from cpnlab.netns.process import LabError
+from tests.hosts.town import Counter, add_table, chatter, seen_as
 
 WEB, WEB6, PREFIX6 = "203.0.113.9", "2001:db8:ff::9", "2001:db8:1:"
 PRIVATE = "10.77.0.1", "fd77::1", "192.168.10.2", "fd00:10::2", WEB, WEB6
-IPV6 = f"Address={PREFIX6}:{{}}/64\nGateway={PREFIX6}:fe\nIPv6AcceptRA=no\n"
-# Option 121 sends 0.0.0.0/1, 128.0.0.0/1 and the rest to the desk (CVE-2024-3661).
-_DESK = "".join(f"\\x{int(each):02x}" for each in f"{NETWORK}.254".split("."))
-LONDON_NETWORK = f"""[Match]\nName=eth0\n[Network]\nAddress={NETWORK}.1/24\nGateway={NETWORK}.254
-{IPV6.format(1)}DHCPServer=yes
-[DHCPServer]\nPoolOffset=2\nPoolSize=1\nRouter={NETWORK}.254\nEmitDNS=no
-SendOption=121:string:\\x01\\x01{_DESK}\\x01\\x80{_DESK}
-"""
-LAPTOP_NETWORK = f"[Match]\nName=eth0\n[Network]\nDHCP=ipv4\n{IPV6.format(2)}"
+NETWORKD = f"""[Match]\nName=eth0\n[Network]\nDHCP=ipv4\nIPv6AcceptRA=no
+Address={PREFIX6}:{{}}/64\nGateway={PREFIX6}:fe\n"""
 OLD_RECIPE = """table inet exit { chain leaving {
 type nat hook postrouting priority srcnat; iifname "cpn0" oifname != "cpn0" masquerade; }; }"""
-DOCKER = """echo 1 >/proc/sys/net/ipv4/ip_forward; iptables -P FORWARD DROP
-iptables -N DOCKER-USER; iptables -A FORWARD -j DOCKER-USER"""
+DOCKER = "iptables -P FORWARD DROP; iptables -N DOCKER-USER; iptables -A FORWARD -j DOCKER-USER"
+# Or the desk would spend on the chatter the few ICMP errors that it may send.
+DISCARD = "chain c { type filter hook prerouting priority 0; udp dport 9 drop; }"
 LATE = "[Service]\nExecStartPre=/bin/sh -c 'until test -e /run/go; do sleep 0.1; done'\n"
 
 
@@ -41,10 +37,14 @@ class Hosts:
             f"address add {PREFIX6}:fe/64 dev switch",
             *(f"address add {each} dev lo" for each in (WEB, WEB6)),
         )
+        add_table(self.desk, DISCARD)
+        self.dhcp = DhcpServer(self.desk, "switch", f"{NETWORK}.254")
+        site.cleanup.callback(self.dhcp.close)
         self.london, self.laptop = self.all = Server(site, "london", 1), Server(site, "laptop", 2)
-        for host, text in zip(self.all, (LONDON_NETWORK, LAPTOP_NETWORK), strict=True):
+        for number, host in enumerate(self.all, 1):
             host.wait_for_login()
-            host.run("tee", "/etc/systemd/network/eth0.network", stdin=text)
+            self.dhcp.addresses[mac_of(host)] = host.address
+            host.run("tee", "/etc/systemd/network/eth0.network", stdin=NETWORKD.format(number))
             host.run("systemctl", "enable", "--now", "systemd-networkd")
             self.install(host, self.old_package)
         prefixes = "--prefix 10.77.0.0/24 --prefix fd77::/64"
@@ -60,8 +60,7 @@ class Hosts:
         self.london.namespace.forward()
         self.london.namespace.run("nft", "-f", "-", stdin=OLD_RECIPE)
         self.wait_for_exit()
-        mac = json.loads(self.laptop.run("ip", "-j", "link", "show", "eth0"))[0]["address"]
-        self.clear = Counter(self.desk, f"ether saddr {mac} udp dport 9")
+        self.clear = Counter(self.desk, f"ether saddr {mac_of(self.laptop)} udp dport 9")
 
     def install(self, host, package):
         typed(host, "rm -f cpnd_*.deb")
@@ -73,7 +72,16 @@ class Hosts:
 
     def wait_for_exit(self):
         london = [self.london.address, f"{PREFIX6}:1"]
-        wait_until(lambda: self.web_sees() == london, "the exit", PATIENCE_S)
+        try:
+            wait_until(lambda: self.web_sees() == london, "the exit", PATIENCE_S)
+        except LabError:
+            report = "cpnctl doctor; ip -br address; ip route; ip rule; journalctl -n 30 -u 'cpnd*'"
+            print(self.web_sees(), *(host.attempt("sh", "-c", report).stdout for host in self.all))
+            raise
+
+
+def mac_of(host):
+    return json.loads(host.run("ip", "-j", "link", "show", "eth0"))[0]["address"]
 
 
 def reboot(host):
@@ -130,6 +138,7 @@ def test_restarts_of_cpnd_networkd_and_the_firewall(hosts):
 
 def test_a_reboot_with_a_late_daemon_and_a_dhcp_server_that_pushes_routes(hosts):
     laptop = hosts.laptop
+    hosts.dhcp.routes = ["0.0.0.0/0", "0.0.0.0/1", "128.0.0.0/1"]  # CVE-2024-3661
     laptop.run("mkdir", "/etc/systemd/system/cpnd.service.d")
     laptop.run("tee", "/etc/systemd/system/cpnd.service.d/late.conf", stdin=LATE)
     laptop.run("systemctl", "enable", "nftables")
@@ -147,6 +156,7 @@ def test_the_exit_sets_itself_up_after_a_reboot_without_the_recipe(hosts):
     reboot(hosts.london)
     hosts.wait_for_exit()
     assert hosts.london.query("status")["problems"] == []
+    assert hosts.london.run("cat", "/proc/sys/net/ipv4/ip_forward") == "2\n"
     checks = json.loads(hosts.laptop.attempt("cpnctl", "--json", "doctor").stdout)["checks"]
     assert [each["result"] for each in checks if each["check"] == "exit"] == ["ok"] * 2
 
@@ -154,6 +164,7 @@ def test_the_exit_sets_itself_up_after_a_reboot_without_the_recipe(hosts):
 def test_dockers_chain_stays_in_charge_and_doctors_advice_opens_it(hosts):
     london = hosts.london
     typed(london, f"{APT} install iptables")
+    london.namespace.sysctl({"net.ipv4.ip_forward": 1})
     london.run("sh", "-ec", DOCKER)
     assert hosts.web_sees()[0] is None
     assert not hosts.laptop.succeeds("cpnctl", "doctor")
