@@ -185,6 +185,7 @@ def test_lookups_go_to_the_exits_name_server_and_not_to_the_lans(town):
         for device in None, "eth0":
             assert look_up(laptop.namespace, lan_server, device) == "192.0.2.1"
             assert look_up(laptop.namespace, town.web.outside, device) == "192.0.2.1"
+            assert look_up(laptop.namespace, "172.16.0.53", device) == "192.0.2.1"  # further off
         assert look_up(laptop.namespace, laptop.router6) == "192.0.2.6"
         assert look_up(town.lan_host, lan_server) == "192.0.2.1"
         assert "name server of office answers" in laptop.diagnosis("lookups")

@@ -14,7 +14,7 @@ from cpnd.host.guard.split import Split
 from cpnd.host.guard.survey import PRIVATE, Survey
 from cpnd.host.marks import GROUPS, MARK_MASK, Marks, Tables
 from cpnd.host.nat import TRACE_PORT
-from cpnd.host.routes import Host, covering, of_family, spans, within
+from cpnd.host.routes import Host, of_family, spans, within
 from cpnd.host.rtnetlink import FAMILIES
 
 # An exit passes lookups for these to its own name server. Neither is any host's (RFC 7600, 6666).
@@ -26,6 +26,7 @@ _NOT_THE_INTERNET = [
     *map(ip_network, ("0.0.0.0/8", "127.0.0.0/8", "192.0.0.0/24", "224.0.0.0/3")),
     *map(ip_network, ("::/64", "64:ff9b:1::/48", "100::/64", "fec0::/10", "ff00::/8")),
 ]
+_LINK_LOCAL = ip_network("fe80::/10")
 _IP, _HEADERS = {4: "ip", 6: "ip6"}, {4: 40, 6: 60}  # of IP and TCP, in bytes
 _LOOKUP = "meta l4proto { tcp, udp } th dport 53"
 _DISCOVERY = "icmpv6 type { 133-137 } ip6 hoplimit 255"
@@ -87,7 +88,7 @@ class Ruleset:
             "users": (tunnel.users, ()),
             "lost": (self.lost_subnets, ()),
             "private": ({*_NOT_THE_INTERNET, *attached}, held - within(held, _NOT_THE_INTERNET)),
-            "watched": (self._watched(), split.inside),
+            "watched": self._watched(outside),
         }
         for name, (chosen, but) in sets.items():
             for version, kind in (4, IPv4Address), (6, IPv6Address):
@@ -100,19 +101,20 @@ class Ruleset:
         subnets = self.split.tunnel.subnets | self.split.tunnel.shared_subnets
         return within(attached | held, subnets) | within(self.split.tunnel.shared_subnets, subnets)
 
-    def _watched(self) -> set[Prefix]:
-        """Where a name server would tell the provider. One on a bridge or a VPN is the owner's."""
+    def _watched(self, outside: set[Prefix]) -> tuple[set[Prefix], set[Prefix]]:
+        """Where a name server would tell the provider, or is out of the exit's reach.
+
+        One on a bridge, a VPN or an own subnet further in is the owner's, and is left alone.
+        """
         providers = {device for version in FAMILIES for device in self.survey.providers(version)}
-        own = {
-            each.number for each in self.survey.devices if each.is_bridge or each.is_point_to_point
-        }
-        routes = [route for route in self.survey.routes if route.prefix.prefixlen]
+        own = {d.number for d in self.survey.devices if d.is_bridge or d.is_point_to_point}
+        routes = [route for route in self.survey.routes if route.prefix in outside]
+        near = {route.prefix for route in routes if route.device in providers}
         harmless = {route.prefix for route in routes if route.device in own - providers}
-        servers = {ip_network(each) for each in self.name_servers if not each.is_loopback}
-        servers -= within(servers, {*harmless, *self.split.tunnel.own_subnets})
-        servers -= within(servers, self.split.inside) - covering(servers, self.split.outside)
-        near = {route.prefix for route in routes if route.device in providers} & self.split.outside
-        return near | servers | {ip_network("fe80::/10")}
+        servers = within(map(ip_network, self.name_servers), outside)
+        servers -= within(servers, {*harmless, *self.split.tunnel.own_subnets, *self.split.inside})
+        spared = (outside | self.split.inside) - {_LINK_LOCAL}
+        return near | servers | (set(PRIVATE) - spared), spared
 
     # Chains
 
@@ -239,14 +241,21 @@ class Ruleset:
             "divert",
             [
                 *(f"meta nfproto ipv{version} goto refuse" for version in absent),
-                "ip6 daddr fe80::/10 goto refuse",
+                f"ip6 daddr {_LINK_LOCAL} goto refuse",
                 # It began outside, and cannot change its address now.
                 "ct state established ct status & snat == 0 goto refuse",
                 self._mark(self.marks.inward),
             ],
         )
         redirect = [f"{_LOOKUP} IP daddr @watched dnat IP to LOOKUPS"]
-        yield "lookups", ["type nat hook output priority -90;", f"{inward} jump to_the_exit"]
+        yield (
+            "lookups",
+            [
+                "type nat hook output priority -90;",
+                f"{inward} jump to_the_exit",
+                f"oifname {self._tun} jump to_the_exit",
+            ],
+        )
         yield "to_the_exit", redirect
         yield (
             "lookups_of_others",
