@@ -55,7 +55,6 @@ class Link:
     up: bool = False
     quality: Quality = field(default_factory=Quality)  # delay includes time spent in queues
     base_delay_ms: float = 0.0  # the least delay of the last minute or two
-    base_reading: int = 0  # the peer's stamp on arrival less ours on leaving, at that delay
     load_bps: float = 0.0  # what this node has sent on it lately, or found no room for
     capacity_bps: float | None = None  # what it delivered when it was last congested
     layered: bool = False  # both ends run the link layer on it
@@ -65,6 +64,7 @@ class Link:
     queue_ms: float = 0.0  # how long a packet waits in this node's own queue, if `layered`
     repeats: int = 0  # packets that the link layer has sent again on it
     peer_relays: int = RELAYS_FREELY  # as the peer itself has said
+    base_reading: int = 0  # the peer's stamp on arrival less ours on leaving, at the base delay
 
 
 @dataclass(frozen=True, slots=True)

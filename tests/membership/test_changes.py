@@ -153,10 +153,10 @@ def test_a_node_that_a_version_would_strand_stays_in_reach_and_says_why(london, 
 
     # This one exists, and leads nowhere.
     laptop.host.namespace.ip("link add dead0 type veth peer name dead1", "link set dead0 up")
-    change(london, "set", name="laptop", settings=["uplinks=dead0"])
+    change(london, "set", name="laptop", settings=["uplinks=dead0", "tcp_links=no"])
     eventually(lambda: "no link came up" in str(laptop.status()["problems"]))
     laptop.await_contact(london)
-    london.do("set", "laptop", "uplinks=")
+    london.do("set", "laptop", "uplinks=", "tcp_links=")
     eventually(lambda: not laptop.status()["problems"])
 
     with paris.host.namespace.socket() as squatter:

@@ -66,7 +66,7 @@ def _without_layer(network: Network, seed: int) -> AbstractContextManager[Site]:
     return _cpnd(network.replace(link_layer=False), seed)
 
 
-def _release_1(network: Network, seed: int) -> AbstractContextManager[Site]:
+def _last_release(network: Network, seed: int) -> AbstractContextManager[Site]:
     return _cpnd(network, seed, releases.built_release().program)
 
 
@@ -112,7 +112,7 @@ TUNNELS = {
     BARE: Tunnel(partial(_peer, bare)),
     OURS: Tunnel(_cpnd, suits=lambda _: True),
     WITHOUT_LAYER: Tunnel(_without_layer, suits=lambda _: True, by_default=False),
-    "release-1": Tunnel(_release_1, releases.is_in_history, lambda _: True, by_default=False),
+    "last-release": Tunnel(_last_release, releases.is_in_history, lambda _: True, by_default=False),
     WIREGUARD: _installed(peers.wireguard_go, "wireguard-go"),
     "nebula": _installed(peers.nebula, "nebula", "nebula-cert"),
     "tinc": _installed(peers.tinc, "tincd"),
