@@ -17,7 +17,8 @@ POSITIONAL = "POSITIONAL_ONLY", "POSITIONAL_OR_KEYWORD"
 @pytest.fixture(scope="module")
 def surfaces(release):
     page = release.source / "docs/api.md"
-    old, new = (json_of(*python, SURFACE, page) for python in (release.python(), [sys.executable]))
+    today = "env", "CPND_UNCOMPILED=1", sys.executable  # compiled functions show no signature
+    old, new = (json_of(*python, SURFACE, page) for python in (release.python(), today))
     assert [Path(each["at"]).is_relative_to(release.packages) for each in (old, new)] == [1, 0]
     return old, new
 
