@@ -20,6 +20,7 @@ CARRIER = 6  # parcels
 RECEIPT = 7  # which protected packets came
 POLL = 8  # asks for a receipt
 PRESSURE = 9  # from a relay to a source: the queue for the next link
+PARITY = 10  # rebuilds a protected packet that the link lost
 
 NOTE = 0x01  # the first byte of an opened payload that is for the node itself, and no IP packet
 
@@ -29,6 +30,9 @@ PROTECTED = 0x02  # the link layer's trailer follows the route
 RETURNED = 0x04  # it goes back to its source, which has another path
 MOVED = 0x08  # its flow has lately changed path, so it may have overtaken an earlier packet
 PROMPT = 0x10  # the last node has packets that wait for its receipt
+BULK = 0x20  # its flow takes whatever room is left
+BARE_ACK = 0x40  # of TCP
+CODED = 0x80  # on this link, parity frames cover it
 
 # Of IP.
 TCP, UDP = 6, 17

@@ -12,7 +12,8 @@ from cpnd.native.buffer cimport Buffer
 
 cdef int64_t DUMB, FLAGS_OFFSET, FRAGMENT, FRAME_HEADER_BYTES, FRAME_OVERHEAD, INITIATION
 cdef int64_t MAX_FRAME_BYTES, MAX_HANDSHAKE_BYTES, MAX_INDEX, MAX_RANGES, POLL, PRESSURE, PROTECTED
-cdef int64_t RANGE_BYTES, RECEIPT, RECEIPT_BYTES, RESPONSE, TAG_BYTES, TRANSPORT
+cdef int64_t RANGE_BYTES, RECEIPT, RECEIPT_BYTES, RESPONSE, TAG_BYTES, TRANSPORT, PARITY
+cdef int64_t CODED, TRAILER_BYTES
 
 
 @cython.final
@@ -28,9 +29,12 @@ cdef class Inbound:
     cdef receive(self, Buffer datagram, Ends ends)
     cdef bint _accept(
         self, Neighbour neighbour, Session session, int64_t counter, int64_t size, Ends ends
-    )
+    ) except -1
     cdef _reassemble(self, Neighbour neighbour, Buffer fragment)
+    @cython.locals(body=Buffer, payload=Buffer)
+    cdef _take_rebuilt(self, Neighbour neighbour)
+    @cython.locals(flags=int64_t)
     cdef _dispatch(self, Neighbour neighbour, Buffer body, Buffer payload)
 
 
-cdef bint _is_receipt(Buffer body)
+cdef bint _is_receipt(Buffer body) except -1

@@ -9,6 +9,7 @@ from cpnd.engine.links.session import Session
 from cpnd.engine.output import Ends
 from cpnd.engine.table import Table
 from cpnd.engine.wire import (
+    CODED,
     DUMB,
     FLAGS_OFFSET,
     FRAGMENT,
@@ -19,6 +20,7 @@ from cpnd.engine.wire import (
     MAX_HANDSHAKE_BYTES,
     MAX_INDEX,
     MAX_RANGES,
+    PARITY,
     POLL,
     PRESSURE,
     PROTECTED,
@@ -27,6 +29,7 @@ from cpnd.engine.wire import (
     RECEIPT_BYTES,
     RESPONSE,
     TAG_BYTES,
+    TRAILER_BYTES,
     TRANSPORT,
 )
 from cpnd.native.buffer import Buffer
@@ -107,7 +110,13 @@ class Inbound:
         if context.capture is not None:
             context.record(neighbour.link.hop, False, body, payload)
         if kind == DUMB:
-            if body.size > FLAGS_OFFSET and body.u8(FLAGS_OFFSET) & PROTECTED:
+            flags = body.u8(FLAGS_OFFSET) if body.size > FLAGS_OFFSET else 0
+            if flags & PROTECTED and flags & CODED and body.size > TRAILER_BYTES:
+                number = body.u16(body.size - TRAILER_BYTES)
+                neighbour.decoder.add(number, body, payload, context.now)
+                self._protected.receive(neighbour, body, payload)
+                self._take_rebuilt(neighbour)
+            elif flags & PROTECTED:
                 self._protected.receive(neighbour, body, payload)
             else:
                 self._transit.receive(neighbour.link, body, payload)
@@ -117,10 +126,22 @@ class Inbound:
             neighbour.confirm(body.u16(1), True)
         elif kind == PRESSURE:
             self._protected.receive_pressure(neighbour, body)
-        elif kind in (RECEIPT, POLL):
+        elif kind == PARITY and neighbour.decoder.on_parity(body, context.now):
+            self._take_rebuilt(neighbour)
+        elif kind in (RECEIPT, POLL, PARITY):
             context.drop("malformed_frame")
         else:
             context.output.report(Frame(neighbour.link.hop, body.to_bytes(), context.now))
+
+    def _take_rebuilt(self, neighbour: Neighbour) -> None:
+        self._context.timers.touch(neighbour)
+        self._context.is_congested = False  # that was said of another datagram
+        while neighbour.decoder.rebuilt:
+            body, payload = neighbour.decoder.rebuilt.pop(0)
+            if body.size > FLAGS_OFFSET and body.u8(0) == DUMB:
+                neighbour.is_rebuilding = True
+                self._protected.receive(neighbour, body, payload)
+                neighbour.is_rebuilding = False
 
 
 def _is_receipt(body: Buffer) -> bool:

@@ -12,7 +12,7 @@ from cpnd.engine.table cimport Table
 from cpnd.native.buffer cimport Buffer
 
 cdef int64_t DEFAULT_REPAIR_MS, CLASS_OFFSET, ECN_SHIFT, FLOW_MASK, HAS_SPARE, LIGHT, MOVED
-cdef int64_t RETURNED, TCP, FLOW_SLOTS, SMALL_BYTES
+cdef int64_t RETURNED, TCP, FLOW_SLOTS, SMALL_BYTES, BARE_ACK, BULK, QUIC_PORT
 
 
 @cython.final
@@ -24,13 +24,18 @@ cdef class Multipath:
     cdef Table _flows
 
     @cython.locals(path=SourceRoute, index=int64_t, ttl_s=double)
-    cdef send(self, Peer peer, RouteEntry entry, Header header, int64_t flow, Buffer payload)
+    cdef send(
+        self, Peer peer, RouteEntry entry, Header header, int64_t flow, Buffer inner, Buffer payload
+    )
     @cython.locals(state=FlowState)
     cdef FlowState _state_of(self, int64_t flow, int64_t destination)
     cdef _launch(self, Peer peer, SourceRoute path, Packet packet)
-    cdef bint _divert(self, Packet packet)
-    cdef bint reroute(self, Packet packet)
+    cdef bint _divert(self, Packet packet) except -1
+    cdef bint reroute(self, Packet packet) except -1
     @cython.locals(path=SourceRoute)
     cdef on_pressure(self, Buffer route, double wait_s, double rate)
     @cython.locals(entry=RouteEntry)
     cdef RouteEntry _entry_of(self, Buffer route)
+
+
+cdef int64_t _tier_of(Header header) except? -1

@@ -10,6 +10,8 @@ from cpnd.engine.linklayer.packet import Packet, new_packet
 from cpnd.engine.linklayer.steering import FlowState, SourceRoute, Steering
 from cpnd.engine.table import Table
 from cpnd.engine.wire import (
+    BARE_ACK,
+    BULK,
     CLASS_OFFSET,
     ECN_SHIFT,
     FLOW_MASK,
@@ -22,6 +24,7 @@ from cpnd.engine.wire import (
 from cpnd.native.buffer import Buffer
 
 FLOW_SLOTS = 16384
+QUIC_PORT = 443
 SMALL_BYTES = 600  # calls and games send less, and would sooner have a gap than a wait
 
 
@@ -31,29 +34,35 @@ class Multipath:
         self._steering, self._flows = Steering(context, neighbours), Table()
 
     def send(
-        self, peer: Peer, entry: RouteEntry, header: Header, flow: int, payload: Buffer
+        self,
+        peer: Peer,
+        entry: RouteEntry,
+        header: Header,
+        flow: int,
+        inner: Buffer,
+        payload: Buffer,
     ) -> None:
         # A later ACK says all that an earlier one did, so they are a flow of their own.
         state = self._state_of(flow ^ header.is_bare_ack, peer.node)
         now, path = self._context.now, entry.paths[0]
         marks = state.flow & FLOW_MASK | header.ecn << ECN_SHIFT | state.weigh(header.size, now)
+        tier = _tier_of(header)
         if len(entry.paths) > 1 and not entry.is_duplicated:
             if marks & LIGHT:  # it costs little to try the first path even if that is suspect
                 marks |= HAS_SPARE
             else:
-                best = self._steering.choose(entry.paths, marks)
+                best = self._steering.choose(entry.paths, marks, tier)
                 path, marks = path if best is None else best, self._steering.marks
         ttl_s = (self._context.treatments.repair_ms(entry.class_id) or DEFAULT_REPAIR_MS) / 1000
-        is_stream = header.size >= SMALL_BYTES or (
-            header.protocol == TCP and not header.is_bare_ack
-        )
-        distance = state.follow(payload.u32(4), path.tag, is_stream, ttl_s, now)
+        is_ordered = header.size >= SMALL_BYTES or (header.protocol == TCP and tier == BULK)
+        distance = state.follow(payload.u32(4), path.tag, is_ordered, ttl_s, now)
         for index in range(len(entry.paths) if entry.is_duplicated else 1):
             if index:
                 path = entry.paths[index]
             packet = new_packet(path.header, payload, marks, distance, now + ttl_s)
-            if now - state.moved_at < ttl_s:
-                packet.flags |= MOVED
+            packet.flags |= tier | MOVED if now - state.moved_at < ttl_s else tier
+            if header.is_bare_ack:
+                packet.tcp_header = inner.copy(header.transport_at, header.size)
             self._launch(peer, path, packet)
 
     def _state_of(self, flow: int, destination: int) -> FlowState:
@@ -64,9 +73,10 @@ class Multipath:
         return state
 
     def _launch(self, peer: Peer, path: SourceRoute, packet: Packet) -> None:
-        peer.sent_by_tag.add(path.tag, 1)
         path.charge(packet.size, self._context.now)
         self._neighbours.offer(path.first_hop, packet)
+        if not packet.has_replaced:  # or routing would take thinned ACKs for loss
+            peer.sent_by_tag.add(path.tag, 1)
 
     def divert(self, packet: Packet) -> bool:
         """Send a copy of a packet that is about to leave by another path, or back to its source."""
@@ -94,12 +104,12 @@ class Multipath:
         taken = entry.path_of(packet.route)
         if taken is not None and packet.flags & RETURNED:
             taken.returned_at = self._context.now
-        path = self._steering.choose(entry.paths, packet.marks)
+        path = self._steering.choose(entry.paths, packet.marks, packet.flags)
         if path is None or path is taken:
             return False
         marks = self._steering.marks
         copy = new_packet(path.header, packet.payload, marks, packet.distance, packet.expires_at)
-        copy.flags |= MOVED
+        copy.flags |= MOVED | packet.flags & (BULK | BARE_ACK)
         self._launch(self._peers.get(packet.route.u16(packet.route.size - 2)), path, copy)
         return True
 
@@ -115,3 +125,11 @@ class Multipath:
             None if peer is None else peer.routes.get(route.u16(CLASS_OFFSET))
         )
         return entry
+
+
+def _tier_of(header: Header) -> int:
+    """TCP and QUIC take what is left. All else may be a stream, which cannot slow down."""
+    if header.is_bare_ack:
+        return BARE_ACK
+    is_quic = header.source_port == QUIC_PORT or header.destination_port == QUIC_PORT
+    return BULK if header.protocol == TCP or is_quic else 0

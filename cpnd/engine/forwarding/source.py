@@ -42,7 +42,7 @@ class Source:
         if payload is None:
             return True
         if entry.is_protected:
-            self._multipath.send(peer, entry, header, flow, payload)
+            self._multipath.send(peer, entry, header, flow, packet, payload)
         elif not entry.paths:
             context.output.report(Sealed(peer.node, class_id, flow, payload.to_bytes()))
         elif entry.is_duplicated:

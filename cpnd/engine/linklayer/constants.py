@@ -4,9 +4,6 @@ Python cannot import a constant that a .pxd has given a C type, so this module i
 """
 
 OWN_QUEUE_S = 0.012  # on the line: keeps it busy between receipts, and a call does not notice it
-# In the fair queue. Above CoDel's 5 ms: the wait delays only its own flow, and lets TCP halve and
-# still fill the line.
-QUEUE_TARGET_S = 0.02
 MAX_RECEIPT_DELAY_S = 0.012  # the longest that a receipt waits for more frames
 SPILL_S = 0.004  # what a later path must save
 

@@ -5,7 +5,7 @@ from cpnd.engine.linklayer.packet cimport Packet
 from cpnd.engine.table cimport Table
 
 cdef int64_t FLOW_MASK, SPARE_HAS_ROOM, QUANTUM_BYTES
-cdef double QUEUE_TARGET_S, INTERVAL_S
+cdef double INTERVAL_S
 
 
 @cython.final
@@ -15,7 +15,7 @@ cdef class FlowQueue:
     cdef bint is_listed
     cdef double _signal_at, _signalled_at
 
-    cdef bint is_due_a_signal(self, Packet packet, double round_trip_s, double now)
+    cdef bint is_due_a_signal(self, Packet packet, double target_s, double round_trip_s, double now) except -1
 
 
 @cython.final
@@ -25,7 +25,7 @@ cdef class FairQueue:
     cdef list _new, _old
 
     @cython.locals(flow=FlowQueue)
-    cdef bint holds(self, int64_t marks)
+    cdef FlowQueue waiting_flow(self, int64_t marks)
     @cython.locals(flow=FlowQueue)
     cdef push(self, Packet packet)
     @cython.locals(turn=list, flow=FlowQueue)
@@ -34,4 +34,4 @@ cdef class FairQueue:
     @cython.locals(longest=FlowQueue, flow=FlowQueue)
     cdef FlowQueue longest_flow(self)
     @cython.locals(packet=Packet)
-    cdef Packet pop(self, FlowQueue flow)
+    cdef Packet take(self, FlowQueue flow, int64_t place)

@@ -3,7 +3,6 @@
 import math
 from collections import deque
 
-from cpnd.engine.linklayer.constants import QUEUE_TARGET_S
 from cpnd.engine.linklayer.packet import Packet
 from cpnd.engine.table import Table
 from cpnd.engine.wire import FLOW_MASK, SPARE_HAS_ROOM
@@ -20,9 +19,11 @@ class FlowQueue:
         self._signal_at = 0.0  # 0 while it is not standing
         self._signalled_at = -math.inf
 
-    def is_due_a_signal(self, packet: Packet, round_trip_s: float, now: float) -> bool:
+    def is_due_a_signal(
+        self, packet: Packet, target_s: float, round_trip_s: float, now: float
+    ) -> bool:
         """CoDel's control law, for the packet that has just left this flow's queue."""
-        target_s, interval_s = max(QUEUE_TARGET_S, round_trip_s / 4), INTERVAL_S + round_trip_s
+        interval_s = INTERVAL_S + round_trip_s
         is_short = now - packet.queued_at < target_s or self.size <= QUANTUM_BYTES
         if is_short or packet.marks & SPARE_HAS_ROOM:
             self._signal_at = 0.0
@@ -44,9 +45,10 @@ class FairQueue:
         self._new: list[FlowQueue] = []
         self._old: list[FlowQueue] = []
 
-    def holds(self, marks: int) -> bool:
+    def waiting_flow(self, marks: int) -> FlowQueue | None:
+        """The queue of a packet's flow, unless it is empty."""
         flow: FlowQueue | None = self._flows.get(marks & FLOW_MASK) if self.size else None
-        return flow is not None and flow.size > 0
+        return flow if flow is not None and flow.size > 0 else None
 
     def push(self, packet: Packet) -> None:
         flow: FlowQueue | None = self._flows.get(packet.marks & FLOW_MASK)
@@ -86,8 +88,12 @@ class FairQueue:
                 longest = flow
         return longest
 
-    def pop(self, flow: FlowQueue) -> Packet:
-        packet = flow.packets.popleft()
+    def take(self, flow: FlowQueue, place: int) -> Packet:
+        if place:
+            packet = flow.packets[place]
+            del flow.packets[place]
+        else:
+            packet = flow.packets.popleft()
         flow.size -= packet.size
         self.size -= packet.size
         return packet

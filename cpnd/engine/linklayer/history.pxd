@@ -4,7 +4,7 @@ from libc.stdint cimport int64_t
 from cpnd.engine.context cimport Context
 from cpnd.engine.linklayer.packet cimport Packet
 
-cdef int64_t PACKET_OVERHEAD_BYTES, MAX_KEPT_BYTES, MAX_UNACKED
+cdef int64_t PACKET_OVERHEAD_BYTES, MAX_KEPT_BYTES, MAX_UNACKED, BARE_ACK, BULK
 
 
 @cython.final
@@ -12,14 +12,14 @@ cdef class SentPacket:
     cdef double sent_at
     cdef int64_t weight, in_flight
     cdef Packet packet
-    cdef bint is_settled, is_draining, is_batched
+    cdef bint is_settled, is_draining, is_batched, is_stream
 
 
 @cython.final
 cdef class History:
     cdef Context _context
     cdef list _ring
-    cdef int64_t first, end, in_flight
+    cdef int64_t first, end, in_flight, streams_in_flight
 
     cdef SentPacket at(self, int64_t number)
     cdef SentPacket add(self, Packet packet, int64_t weight, double now)

@@ -4,6 +4,7 @@ from cpnd.engine.context import Context
 from cpnd.engine.interface import PACKET_OVERHEAD_BYTES
 from cpnd.engine.linklayer.constants import MAX_KEPT_BYTES, MAX_UNACKED
 from cpnd.engine.linklayer.packet import Packet
+from cpnd.engine.wire import BARE_ACK, BULK
 
 
 class SentPacket:
@@ -12,7 +13,7 @@ class SentPacket:
         self.weight = 0  # its bytes, if it counts against the window
         self.in_flight = 0  # as it left
         self.packet: Packet | None = None  # a copy, for retransmission
-        self.is_settled = self.is_draining = self.is_batched = False
+        self.is_settled = self.is_draining = self.is_batched = self.is_stream = False
 
 
 class History:
@@ -21,7 +22,7 @@ class History:
     def __init__(self, context: Context) -> None:
         self._context = context
         self._ring: list[SentPacket] = []
-        self.first = self.end = self.in_flight = 0
+        self.first = self.end = self.in_flight = self.streams_in_flight = 0
 
     def at(self, number: int) -> SentPacket:
         return self._ring[number & len(self._ring) - 1]
@@ -35,6 +36,8 @@ class History:
         self.end, self.in_flight = self.end + 1, self.in_flight + weight
         sent.sent_at, sent.weight, sent.in_flight = now, weight, self.in_flight
         sent.is_settled = sent.is_draining = sent.is_batched = False
+        sent.is_stream = packet is not None and not packet.flags & (BULK | BARE_ACK)
+        self.streams_in_flight += weight * sent.is_stream
         if packet is not None:
             kept_bytes = self._context.kept_bytes + packet.size + PACKET_OVERHEAD_BYTES
             if kept_bytes <= MAX_KEPT_BYTES:
@@ -51,6 +54,7 @@ class History:
         """Returns its copy."""
         packet, sent.packet, sent.is_settled = sent.packet, None, True
         self.in_flight -= sent.weight
+        self.streams_in_flight -= sent.weight * sent.is_stream
         if packet is not None:
             self._context.kept_bytes -= packet.size + PACKET_OVERHEAD_BYTES
         return packet

@@ -2,6 +2,7 @@ cimport cython
 from libc.stdint cimport int64_t
 
 from cpnd.engine.context cimport Context
+from cpnd.engine.linklayer.fec cimport Decoder
 from cpnd.engine.linklayer.packet cimport Packet
 from cpnd.engine.linklayer.receipts cimport Arrivals
 from cpnd.engine.linklayer.sender cimport Sender
@@ -18,6 +19,8 @@ cdef class Neighbour(Timer):
     cdef Reassembly reassembly
     cdef Sender sender
     cdef Arrivals _arrivals
+    cdef Decoder decoder
+    cdef bint is_rebuilding
     cdef double pressed_at
 
     cdef confirm(self, int64_t number, bint is_prompt)

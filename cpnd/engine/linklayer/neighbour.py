@@ -3,6 +3,7 @@
 from collections.abc import Callable
 
 from cpnd.engine.context import Context
+from cpnd.engine.linklayer.fec import Decoder
 from cpnd.engine.linklayer.packet import Packet
 from cpnd.engine.linklayer.receipts import Arrivals
 from cpnd.engine.linklayer.sender import Sender
@@ -19,10 +20,13 @@ class Neighbour(Timer):
         self._context = context
         self.link, self.reassembly = Link(context, hop), Reassembly(context)
         self.sender, self._arrivals = Sender(context, self.link, divert), Arrivals()
+        self.decoder, self.is_rebuilding = Decoder(), False
         self.pressed_at = -1.0  # when its queue last made us send backpressure
 
     def confirm(self, number: int, is_prompt: bool) -> None:
         """A packet or a poll with this number has come."""
+        if self.is_rebuilding:
+            return  # the sender must know how much its line loses
         context = self._context
         if self._arrivals.add(number, context.now, is_prompt):
             self._send_receipt(context.now)
@@ -47,16 +51,17 @@ class Neighbour(Timer):
                     other.sender.line.join_drain(context.now)
 
     def next_deadline(self) -> float:
-        return min(self._arrivals.due_at, self.sender.next_deadline())
+        return min(self._arrivals.due_at, self.sender.next_deadline(), self.decoder.next_deadline())
 
     def expire(self, now: float) -> None:
         if self._arrivals.due_at <= now:
             self._send_receipt(now)
         self.sender.expire(now)
+        self.decoder.expire(now)
 
     def close(self) -> None:
         self.sender.clear()
-        self._arrivals = Arrivals()
+        self._arrivals, self.decoder = Arrivals(), Decoder()
         self._context.timers.touch(self)
 
 

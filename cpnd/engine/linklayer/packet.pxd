@@ -4,20 +4,20 @@ from libc.stdint cimport int64_t
 from cpnd.native.buffer cimport Buffer
 
 cdef int64_t CLASS_OFFSET, FLAGS_OFFSET, FRAME_OVERHEAD, POSITION_OFFSET, PROMPT, SOURCE_OFFSET
-cdef int64_t TRAILER_BYTES, TRIMMED_BYTES
+cdef int64_t TRAILER_BYTES, TRIMMED_BYTES, CODED
 cdef double TTL_UNIT_S
 
 
 @cython.final
 cdef class Packet:
-    cdef Buffer route, payload
+    cdef Buffer route, payload, tcp_header
     cdef int64_t flags, position, class_id, marks, distance, size
     cdef double expires_at, queued_at
-    cdef bint is_copied
+    cdef bint is_copied, has_replaced
 
     cdef fill(self, Buffer route, Buffer payload, int64_t marks, int64_t distance, double expires_at)
     @cython.locals(ttl=int64_t)
-    cdef write_header(self, Buffer body, int64_t number, double now, bint is_prompt)
+    cdef write_header(self, Buffer body, int64_t number, double now, int64_t link_flags)
     cdef int64_t counter(self)
     cdef bint is_trimmed(self)
     cdef trim(self)

@@ -2,6 +2,7 @@
 
 from cpnd.engine.wire import (
     CLASS_OFFSET,
+    CODED,
     FLAGS_OFFSET,
     FRAME_OVERHEAD,
     POSITION_OFFSET,
@@ -27,10 +28,12 @@ class Packet:
         self.distance = distance  # in end-to-end counters, back to the one that it must follow
         self.size = route.size + payload.size + TRAILER_BYTES + FRAME_OVERHEAD
         self.queued_at, self.is_copied = 0.0, False
+        self.tcp_header: Buffer | None = None  # of a bare ACK, at its source
+        self.has_replaced = False  # an earlier ACK that still waited
 
-    def write_header(self, body: Buffer, number: int, now: float, is_prompt: bool) -> None:
+    def write_header(self, body: Buffer, number: int, now: float, link_flags: int) -> None:
         body.extend(self.route)
-        body.set8(FLAGS_OFFSET, self.flags | PROMPT if is_prompt else self.flags & ~PROMPT)
+        body.set8(FLAGS_OFFSET, self.flags & ~(PROMPT | CODED) | link_flags)
         body.set8(POSITION_OFFSET, self.position)
         body.add32((number & 0xFFFF) << 16 | self.marks)
         body.add16(self.distance)

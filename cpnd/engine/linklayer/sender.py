@@ -5,22 +5,24 @@ from collections.abc import Callable
 
 from cpnd.engine.context import Context
 from cpnd.engine.events import Doubt
-from cpnd.engine.interface import CONTROL, DATA, PACKET_OVERHEAD_BYTES, LinkModel
-from cpnd.engine.linklayer.constants import MAX_QUEUED_BYTES, MAX_RECEIPT_DELAY_S, OWN_QUEUE_S
-from cpnd.engine.linklayer.fair_queue import FairQueue, FlowQueue
+from cpnd.engine.interface import CONTROL, DATA, LinkModel
+from cpnd.engine.linklayer.backlog import Backlog
+from cpnd.engine.linklayer.constants import MAX_RECEIPT_DELAY_S, OWN_QUEUE_S
 from cpnd.engine.linklayer.history import History, SentPacket
 from cpnd.engine.linklayer.line import Line
 from cpnd.engine.linklayer.packet import Packet
+from cpnd.engine.linklayer.redundancy import Redundancy
 from cpnd.engine.links.link import Link
 from cpnd.engine.wire import (
-    CONGESTED,
+    BARE_ACK,
+    BULK,
+    CODED,
     ECN_MASK,
     ECN_SHIFT,
     HAS_SPARE,
     LIGHT,
-    MAX_DISTANCE,
-    MOVED,
     POLL,
+    PROMPT,
     RANGE_BYTES,
     RECEIPT_BYTES,
     RETURNED,
@@ -29,10 +31,8 @@ from cpnd.engine.wire import (
 )
 from cpnd.native.buffer import Buffer
 
-QUEUE_S = 0.1  # of the line's rate, or its round trip if that is longer
-LEAST_QUEUE_BYTES = 32_000
-STALE_S = 0.75  # only an outage makes a packet wait so long
 SPARE_AFTER_S = 1.0  # with nothing but what other paths had no room for
+LOADED_BYTES = 4500  # of TCP in flight; less makes no queue
 FORGET_S = 3.0
 FIRST_ROUND_TRIP_S = 0.1
 SUSPECT_MARGIN_S = 0.01
@@ -53,21 +53,26 @@ class Sender:
     def __init__(self, context: Context, link: Link, divert: Callable[[Packet], bool]) -> None:
         self._context, self._link, self._divert = context, link, divert
         self.is_on, self.ceiling = False, INFINITY  # bytes a second
-        self.line, self.queue, self._history = Line(), FairQueue(), History(context)
+        self.line, self.queue, self._history = Line(), Backlog(context), History(context)
+        self.redundancy = Redundancy()
         self.is_suspect = False  # a receipt is overdue
         self._acked_end = 0  # past the highest number that was acknowledged
         self._latest_round_trip_s = 0.0
         self._credit = MAX_RETRANSMIT_CREDIT
         self._answered_at = self._sent_at = self._offered_at = self._suspected_at = -INFINITY
         self._free_at = self._own_at = self._sure_since = self._light_until = -INFINITY
-        self._lost = self._retransmits = self._copies = self._marked = self._dropped = 0
+        self._lost = self._retransmits = self._copies = 0
         self._batch_strikes, self._has_lost_batch = 0, False
 
     def model(self, now: float) -> LinkModel:
         line = self.line
         is_full = now - line.filled_at < 1.0
         own_s = max(0.0, line.standing_s - line.foreign_s) if is_full else 0.0
-        totals = self._lost, self._retransmits, self._copies, self._marked, self._dropped
+        if self._history.in_flight - self._history.streams_in_flight > LOADED_BYTES:
+            # TCP's queue comes and goes between readings, and would follow it to any path.
+            peak_s = max(self._latest_round_trip_s, line.round_trip_s) + 2 * line.variation_s
+            own_s = max(own_s, peak_s - line.least_round_trip_s() - line.foreign_s)
+        totals = self._lost, self._retransmits, self._copies, self.queue.marked, self.queue.dropped
         state = self.queue.size, self.wait_s(), self._answered_at, self.is_suspect
         return LinkModel(8 * line.rate, is_full, line.round_trip_s, own_s, *state, *totals)
 
@@ -85,107 +90,98 @@ class Sender:
         return min(self.ceiling, SPARE_PACING_GAIN * line.window / line.round_trip_s)
 
     def wait_s(self) -> float:
-        return self.queue.size / self.rate() if self.queue.size else 0.0
+        return self.wait_for_s(BULK)
 
-    def line_wait_s(self) -> float:
-        """What a full window adds on the line, which a path's delay leaves out."""
-        is_full = self._history.in_flight >= self.line.limit()
-        return min(self.line.standing_s, OWN_QUEUE_S) if is_full else 0.0
+    def wait_for_s(self, flags: int) -> float:
+        """Here, for a packet with these flags."""
+        return self.queue.ahead_bytes(flags) / self.rate() if self.queue.size else 0.0
+
+    def line_wait_s(self, now: float) -> float:
+        """What our packets wait on the line, which a path's delay leaves out."""
+        history, line = self._history, self.line
+        oldest = max(self._acked_end, history.first)
+        if oldest == history.end or not line.round_trip_s:
+            return 0.0
+        # A line that has slowed shows it first by the receipts that do not come.
+        overdue_s = now - history.at(oldest).sent_at - line.round_trip_s - MAX_RECEIPT_DELAY_S
+        # Until a line has a window, to relieve it would hide whose queue it has.
+        own_s = line.standing_s - line.foreign_s if line.window < INFINITY else 0.0
+        return max(0.0, own_s) + max(0.0, overdue_s)
 
     # Queueing
 
     def offer(self, packet: Packet, now: float) -> None:
         if not self.is_on:
-            self._put(packet, 0, now, _priority_of(packet))
+            self._put(packet, 0, now, _priority_of(packet), False)
             return
-        context, queue, self._offered_at = self._context, self.queue, now
-        if self._light_until > now + ALL_LIGHT_BURST_S:
-            packet.marks &= ~LIGHT
-        if packet.marks & LIGHT:
-            rate = min(ALL_LIGHT_BYTES_PER_S, self.ceiling / 2)
-            self._light_until = max(self._light_until, now) + packet.size / rate
-        else:
+        queue, self._offered_at = self.queue, now
+        if packet.marks & LIGHT == 0:
             self._own_at = self._own_at if packet.marks & SPILT else now
             self.line.use_as_spare(now - self._own_at > SPARE_AFTER_S, now)
+        elif _is_stream(packet) and self._light_until > now + ALL_LIGHT_BURST_S:
+            packet.marks &= ~LIGHT
+        elif _is_stream(packet):
+            rate = min(ALL_LIGHT_BYTES_PER_S, self.ceiling / 2)
+            self._light_until = max(self._light_until, now) + packet.size / rate
         if self.is_suspect:
             self._copy(packet)
-        is_light = packet.marks & LIGHT != 0 and not queue.holds(packet.marks)
-        if is_light or (not queue.size and self._has_room(now)):
+        if (_is_light(packet) and not queue.holds(packet)) or (
+            not queue.size and self._has_room(_is_stream(packet), now)
+        ):
             self._send(packet, now, _priority_of(packet))
             return
-        self.line.filled_at = packet.queued_at = now
-        queue.push(packet)
-        context.queued_bytes += packet.size + PACKET_OVERHEAD_BYTES
-        most = self.rate() * max(QUEUE_S, min(self.line.round_trip_s, STALE_S))
-        if queue.size > max(most, LEAST_QUEUE_BYTES) or context.queued_bytes > MAX_QUEUED_BYTES:
-            self._shed(queue.size - packet.size, now)
+        self.line.filled_at = now
+        queue.push(packet, self.rate(), self.line.round_trip_s, now)
+        self._serve(now)
 
-    def _shed(self, most_bytes: int, now: float) -> None:
-        while self.queue.size > most_bytes:
-            flow = self.queue.longest_flow()
-            self._discard(flow, self._pop(flow), "link_queue_full", now)
+    def _in_flight(self, is_stream: bool) -> int:
+        """What counts against the window. A stream never waits for bulk that has left."""
+        return self._history.streams_in_flight if is_stream else self._history.in_flight
 
-    def _pop(self, flow: FlowQueue) -> Packet:
-        packet = self.queue.pop(flow)
-        self._context.queued_bytes -= packet.size + PACKET_OVERHEAD_BYTES
-        return packet
-
-    def _discard(self, flow: FlowQueue, packet: Packet, reason: str, now: float) -> None:
-        """Drop a packet, so that the destination does not wait for it."""
-        if not packet.is_trimmed():
-            self._dropped += 1
-            self._context.drop(reason)
-        after = flow.packets[0] if flow.size else None
-        if after is not None and packet.is_followed_by(after):
-            distance = after.distance + packet.distance
-            after.distance = distance if packet.distance and distance <= MAX_DISTANCE else 0
-        elif packet.expires_at > now and not packet.is_copied:
-            packet.trim()
-            self._send(packet, now, CONTROL)
-
-    def _has_room(self, now: float) -> bool:
+    def _has_room(self, is_stream: bool, now: float) -> bool:
         is_paced = self._free_at > now + PACING_BURST_S
-        return self._history.in_flight < self.line.limit() and not is_paced
+        return self._in_flight(is_stream) < self.line.limit() and not is_paced
 
     def _serve(self, now: float) -> None:
-        while self.queue.size and self._has_room(now):
+        queue, sure_since = self.queue, INFINITY if self.is_suspect else self._sure_since
+        while queue.size and self._has_room(queue.is_streams_turn(), now):
             self.line.filled_at = now
-            flow = self.queue.next_flow()
-            packet = self._pop(flow)
-            # A flow's last packet is no flood, and TCP would wait out its timer without it.
-            if now - packet.queued_at > STALE_S and flow.size:
-                self._discard(flow, packet, "stale", now)
-                continue
-            if flow.is_due_a_signal(packet, self.line.round_trip_s, now):
-                if not packet.marks & ECN_MASK:
-                    self._discard(flow, packet, "standing_queue", now)
-                    continue
-                packet.marks |= CONGESTED
-                self._marked += 1
-            flow.deficit -= packet.size
-            if packet.queued_at >= self._sure_since and not self.is_suspect:
-                packet.expires_at += now - packet.queued_at  # its whole flow has waited alike
-            self._send(packet, now, _priority_of(packet))
+            packet = queue.pop(self.line.round_trip_s, sure_since, now)
+            if packet is not None:
+                if packet.queued_at >= sure_since:
+                    packet.expires_at += now - packet.queued_at  # its whole flow has waited alike
+                self._send(packet, now, _priority_of(packet))
+        while queue.trimmed:
+            self._send(queue.trimmed.pop(0), now, CONTROL)
 
     def _send(self, packet: Packet, now: float, priority: int) -> None:
         history, size = self._history, packet.size + self._link.outer_bytes
-        is_repaired = self._repairs(packet) and not self.line.is_shallow()
-        if not is_repaired and not packet.flags & MOVED:
-            packet.distance = 0  # to wait for a gap would only delay the news of it
-        weight = 0 if packet.marks & LIGHT else size
+        ttl_s = self._context.treatments.repair_ms(packet.class_id) / 1000
+        is_coded = self.redundancy.plan(packet, self.line, ttl_s, now)
+        weight = 0 if _is_light(packet) else size
         self._free_at = max(self._free_at, now) + size / (self._pace() if weight else self.ceiling)
         if priority == DATA:
             self._credit = min(self._credit + RETRANSMIT_SHARE, MAX_RETRANSMIT_CREDIT)
         sent, self._sent_at = history.add(packet, weight, now), now
         sent.is_draining = weight != 0 and self.line.drain_window != 0
-        if self._put(packet, history.end - 1, now, priority):
+        if self._put(packet, history.end - 1, now, priority, is_coded):
             sent.is_batched = history.at(history.end - 2).is_batched = True
+        if is_coded:
+            self._send_parity(now)
 
-    def _put(self, packet: Packet, number: int, now: float, priority: int) -> bool:
-        body = self._context.scratch()
-        packet.write_header(body, number, now, self.queue.size > 0)
+    def _put(self, packet: Packet, number: int, now: float, priority: int, is_coded: bool) -> bool:
+        body, flags = self._context.scratch(), PROMPT if self.queue.size else 0
+        packet.write_header(body, number, now, flags | CODED if is_coded else flags)
+        if is_coded:
+            self.redundancy.encoder.add(number, body, packet.payload, self.redundancy.span_s, now)
         ecn = (packet.marks & ECN_MASK) >> ECN_SHIFT
         return self._link.send(body, packet.payload, priority, ecn, False)
+
+    def _send_parity(self, now: float) -> None:
+        body = self.redundancy.encoder.parity(now)
+        if body is not None:
+            self._free_at = max(self._free_at, now) + body.size / self._pace()
+            self._link.send_control(body)
 
     def _repairs(self, packet: Packet) -> bool:
         return self._context.treatments.repair_ms(packet.class_id) != 0
@@ -249,15 +245,20 @@ class Sender:
         history.advance()
         while history.first < self._acked_end and self._lost_at(history.at(history.first)) <= now:
             self._judge_batching(history.at(history.first), False)
+            number = history.first
             packet = history.settle_first()
             self._lost += 1
             self.line.on_loss(now)
+            self.redundancy.on_loss(number, self.line, now)
             if packet is not None and packet.expires_at > now:
                 self._retransmit(packet, now)
+        self.redundancy.encoder.on_settled(history.first, now)
 
     def _retransmit(self, packet: Packet, now: float) -> None:
         is_congestion = self.line.overflows() and not packet.marks & LIGHT
-        if is_congestion or self._credit < 1 or not self._repairs(packet):
+        queue_s = self._latest_round_trip_s - self.line.least_round_trip_s()
+        is_late = packet.expires_at < now + queue_s
+        if is_congestion or is_late or self._credit < 1 or not self._repairs(packet):
             if packet.is_copied:
                 return
             packet.trim()
@@ -289,9 +290,9 @@ class Sender:
             first, is_overtaken = history.at(history.first), history.first < self._acked_end
             settled_at = self._lost_at(first) if is_overtaken else first.sent_at + FORGET_S
             deadline = min(deadline, settled_at)
-        if self.queue.size and history.in_flight < self.line.limit():
+        if self.queue.size and self._in_flight(self.queue.is_streams_turn()) < self.line.limit():
             deadline = min(deadline, self._free_at - PACING_BURST_S / 2)
-        return deadline
+        return min(deadline, self.redundancy.encoder.next_deadline())
 
     def expire(self, now: float) -> None:
         history = self._history
@@ -305,6 +306,7 @@ class Sender:
         if self.is_suspect and self._poll_at() <= now:
             self._poll(now)
         self._serve(now)
+        self._send_parity(now)
 
     # Failover
 
@@ -325,19 +327,28 @@ class Sender:
             self._copies += 1
 
     def _copy_all(self) -> None:
-        packets = self._history.kept()
-        for flow in self.queue.listed():
-            packets.extend(flow.packets)
-        for packet in packets:
+        waiting, now = self.queue.packets(), self._context.now
+        for packet in waiting:
+            if packet.marks & HAS_SPARE and packet.queued_at >= self._sure_since:
+                packet.expires_at += now - packet.queued_at  # as if it left now
+        for packet in self._history.kept() + waiting:
             self._copy(packet)
 
     def clear(self) -> None:
         self._history.advance()
         while self._history.first < self._history.end:
             self._history.settle_first()
-        while self.queue.size:
-            self._pop(self.queue.next_flow())
-        self.queue, self.line, self.is_suspect = FairQueue(), Line(), False
+        self.queue.clear()
+        self.line, self.is_suspect = Line(), False
+
+
+def _is_stream(packet: Packet) -> bool:
+    return not packet.flags & (BULK | BARE_ACK)
+
+
+def _is_light(packet: Packet) -> bool:
+    """Whether it passes the window. Thin TCP does not: a hundred such flows fill a line."""
+    return packet.marks & LIGHT != 0 and _is_stream(packet)
 
 
 def _priority_of(packet: Packet) -> int:

@@ -3,7 +3,7 @@
 import math
 
 from cpnd.engine.context import Context
-from cpnd.engine.linklayer.constants import QUEUE_TARGET_S, SPILL_S
+from cpnd.engine.linklayer.constants import OWN_QUEUE_S, SPILL_S
 from cpnd.engine.linklayer.neighbour import Neighbours
 from cpnd.engine.wire import (
     HAS_SPARE,
@@ -20,7 +20,37 @@ LIGHT_BYTES_PER_S = 32_000.0  # several calls' worth, and too little to fill a l
 LIGHT_BURST_BYTES = 4000.0
 PRESSURE_MEMORY_S = 0.5
 RETURN_MEMORY_S = 0.05
+ROOMY_S = 0.02  # a path with a shorter wait has room
+# A spare that is full with less than this share of the first path's load costs more than it adds.
+LEAST_SHARE = 1 / 8
+TRIAL_S, TRIAL_ROUNDS = 0.25, 4.0  # a period has both
+LEAST_GROWTH = 1.1  # from one period to the next, while its window still opens
+FIRST_REST_S, LONGEST_REST_S = 10.0, 320.0
 INFINITY = math.inf
+
+
+class Trial:
+    """Whether a spare adds enough to what arrives. One that does not rests, ever longer."""
+
+    def __init__(self) -> None:
+        self.rests_until = self._began_at = -INFINITY
+        self._rest_s = FIRST_REST_S
+        self._offered = self._refused = self._took = self._taken_before = self._first_before = 0
+
+    def note(self, is_full: bool, taken: int, first: int, round_trip_s: float, now: float) -> None:
+        """For each packet. `taken` and `first` count those of this path and of the first."""
+        self._offered, self._refused = self._offered + 1, self._refused + is_full
+        if now - self._began_at < max(TRIAL_S, TRIAL_ROUNDS * round_trip_s):
+            return
+        before, self._took = self._took, taken - self._taken_before
+        if 2 * self._refused > self._offered > 1:
+            if self._took >= LEAST_SHARE * (first - self._first_before):
+                self._rest_s = FIRST_REST_S
+            elif self._took <= LEAST_GROWTH * before:
+                self.rests_until = now + self._rest_s
+                self._rest_s = min(2 * self._rest_s, LONGEST_REST_S)
+        self._began_at, self._offered, self._refused = now, 0, 0
+        self._taken_before, self._first_before = taken, first
 
 
 class SourceRoute:
@@ -32,10 +62,13 @@ class SourceRoute:
         # What its relays have said: a queue that empties at `free_at`, and a link that is suspect.
         self.free_at = self._pressed_at = self.returned_at = -INFINITY
         self._rate = 0.0
+        self.taken = 0  # packets
+        self.trial = Trial()
 
     def inherit(self, before: "SourceRoute") -> None:
         self.free_at, self._pressed_at = before.free_at, before._pressed_at
         self.returned_at, self._rate = before.returned_at, before._rate
+        self.taken, self.trial = before.taken, before.trial
 
     def on_pressure(self, wait_s: float, rate: float, now: float) -> None:
         # The news is a round trip old, so it corrects our own reckoning and does not replace it.
@@ -52,7 +85,7 @@ class Steering:
         self._context, self._neighbours = context, neighbours
         self.marks = 0  # for the packet of the last `choose`
 
-    def choose(self, paths: list[SourceRoute], marks: int) -> SourceRoute | None:
+    def choose(self, paths: list[SourceRoute], marks: int, flags: int) -> SourceRoute | None:
         """The path by which a packet arrives first. None if all are suspect."""
         now, best_s, least_wait_s, usable = self._context.now, INFINITY, INFINITY, 0
         best: SourceRoute | None = None
@@ -66,17 +99,28 @@ class Steering:
                 sender.keep_polling(now)
                 self._context.timers.touch(neighbour)
             elif now - path.returned_at >= RETURN_MEMORY_S:
-                first = path if first is None else first
-                wait_s = 0.0 if marks & LIGHT else sender.wait_s() + max(0.0, path.free_at - now)
-                later_s = max(0.0, path.delay_s - first.delay_s) + usable * SPILL_S
-                later_s += sender.line_wait_s() if wait_s > 0 else 0.0
+                if first is None:
+                    first = path
+                elif now < path.trial.rests_until:
+                    continue
+                wait_s = line_s = 0.0
+                if not marks & LIGHT:
+                    wait_s = sender.wait_for_s(flags) + max(0.0, path.free_at - now)
+                    line_s = sender.line_wait_s(now)
+                    if path is not first:
+                        is_full = line_s + max(0.0, path.free_at - now) > OWN_QUEUE_S / 3
+                        round_trip_s = 2 * path.delay_s
+                        path.trial.note(is_full, path.taken, first.taken, round_trip_s, now)
+                later_s = max(0.0, path.delay_s - first.delay_s) + usable * SPILL_S + line_s
                 if wait_s + later_s < best_s:
                     best, best_s = path, wait_s + later_s
-                least_wait_s, usable = min(least_wait_s, wait_s), usable + 1
+                least_wait_s, usable = min(least_wait_s, wait_s + line_s), usable + 1
+        if best is not None:
+            best.taken += 1
         marks &= ~(HAS_SPARE | SPARE_HAS_ROOM | SPILT)
         if len(paths) > 1:
             marks |= HAS_SPARE
-        if usable > 1 and least_wait_s < QUEUE_TARGET_S:
+        if usable > 1 and least_wait_s < ROOMY_S:
             marks |= SPARE_HAS_ROOM
         self.marks = marks if best is first else marks | SPILT
         return best
@@ -95,11 +139,11 @@ class FlowState:
         self._burst_bytes = min(max(0.0, self._burst_bytes - drained) + size, 2 * LIGHT_BURST_BYTES)
         return LIGHT if self._burst_bytes <= LIGHT_BURST_BYTES else 0
 
-    def follow(self, counter: int, tag: int, is_stream: bool, ttl_s: float, now: float) -> int:
+    def follow(self, counter: int, tag: int, is_ordered: bool, ttl_s: float, now: float) -> int:
         """Returns the packet's distance."""
         distance, is_recent = counter - self._counter, now - self._sent_at < ttl_s
         if tag != self._tag and is_recent:
             self.moved_at = now
         self._counter, self._tag, self._sent_at = counter, tag, now
-        must_follow = is_recent and (is_stream or now - self.moved_at < ttl_s)
+        must_follow = is_recent and (is_ordered or now - self.moved_at < ttl_s)
         return distance if must_follow and 0 < distance <= MAX_DISTANCE else 0

@@ -115,6 +115,10 @@ class Connection:
         spares = [w for w in self.spares if w.path in self.route.paths and w.pps > least_pps]
         return [lane.way for lane in self.lanes] + spares
 
+    def is_spilling(self) -> bool:
+        """Whether the engine spreads it over several paths, so that a move would find no room."""
+        return self.route.protected and not self.route.duplicate and len(self.in_use()) > 1
+
     def candidate(self, path: Path, found_by: str = "") -> Candidate:
         found = next((way for way in self.ways() if way.path == path), self.candidates.get(path))
         self.candidates[path] = found = found or Candidate(path, found_by or self.origin_of(path))

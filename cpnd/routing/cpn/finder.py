@@ -44,7 +44,7 @@ class Finder:
             self.pool,
             self.router.classes[connection.class_id],
             2 ** round(math.log2(1 + connection.packet_bits)),  # so that like sizes share a search
-            moving_bps if self.node.parameters.spread else 0.0,
+            moving_bps if self.node.parameters.spread and not connection.is_spilling() else 0.0,
             frozenset(edges_of(now_on)),
             connection.suspicion(self.router.now),
             connection.route.protected and connection.is_heavy,
@@ -119,7 +119,8 @@ class Finder:
         paths, room_bps = [lane.path], 0.0
         while len(paths) <= k.MAX_SPARES:
             room_bps += min((e.room_bps for _, e in pool.steps(paths[-1])), default=0.0)
-            if len(paths) > 1 and (lane.rate_bps < room_bps / 2 or not connection.route.protected):
+            has_room = lane.rate_bps < room_bps / 2 and not connection.is_spilling()
+            if len(paths) > 1 and (has_room or not connection.route.protected):
                 break
             apart = same_uplinks(pool, paths) | kept_apart(*paths)
             path = self.best(connection, forecast, apart)

@@ -1,0 +1,21 @@
+cimport cython
+from libc.stdint cimport int64_t
+
+from cpnd.engine.linklayer.fec cimport Encoder
+from cpnd.engine.linklayer.line cimport Line
+from cpnd.engine.linklayer.packet cimport Packet
+
+cdef int64_t BARE_ACK, BULK, HOPS_OFFSET, LIGHT, MOVED, MAX_CODED_BYTES
+cdef double MAX_RECEIPT_DELAY_S, OWN_QUEUE_S, FOUND_AFTER, TRIES, MAX_SPAN_S, LOSSY_S, FULL_ROUNDS
+cdef double INFINITY
+
+
+@cython.final
+cdef class Redundancy:
+    cdef bint is_on
+    cdef Encoder encoder
+    cdef double span_s, _lost_at
+
+    cdef on_loss(self, int64_t number, Line line, double now)
+    cdef bint plan(self, Packet packet, Line line, double ttl_s, double now) except -1
+    cdef bint _helps(self, Packet packet, Line line, double ttl_s, double now) except -1
