@@ -23,7 +23,7 @@ class Tally:
         self._counts_from = origin - 1e-6 if flow.start < 0 else -math.inf
         self._warm_up_packets, self._frame_packets = 0, flow.frame_packets or 1
         self._highest = -1
-        self._seen = bytearray(DUPLICATE_WINDOW)
+        self._seen = bytearray()  # it grows to the window, as thousands of flows may be small
         self._last_delay_s: float | None = None
         self._variation_s = 0.0
         self._buckets: dict[int, list[float]] = {}  # count and sum, by the delay's logarithm
@@ -46,6 +46,8 @@ class Tally:
             return
         # A slot holds the lap of the window on which it was last seen, so none needs clearing.
         lap, slot = sequence // DUPLICATE_WINDOW, sequence % DUPLICATE_WINDOW
+        if slot >= len(self._seen):
+            self._seen.extend(bytes(min(2 * slot + 64, DUPLICATE_WINDOW) - len(self._seen)))
         if self._seen[slot] == lap % 255 + 1:
             self.duplicates += 1
             return

@@ -8,7 +8,7 @@ from rich.console import Console
 
 from cpnlab.benchmarks.agreement import judge
 from cpnlab.benchmarks.recovery.trial import PacketLog
-from cpnlab.results import FlowRecord, build_result, print_result
+from cpnlab.results import FlowRecord, build_result, overall, print_result
 from cpnlab.scenario import Flow, Scenario
 from cpnlab.tally import DUPLICATE_WINDOW, MAX_BINS
 from tests.lab.helpers import network_of
@@ -88,3 +88,14 @@ def test_agreement_needs_the_same_path_and_a_close_delay(real_ms, simulated_ms, 
     real = {"path": list("ab"), "delay_ms": {"mean": real_ms}}
     simulated = {"path": list(path), "delay_ms": {"mean": simulated_ms}}
     assert judge("flow", real, simulated).holds is agree
+
+
+def test_the_overall_row_pools_the_packets_and_not_the_flows_figures():
+    records = [FlowRecord(Flow(source="a", destination="b")) for _ in range(2)]
+    for record, count, delay_s in zip(records, (990, 10), (0.01, 1.0), strict=True):
+        for _ in range(count):
+            record.received(record.sent(0), 0, delay_s)
+    records[1].sent(0)
+    whole = overall(records)
+    assert (whole["sent"], whole["received"], whole["jitter_ms"]) == (1001, 1000, 0)
+    assert whole["delay_ms"] == pytest.approx({"mean": 19.9, "p50": 10, "p99": 10})

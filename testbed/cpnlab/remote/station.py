@@ -104,7 +104,7 @@ class Station(Testbed):
                 )
             )
         nodes = [node.model_copy(update={"endpoint": None}) for node in self.network.nodes]
-        return self.network.replace(nodes=nodes, links=links)
+        return self.network.replace(nodes=nodes, links=links, tcp_links=False)
 
     def _wait_until_up(self, daemon: Daemon) -> None:
         awaited = [
