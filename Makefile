@@ -8,7 +8,7 @@ BUILD_PACKAGES := python3 python3-venv python3-dev gcc libc6-dev libssl-dev ipro
 BUILD_PACKAGES += $(if $(filter x86_64,$(shell uname -m)),libipsec-mb-dev)
 TEST_PACKAGES := chromium ethtool git iperf3 iputils-ping libfaketime nftables nginx-light \
 	openssh-client openssh-server openvswitch-switch prometheus qemu-user squid systemd tcpdump \
-	tshark
+	tshark wireguard-go wireguard-tools
 
 # Tests start hundreds of programs, and each would compile the sources again.
 unexport PYTHONDONTWRITEBYTECODE

@@ -60,7 +60,7 @@ def _cut_off_nodes(network: Network) -> Iterator[Finding]:
     if network.mesh is False and ends and set.intersection(*ends):
         return  # one host's copy, which need list only its own links
     parts = _components((node.name for node in network.nodes), ends)
-    parts = [part for part in parts if not network.node(part[0]).is_stand_in]
+    parts = [part for part in parts if network.node(part[0]).runs_cpnd]
     if alone := [part[0] for part in parts if len(part) == 1]:
         cause = f"no link leads to {_some(alone)}"
         if network.mesh is None:

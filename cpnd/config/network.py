@@ -33,6 +33,7 @@ from cpnd.files.toml import parse_toml, word
 from cpnd.routing.registry import find_algorithm
 
 MAX_CLASSES = 64
+MAX_DEVICES = 1000  # at one gateway
 MAX_LINKS = 200_000
 MAX_PARALLEL_LINKS = 256
 
@@ -97,6 +98,14 @@ class Network(Table):
                 links[name].append(link)
         return links
 
+    def gateway_of(self, node: NodeConfig) -> NodeConfig:
+        """The node that acts for it: itself, unless it is a WireGuard device."""
+        return self.node(node.wireguard_gateway) if node.wireguard_gateway else node
+
+    def devices_at(self, name: str) -> list[NodeConfig]:
+        devices = (node for node in self.nodes if node.wireguard_gateway)
+        return [node for node in devices if self.gateway_of(node).name == name]
+
     @property
     def is_mesh(self) -> bool:
         """Whether every node links to each one that has an endpoint, listed or not."""
@@ -140,6 +149,7 @@ class Network(Table):
         self._check_prefixes()
         self._read_default_routes_as_exits()
         self._check_exits()
+        self._check_devices()
         self._check_links()
         self._check_classes()
         context = {"classes": [DEFAULT_CLASS, *(each.name for each in self.classes)]}
@@ -212,6 +222,17 @@ class Network(Table):
                     exits = suggest(name, (each.name for each in self.nodes if each.exit))
                     raise PlaceError(place, f"{name!r} does not have `exit = true`{exits}")
 
+    def _check_devices(self) -> None:
+        counts: Counter[str] = Counter()
+        for i, node in enumerate(self.nodes):
+            place = ("node", i, "wireguard_gateway")
+            for name in self._distinct_nodes(place, filter(None, [node.wireguard_gateway])):
+                counts[name] += 1
+                if not self.node(name).endpoint:
+                    raise PlaceError(place, f"{name!r} has no endpoint for {node.name!r} to call")
+                if counts[name] > MAX_DEVICES:
+                    raise PlaceError(place, f"a gateway may have at most {MAX_DEVICES} devices")
+
     def _check_links(self) -> None:
         for i, link in enumerate(self.links):
             if len(self._distinct_nodes(("link", i, "between"), link.between)) < 2:
@@ -252,9 +273,12 @@ class Network(Table):
 
     def _distinct_nodes(self, place: Place, names: Iterable[str]) -> set[str]:
         try:
-            return {self.node(name).name for name in names}
+            nodes = [self.node(name) for name in names]
         except ValueError as error:
             raise PlaceError(place, str(error)) from None
+        for node in (each for each in nodes if each.wireguard_gateway):
+            raise PlaceError(place, f"{node.name!r} is a WireGuard device, and routes nothing")
+        return {node.name for node in nodes}
 
 
 def _refuse_repeats(table: str, values: Iterable[tuple[int, str, Hashable]]) -> None:

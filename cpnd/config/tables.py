@@ -38,6 +38,7 @@ CLASS_TESTS = ("dscp", "protocol", "ports", "sources", "destinations")
 MAX_UPLINKS = 8
 MAX_GATEWAYS = 16  # to one subnet, or to the Internet for one node
 
+_NEEDING_CPND = ("endpoint", "subnets", "exit", "uplinks", "relay", "tcp_port", "tcp_local_port")
 _Port = Annotated[int, Field(ge=1, le=65535)]
 
 
@@ -54,6 +55,7 @@ class NodeConfig(Table):
     exit_fallback: bool = False
     uplinks: Annotated[tuple[Device, ...], SHORT, SEPARATED] = ()
     backup_uplinks: Annotated[tuple[Device, ...], SHORT, SEPARATED] = ()
+    wireguard_gateway: Name | None = None
     direct_links: bool = True
     tcp_links: bool = True
     tcp_port: _Port | None = None
@@ -75,6 +77,9 @@ class NodeConfig(Table):
             raise PlaceError(["backup_uplinks"], "name the main devices in `uplinks` too")
         if self.exit and self.use_exit:
             raise PlaceError(["use_exit"], "a node cannot both be an exit and use one")
+        for key in _NEEDING_CPND if self.wireguard_gateway else ():
+            if getattr(self, key):
+                raise PlaceError([key], "a WireGuard device runs no cpnd, and cannot have this")
         if self.nat and self.endpoint:
             raise PlaceError(["nat"], "a node behind NAT has no endpoint; remove one of the two")
         return self
@@ -86,7 +91,7 @@ class NodeConfig(Table):
 
     @property
     def runs_cpnd(self) -> bool:
-        return not self.is_stand_in
+        return not (self.is_stand_in or self.wireguard_gateway)
 
     @property
     def may_be_away(self) -> bool:

@@ -29,14 +29,14 @@ def genkey(context: typer.Context) -> None:
     from cpnd.keys import encode_key, generate_key, public_key
 
     key, session = generate_key(), session_of(context)
-    _protect_output()
+    protect_output()
     if session.wants_json:
         session.show({"private_key": encode_key(key), "public_key": encode_key(public_key(key))})
     else:
         print(encode_key(key))
 
 
-def _protect_output() -> None:
+def protect_output() -> None:
     try:
         output = os.fstat(sys.stdout.fileno())
     except OSError:

@@ -53,7 +53,7 @@ async def diagnose(
         check_gateways(network, split),
     )
     state = snapshot()
-    if not links and len(network.nodes) > 1:
+    if not links and sum(node.runs_cpnd for node in network.nodes) > 1:
         cause = "this node has none: add a [[link]], or give a node an endpoint"
         links = [finding("links", "problem", cause)]
     return [

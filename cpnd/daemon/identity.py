@@ -48,6 +48,9 @@ def load_hand_kept(path: Path, private_key: bytes) -> tuple[Network, NodeConfig]
     text = read_toml_text(path).text
     network, own = parse_own_network(text, path, private_key)
     refuse_unknown_words(text, path, network)
+    if own.wireguard_gateway:
+        place = ("node", network.nodes.index(own), "wireguard_gateway")
+        raise InputError(word(path, text, place, "this is this host's node, which runs cpnd"))
     return network, own
 
 

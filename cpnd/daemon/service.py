@@ -23,7 +23,9 @@ from cpnd.daemon.driver import Driver
 from cpnd.daemon.endpoints import Endpoints
 from cpnd.daemon.keeper import InterfaceKeeper
 from cpnd.daemon.options import Options
+from cpnd.daemon.state import State
 from cpnd.daemon.streams import EventLog, Tap
+from cpnd.devices.hosting import Hosting
 from cpnd.files import InputError
 from cpnd.host.connections import connections
 from cpnd.host.forwarder import HostEngine, Offloads, Tun, open_tun
@@ -97,6 +99,9 @@ class Service:
         cleanup.callback(self.driver.close)
         self.endpoints = Endpoints(self.engine, self.driver, self.keeper)
         cleanup.callback(self.endpoints.close)
+        folder = State(options.state) if options.state else None
+        self.devices = Hosting(self.driver.entered, key, folder)
+        cleanup.callback(self.devices.close)
 
     def _warn(self, warnings: list[str]) -> None:
         self.warnings = warnings
@@ -129,6 +134,7 @@ class Service:
         await self._adopt_connections()
         self.endpoints.listen(self.network, self.own)
         self.endpoints.adopt(self.network, self.own)
+        self.devices.adopt(self.network, self.own)
         await self._apply_interface()
         await start_servers()
         self.spawn(self.keeper.keep())
@@ -222,6 +228,7 @@ class Service:
             node.reload(network, now)
         self.network, self.own = network, own
         self.endpoints.adopt(network, own)
+        self.devices.adopt(network, own)
 
     def spawn(self, work: Coroutine[Any, Any, None]) -> None:
         def finished(task: asyncio.Task[None]) -> None:

@@ -37,6 +37,7 @@ class Topics:
             "links": self._links,
             "counters": lambda _: self._counters(),
             "directory": self._directory,
+            "devices": lambda _: {"devices": service.devices.rows()},
             "reload": lambda _: service.reload(),
             "trace": self._trace,
             "doctor": lambda _: self._doctor(),
@@ -131,6 +132,7 @@ class Topics:
             "tags",
             "exit",
             "use_exit",
+            "wireguard_gateway",
         }
         nodes = (node for node in network.nodes if name in (None, node.name))
         goals = {each.name: each.goal for each in network.classes}

@@ -2,6 +2,7 @@ cimport cython
 from libc.stdint cimport int64_t
 
 from cpnd.engine.context cimport Context, Treatments
+from cpnd.engine.devices cimport Devices
 from cpnd.engine.forwarding.destination cimport Destination
 from cpnd.engine.forwarding.inbound cimport Inbound
 from cpnd.engine.forwarding.multipath cimport Multipath
@@ -26,6 +27,7 @@ cdef class _Turn:
 
 cdef class Engine:
     cdef readonly Context context
+    cdef readonly Devices devices
     cdef object _make_cipher
     cdef _Turn _turn
     cdef Owners _owners

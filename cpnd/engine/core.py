@@ -3,6 +3,7 @@
 from the host:     outbound -> source -> multipath or transit -> link
 passing through:   inbound -> protected or transit -> link
 for the host:      inbound -> protected or transit -> destination -> delivery
+A WireGuard device stands where the host does: `devices` opens its packets, and seals those for it.
 """
 
 import math
@@ -11,6 +12,7 @@ from functools import lru_cache
 
 from cpnd.engine.capture import Capture
 from cpnd.engine.context import Context, Treatments
+from cpnd.engine.devices import Devices
 from cpnd.engine.forwarding.destination import Destination
 from cpnd.engine.forwarding.inbound import Inbound
 from cpnd.engine.forwarding.multipath import Multipath
@@ -77,12 +79,13 @@ class Engine:
         context = self.context = Context(node, output)
         self._make_cipher, self._turn = make_cipher, _Turn(context)
         self._owners, self._neighbours, self._peers = Owners(), Neighbours(context), Peers()
-        self._delivery = Delivery(context, self._owners)
+        self.devices = Devices(context, self._turn)
+        self._delivery = Delivery(context, self._owners, self.devices)
         self._destination = Destination(context, self._peers, self._delivery)
         self._transit = Transit(context, self._neighbours, self._destination)
         self._multipath = Multipath(context, self._neighbours, self._peers)
         self._source = Source(context, self._transit, self._multipath)
-        self._outbound = Outbound(context, self._owners, self._peers, self._source)
+        self._outbound = Outbound(context, self._owners, self._peers, self._source, self._delivery)
         protected = ProtectedTransit(context, self._neighbours, self._multipath, self._destination)
         self._inbound = Inbound(context, self._neighbours, self._transit, protected)
 
@@ -96,7 +99,10 @@ class Engine:
     def handle_datagram(self, datagram: Buffer, ends: Ends, tos: int, now: float) -> None:
         """The buffer is overwritten."""
         self.context.now, self.context.is_congested = now, tos & CE == CE
-        self._inbound.receive(datagram, ends)
+        if not self.devices.claims(datagram):
+            self._inbound.receive(datagram, ends)
+        elif self.devices.open(datagram, ends):
+            self._outbound.receive_checked(datagram)
 
     def handle_timers(self, now: float) -> None:
         self.context.now = now
@@ -128,7 +134,7 @@ class Engine:
         with self._turn:
             self._owners.set_group(group, members, choices)
             for packet in held:
-                self._outbound.receive(buffer_of(packet), False)
+                self._outbound.receive_checked(buffer_of(packet))
 
     def set_classes(self, rules: Sequence[ClassRule]) -> None:
         classifier = Classifier(rules)

@@ -103,6 +103,19 @@ class Note(NamedTuple):
     body: bytes
 
 
+class DeviceDemand(NamedTuple):
+    """A packet waits for a WireGuard device that has no session."""
+
+    device: int
+
+
+class DeviceQuery(NamedTuple):
+    """A WireGuard device has sent this packet to its gateway's name server."""
+
+    device: int
+    packet: bytes
+
+
 Event = (
     Handshake
     | Frame
@@ -118,4 +131,6 @@ Event = (
     | Unroutable
     | Refused
     | Note
+    | DeviceDemand
+    | DeviceQuery
 )

@@ -45,6 +45,7 @@ DROP_REASONS = (
     "multicast",
     "foreign_source",
     "no_destination",
+    "device_away",
     "waiting_queue_full",
     "session_exhausted",
     "link_queue_full",

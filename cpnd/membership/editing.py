@@ -15,7 +15,7 @@ FIRST_LINKS = 3  # of a new node, where links are listed
 
 # The keys that hold names of nodes, by kind of table.
 _NAMING = {
-    "node": ("use_exit",),
+    "node": ("use_exit", "wireguard_gateway"),
     "link": ("between",),
     "class": ("path", "avoid_nodes", "avoid_links"),
     "allow": ("from", "to"),
@@ -30,7 +30,7 @@ def with_nodes(file: File, nodes: Sequence[NodeConfig], inviter: NodeConfig) -> 
     peers = [inviter, *sorted(others, key=lambda each: each.area != inviter.area)]
     for node in nodes:
         document.insert("node", None, node.model_dump(mode="json", exclude_defaults=True))
-        for peer in () if network.is_mesh else peers[:FIRST_LINKS]:
+        for peer in () if network.is_mesh or node.wireguard_gateway else peers[:FIRST_LINKS]:
             document.insert("link", None, {"between": [node.name, peer.name]})
     return document.text
 
@@ -74,10 +74,11 @@ def without_nodes(file: File, gone: Collection[NodeConfig]) -> str:
     """No setting may stand in the way of a removal, and none may become more open through it.
 
     So where a node was the only exit, part of a fixed path, or all that the last access rule had,
-    a stand-in takes its place.
+    a stand-in takes its place. A gateway's WireGuard devices go with it.
     """
     document, network = Document(file.text), file.network
     names, stand_ins = {node.name for node in gone}, dict[str, str]()
+    names |= {node.name for node in network.nodes if network.gateway_of(node).name in names}
 
     def is_gone(value: Any) -> bool:
         if isinstance(value, list):

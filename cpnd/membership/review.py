@@ -72,7 +72,7 @@ def _cut_off(proposal: Proposal) -> Iterator[Finding]:
         yield Finding(f"{node.name} is cut off: {cause}", True)
     if {node.endpoint for node in old.nodes} & {node.endpoint for node in new.nodes} <= {None}:
         absent = [n for n, _ in proposal.survivors() if n.id not in proposal.present]
-        callers = [n.name for n in absent if not (n.endpoint or n.is_stand_in)]
+        callers = [n.name for n in absent if n.runs_cpnd and not n.endpoint]
         if callers and any(node.endpoint for node in old.nodes):
             cause = "away now, and every endpoint that it knows changes"
             yield Finding(f"{some(callers)} may be cut off: {cause}", True)
@@ -173,6 +173,21 @@ def _last_rule(proposal: Proposal) -> Iterator[Finding]:
         yield Finding("with no [[allow]] left, every member reaches every other", True)
 
 
+def _devices(proposal: Proposal) -> Iterator[Finding]:
+    """A device's file is not updated with the network's."""
+
+    def printed(network: Network, node: NodeConfig) -> object:
+        gateway = network.gateway_of(node)
+        return gateway.public_key, gateway.endpoint, node.addresses, bool(node.use_exit)
+
+    devices = ((a, b) for a, b in proposal.survivors() if b.wireguard_gateway)
+    if names := [
+        b.name for a, b in devices if printed(proposal.old, a) != printed(proposal.new, b)
+    ]:
+        remedy = "`cpnctl invite NAME --wireguard --replace` prints one"
+        yield Finding(f"{some(names)} will need a new WireGuard file; {remedy}")
+
+
 def uses_new_keys(kind: str, keys: Iterable[str]) -> bool:
     """Whether release 0.1.0 refuses a file that has such a table."""
     return not set(keys) <= set(_OLD_KEYS.get(kind, "").split())
@@ -205,5 +220,6 @@ CHECKS: list[Callable[[Proposal], Iterator[Finding]]] = [
     _confined_classes,
     _subnets,
     _last_rule,
+    _devices,
     _outdated_nodes,
 ]

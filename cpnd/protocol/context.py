@@ -19,5 +19,6 @@ class Context:
     timers: Timers
     random: Random
     listener: Listener
+    handlers: dict[type, Callable[[Any], object]] = field(default_factory=dict)  # by kind of event
     counts: Counter[str] = field(default_factory=Counter)
     drops: Counter[str] = field(default_factory=Counter)

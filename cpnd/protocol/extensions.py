@@ -3,7 +3,7 @@
 from collections.abc import Callable, Mapping, Sequence
 from typing import Any, ClassVar, TypeVar
 
-from cpnd.engine.events import Handshake
+from cpnd.engine.events import Event, Handshake
 from cpnd.engine.interface import Address, Priority
 from cpnd.protocol.context import Context
 from cpnd.protocol.messages import NODE_MESSAGES, Feature, decoder_for
@@ -45,6 +45,10 @@ class Port:
 
     def after(self, delay: float, callback: Callable[[], object]) -> Timer:
         return self._context.timers.after(delay, callback, self)
+
+    def listen(self, kind: type[Event], handler: Callable[[Any], object]) -> None:
+        """Take the engine's events of a kind that the node itself has no use for."""
+        self._context.handlers[kind] = handler
 
     def supports(self, link: Link) -> bool:
         """Whether the peer runs this extension too. It is known before the link comes up."""

@@ -43,6 +43,7 @@ DROP_REASONS = (
     "malformed_message",
     "unknown_frame",
     "hop_limit",
+    "lookup_queue_full",
     "unreachable",
     "stale",
 )
@@ -85,7 +86,7 @@ class Node:
         self.access = Enforcer(engine)
         self._tracer = Tracer(context, self._neighbours, self._peers, lambda: self.algorithm)
         self._router = NodeRouter(context, self._neighbours, self._peers, queue_probe)
-        self._handlers: dict[type, Callable[[Any], object]] = {
+        self._handlers = context.handlers = {
             events.Frame: self._on_frame,
             events.Handshake: self._extensions.on_handshake,
             events.Confirmed: self._on_confirmed,
@@ -180,6 +181,9 @@ class Node:
     ) -> None:
         """Raises InputError. The callback comes within three seconds."""
         self.set_time(now)
+        if (node := self.network.find(destination)) and node.wireguard_gateway:
+            cause = f"use the system's ping, or name its gateway, {node.wireguard_gateway}"
+            raise InputError(f"{node.name} is a WireGuard device; {cause}")
         wanted = Selection(self._router, {"destination": destination, "class": class_name})
         if wanted.destination is None or wanted.destination == self.id:
             raise InputError("name a node other than this one")

@@ -23,7 +23,7 @@ from cpnd.routing.base import RELAYS_FREELY, RELAYS_LAST, RELAYS_NEVER, TrafficC
 from cpnd.routing.goals import make_goal, make_limits
 from cpnd.routing.paths import make_hop
 
-_EVERYWHERE: tuple[WirePrefix, ...] = ((bytes(4), 0), (bytes(16), 0))
+EVERYWHERE: tuple[WirePrefix, ...] = ((bytes(4), 0), (bytes(16), 0))
 
 
 class LinkPlan(NamedTuple):
@@ -132,13 +132,14 @@ class Directory:
 
     def __init__(self, network: Network) -> None:
         self.network = network
-        nodes = {node.id or 0: node for node in network.nodes}
+        nodes = {node.id or 0: node for node in network.nodes if not node.wireguard_gateway}
         self.names = {id_: node.name for id_, node in nodes.items()}
         self.areas = {id_: node.area or 0 for id_, node in nodes.items()}
         self.keys = {id_: decode_key(node.public_key or "") for id_, node in nodes.items()}
         self._holders: dict[WirePrefix, tuple[int, ...]] = {}
-        for id_, node in sorted(nodes.items()):
-            for prefix in map(_wire_prefix, node.prefixes):
+        for node in sorted(network.nodes, key=lambda each: each.id or 0):
+            id_ = network.gateway_of(node).id or 0
+            for prefix in map(wire_prefix, node.prefixes):
                 self._holders[prefix] = (*self._holders.get(prefix, ()), id_)
         self._common = _ownership(self._holders)
         self.policy = Policy(network) if network.rules else None
@@ -156,7 +157,7 @@ class Directory:
         exits = tuple(sorted({self.network.node(each).id or 0 for each in names}))
         if not exits:
             return self._common
-        return _ownership(self._holders | dict.fromkeys(_EVERYWHERE, exits))
+        return _ownership(self._holders | dict.fromkeys(EVERYWHERE, exits))
 
     @classmethod
     def of(cls, network: Network) -> "Directory":
@@ -172,7 +173,7 @@ def _ownership(holders: dict[WirePrefix, tuple[int, ...]]) -> Ownership:
     return Ownership(owners, {number: nodes for nodes, number in numbers.items()})
 
 
-def _wire_prefix(prefix: Prefix | str) -> WirePrefix:
+def wire_prefix(prefix: Prefix | str) -> WirePrefix:
     network = ipaddress.ip_network(prefix) if isinstance(prefix, str) else prefix
     return network.network_address.packed, network.prefixlen
 
@@ -183,8 +184,8 @@ def _rule(config: ClassConfig) -> ClassRule:
         config.dscp,
         config.protocol,
         tuple(map(port_range, config.ports)),
-        tuple(map(_wire_prefix, config.sources)),
-        tuple(map(_wire_prefix, config.destinations)),
+        tuple(map(wire_prefix, config.sources)),
+        tuple(map(wire_prefix, config.destinations)),
     )
 
 

@@ -55,6 +55,7 @@ def complete(
             "endpoint": endpoint if (all_listen or node.endpoint) and not is_hidden(node) else None,
             "uplinks": (),  # the lab's hosts lack those devices; parallel links stand for them
             "backup_uplinks": (),
+            "wireguard_gateway": None,  # in the lab, every node runs cpnd
         }
         nodes.append(NodeConfig.model_validate(node.model_dump() | update))
     links = [link.model_copy(update={"endpoints": None}) for link in network.links]

@@ -10,6 +10,7 @@ from rich.console import RenderableType
 
 from cpnd.ctl import render
 from cpnd.ctl.membership.changing import PANEL, TIMEOUT_S, tell
+from cpnd.ctl.membership.devices import invite_device
 from cpnd.ctl.session import session_of
 from cpnd.daemon.client import Json
 from cpnd.files import InputError
@@ -57,15 +58,36 @@ def invite(
     replace: Annotated[
         bool, typer.Option("--replace", help="Give this node a new key. It keeps all else.")
     ] = False,
+    wireguard: Annotated[
+        bool, typer.Option("--wireguard", help="Print a file for the WireGuard app, not a token.")
+    ] = False,
+    gateway: Annotated[
+        str | None,
+        typer.Option(metavar="NODE", help="Whom that device calls.", show_default="this host"),
+    ] = None,
+    exit_: Annotated[
+        str | None, typer.Option("--exit", metavar="NODE", help="That device's exit.")
+    ] = None,
+    public_key: Annotated[
+        str | None, typer.Option(metavar="KEY", help="That device's key, if it has one.")
+    ] = None,
 ) -> None:
-    """Print a token with which one host, or many, can join."""
-    session = session_of(context)
+    """Print a token with which one host, or many, can join; or add a WireGuard device."""
+    session, tags = session_of(context), " ".join(tag or ()).replace(",", " ").split()
+    device = {"wireguard_gateway": gateway, "use_exit": exit_, "public_key": public_key}
+    if wireguard:
+        if not name or endpoint or uses > 1 or ephemeral or away:
+            raise InputError("--wireguard needs a name, and takes no --endpoint, --uses or --away")
+        invite_device(session, device | {"name": name, "tags": tags, "replace": replace})
+        return
+    if any(device.values()):
+        raise InputError("--gateway, --exit and --public-key need --wireguard")
     arguments = {
         "name": name,
         "endpoint": endpoint,
         "lifetime_s": _seconds(expires, "--expires"),
         "uses": uses,
-        "tags": " ".join(tag or ()).replace(",", " ").split(),
+        "tags": tags,
         "ephemeral_s": _seconds(away or DEFAULT_AWAY, "--away") if ephemeral or away else None,
         "replace": replace,
     }

@@ -38,6 +38,8 @@ def view(answer: Json) -> Iterator[RenderableType]:
 
 
 def _row(node: Json) -> Json:
+    if gateway := node.get("wireguard_gateway"):
+        return node | {"version": f"WireGuard, at {gateway}"}
     if "away" not in node:
         return node
     if node["version"] is not None:

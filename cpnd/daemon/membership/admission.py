@@ -18,7 +18,8 @@ from cpnd.daemon.membership.intake import Intake
 from cpnd.daemon.membership.ledger import MAX_OPEN, Invitation, Moment
 from cpnd.files import InputError
 from cpnd.keys import encode_key, public_key
-from cpnd.membership.editing import without_nodes
+from cpnd.membership.document import File, Values
+from cpnd.membership.editing import with_nodes, with_settings, without_nodes
 from cpnd.membership.letters import Correspondent
 from cpnd.membership.messages import Have, Join, Refusal, Welcome
 from cpnd.membership.places import Places
@@ -93,6 +94,8 @@ class Admission:
         node = find_node(network, invitation.name)
         if node.public_key == self._membership.own_key:
             raise InputError(f"{node.name} is this host; move the administrator's key first")
+        if node.wireguard_gateway:
+            raise InputError(f"{node.name} is a WireGuard device; add --wireguard")
         invitation.name, invitation.replaces = node.name, node.public_key
         invitation.id, invitation.addresses = node.id or 0, node.addresses
 
@@ -137,6 +140,47 @@ class Admission:
     def token_of(self, node: NodeConfig) -> Invitation | None:
         """The token with which this node came, if it could come again with it."""
         return next((i for i in self._ledger.open() if node.public_key in i.holders), None)
+
+    # WireGuard devices, which need no token
+
+    async def add_device(self, wished: Values, replace: bool) -> Json:
+        """`wished` has keys of its [[node]]. With `replace`, only those change."""
+        from cpnd.devices.profile import profile
+
+        administrator, own = self._administrator, self._membership.own
+        await self._membership.presence.roll_call(calls=1)  # to learn which releases run
+        async with administrator.acting() as file:
+            if outdated := administrator.outdated():
+                names = some(node.name for node in outdated)
+                raise InputError(f"{names} must first be upgraded from 0.1.0, which has no devices")
+            node = NodeConfig.model_validate({"wireguard_gateway": own.name} | wished)
+            if node.public_key in self._ledger.removed:
+                raise InputError("that key was removed from the network; make a new one")
+            text = await in_thread(partial(self._with_device, file, node, wished, replace))
+            new = await in_thread(partial(administrator.check, text))
+            node = new.network.node(node.name)
+            await self._membership.storage.record()
+            await administrator.issue(new, f"{'rekeyed' if replace else 'added'} {node.name}")
+        details = {"name": node.name, "id": node.id, "addresses": node.addresses}
+        self._service.events.add("invited", details)
+        gateway = new.network.gateway_of(node).name
+        return details | {"gateway": gateway, "profile": profile(new.network, node)}
+
+    def _with_device(self, file: File, node: NodeConfig, wished: Values, replace: bool) -> str:
+        network, own = file.network, self._membership.own
+        if replace:
+            if not (old := find_node(network, node.name)).wireguard_gateway:
+                raise InputError(f"{old.name} runs cpnd; leave --wireguard out")
+            changes = node.model_dump(mode="json", include=wished.keys() - {"name"})
+            return with_settings(file, {old.id or 0: changes})
+        refuse_taken_name(network, node.name)
+        if self._open_for(node.name):
+            raise InputError(f"a token is open for {node.name!r}; `cpnctl withdraw` ends it")
+        places = self._places(network, [])
+        node_id, addresses = places.take()
+        self._ledger.last_id = places.last_id
+        node = node.model_copy(update={"id": node_id, "addresses": addresses})
+        return with_nodes(file, [node], own)
 
     # Joining
 

@@ -42,6 +42,15 @@ class _Invite(Struct):
     replace: bool = False
 
 
+class _Device(Struct, omit_defaults=True):
+    name: str
+    public_key: str
+    wireguard_gateway: str | None = None
+    use_exit: str | None = None
+    tags: list[str] = []
+    replace: bool = False
+
+
 class _Named(Struct):
     name: str
 
@@ -130,6 +139,11 @@ class _Topics:
         invitation.uses, invitation.tags = given.uses, given.tags
         invitation.away_s = given.ephemeral_s or 0.0
         return self._admission.invite(invitation, given.replace)
+
+    def invite_device(self, arguments: Json) -> Answer:
+        wished = msgspec.to_builtins(given := _from_root(arguments, _Device))
+        wished.pop("replace", None)
+        return self._admission.add_device(wished, given.replace)
 
     def tokens(self, _: Json) -> Json:
         return self._admission.tokens()
@@ -268,6 +282,7 @@ class _Topics:
 
 _HANDLERS: dict[str, Callable[[_Topics, Json], Answer]] = {
     "invite": _Topics.invite,
+    "invite-device": _Topics.invite_device,
     "tokens": _Topics.tokens,
     "withdraw": _Topics.withdraw,
     "review": _Topics.review,

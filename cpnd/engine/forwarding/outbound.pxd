@@ -2,9 +2,11 @@ cimport cython
 from libc.stdint cimport int64_t
 
 from cpnd.engine.context cimport Context
+from cpnd.engine.devices cimport Device
 from cpnd.engine.forwarding.peers cimport Peer, Peers
 from cpnd.engine.forwarding.source cimport Source
 from cpnd.engine.ip.classes cimport Classifier
+from cpnd.engine.ip.delivery cimport Delivery
 from cpnd.engine.ip.gate cimport Gate
 from cpnd.engine.ip.header cimport Header
 from cpnd.engine.ip.owners cimport Owners
@@ -19,11 +21,15 @@ cdef class Outbound:
     cdef Source _source
     cdef Classifier classifier
     cdef Gate gate
+    cdef Delivery _delivery
+    cdef bint _is_checked
     cdef Header _header
     cdef Peer _peer
     cdef int64_t _class_id, _flow
 
     cdef receive(self, Buffer packet, bint continues)
+    cdef receive_checked(self, Buffer packet)
     cdef _receive_fragment(self, Buffer packet)
+    @cython.locals(device=Device)
     cdef _decide(self, Buffer packet)
     cdef _send(self, Peer peer, Buffer packet)

@@ -5,6 +5,7 @@ from cpnd.engine.events import Unroutable
 from cpnd.engine.forwarding.peers import Peer, Peers
 from cpnd.engine.forwarding.source import Source
 from cpnd.engine.ip.classes import Classifier
+from cpnd.engine.ip.delivery import Delivery
 from cpnd.engine.ip.gate import OUTWARD, Gate
 from cpnd.engine.ip.header import Header
 from cpnd.engine.ip.owners import Owners
@@ -12,7 +13,10 @@ from cpnd.native.buffer import Buffer, buffer_of
 
 
 class Outbound:
-    def __init__(self, context: Context, owners: Owners, peers: Peers, source: Source) -> None:
+    def __init__(
+        self, context: Context, owners: Owners, peers: Peers, source: Source, delivery: Delivery
+    ) -> None:
+        self._delivery, self._is_checked = delivery, False
         self._context, self._owners, self._peers, self._source = context, owners, peers, source
         self.classifier, self.gate, self._header = Classifier(), Gate(context, OUTWARD), Header()
         # What was decided for the last packet.
@@ -35,6 +39,14 @@ class Outbound:
         else:
             self._decide(packet)
 
+    def receive_checked(self, packet: Buffer) -> None:
+        """For one whose source may be a WireGuard device, which the host's may not."""
+        self._is_checked = True
+        try:
+            self.receive(packet, False)
+        finally:
+            self._is_checked = False
+
     def _receive_fragment(self, packet: Buffer) -> None:
         context, header = self._context, self._header
         if self.gate.holds_fragment(header, packet, self.classifier.reads_ports):
@@ -48,13 +60,21 @@ class Outbound:
 
     def _decide(self, packet: Buffer) -> None:
         context, header, owners = self._context, self._header, self._owners
-        owner = owners.prefixes.of_destination(header)
+        device = self._delivery.devices.at_source(header)
+        owner = (owners.prefixes if device is None else device.prefixes).of_destination(header)
         if context.output.is_own_datagram(header):
             context.drop("tunnel_loop")
         elif header.is_multicast():
             context.drop("multicast")
-        elif not owners.includes(owners.prefixes.of_source(header), context.node):
+        elif not owners.includes(owners.prefixes.of_source(header), context.node) or (
+            device is not None and not self._is_checked
+        ):
             context.drop("foreign_source")
+        elif owners.includes(owner, context.node) and (
+            device is not None or self._delivery.devices.at_destination(header) is not None
+        ):
+            if self.gate.admits(header, packet, context.node):
+                self._delivery.deliver(context.node, packet)
         elif not owner or owners.includes(owner, context.node):
             context.drop("no_destination")
             context.output.report(Unroutable(packet.to_bytes()))

@@ -1,6 +1,7 @@
 """The last checks of an opened packet, before the host gets it."""
 
 from cpnd.engine.context import Context
+from cpnd.engine.devices import Devices
 from cpnd.engine.events import Note
 from cpnd.engine.ip.gate import INWARD, Gate
 from cpnd.engine.ip.header import Header
@@ -10,7 +11,8 @@ from cpnd.native.buffer import Buffer, buffer_of
 
 
 class Delivery:
-    def __init__(self, context: Context, owners: Owners) -> None:
+    def __init__(self, context: Context, owners: Owners, devices: Devices) -> None:
+        self.devices = devices
         self._context, self._owners, self._header = context, owners, Header()
         self.gate = Gate(context, INWARD)
 
@@ -22,7 +24,8 @@ class Delivery:
             else:
                 context.drop("malformed_packet")
             return
-        owner = owners.prefixes.of_source(header)
+        device = self.devices.at_destination(header)
+        owner = (owners.prefixes if device is None else device.prefixes).of_source(header)
         if not owners.includes(owner, source):
             context.drop("spoofed_source")
         elif not owners.includes(owners.prefixes.of_destination(header), context.node):
@@ -37,7 +40,8 @@ class Delivery:
 
     def _admit(self, source: int, owner: int, packet: Buffer) -> None:
         context, header = self._context, self._header
-        if self.gate.admits(header, packet, source):
+        device = self.devices.at_source(header)  # its flows count against its own share
+        if self.gate.admits(header, packet, source if device is None else device.id):
             if not header.fragment_offset:
                 self._owners.learn(owner, source, header, context.now)
             context.delivered_packets += 1
@@ -47,4 +51,5 @@ class Delivery:
         context = self._context
         if context.capture is not None:
             context.record(0, False, packet, context.nothing)
-        context.output.deliver(packet)
+        if not self.devices.take(packet):
+            context.output.deliver(packet)

@@ -8,6 +8,7 @@ from cpnd.engine import wire
 from cpnd.engine.events import (
     Confirmed,
     Demand,
+    DeviceQuery,
     Event,
     Frame,
     Handshake,
@@ -25,7 +26,7 @@ EVENTS_PER_POLL = 64  # from each lane
 
 
 def lane_of(event: Event) -> int:
-    if isinstance(event, (Handshake, Unroutable)):
+    if isinstance(event, (Handshake, Unroutable, DeviceQuery)):
         return STRANGER_LANE
     if isinstance(event, Sealed) or (isinstance(event, Frame) and event.body[0] == wire.CARRIER):
         return PARCEL_LANE

@@ -14,9 +14,9 @@ cdef class Stream(Ends):
     cdef Buffer _batch, _received
     cdef int64_t _count, _dropped, _at
 
-    cpdef bint add(self, Buffer datagram)
-    cpdef int64_t flush(self)
+    cpdef bint add(self, Buffer datagram) except -1
+    cpdef int64_t flush(self) except? -1
     cdef _send(self, Buffer batch)
-    cpdef bint receive(self)
+    cpdef bint receive(self) except -1
     @cython.locals(start=int64_t, size=int64_t)
-    cpdef bint next_datagram(self)
+    cpdef bint next_datagram(self) except -1
