@@ -177,7 +177,9 @@ class Engine:
             neighbour.link.max_datagram = max(max_datagram, MIN_DATAGRAM_BYTES)
             neighbour.link.is_up = up
 
-    def set_link_layer(self, hop: int, is_on: bool, ceiling_bps: float = 0.0) -> None:
+    def set_link_layer(
+        self, hop: int, is_on: bool, ceiling_bps: float = 0.0, knows_parity: bool = False
+    ) -> None:
         """A ceiling of 0 is none."""
         with self._turn:
             neighbour = self._neighbour(hop)
@@ -185,6 +187,7 @@ class Engine:
                 if not is_on:
                     neighbour.sender.clear()
                 neighbour.sender.is_on = is_on
+                neighbour.sender.redundancy.is_on = knows_parity
                 neighbour.sender.ceiling = ceiling_bps / 8 or math.inf
 
     def set_link_addresses(self, hop: int, remote: Address, local: Address) -> None:

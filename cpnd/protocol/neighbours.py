@@ -91,7 +91,8 @@ class Neighbours:
     def _apply_policy(self, neighbour: Neighbour) -> None:
         link = neighbour.link
         link.layered = self.policy.wants_layer
-        self._engine.set_link_layer(link.hop, link.layered, link.rate_bps or 0.0)
+        knows_parity = Feature.PARITY in neighbour.features
+        self._engine.set_link_layer(link.hop, link.layered, link.rate_bps or 0.0, knows_parity)
 
     def on_resume(self) -> None:
         """The host has slept, so its sessions may have expired and its peers given it up."""

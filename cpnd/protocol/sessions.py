@@ -84,7 +84,7 @@ class Keyring:
         self._context, self._suite, self._entropy = context, suite, entropy
         self._engine, self._timers = context.engine, context.timers
         self._static = suite.key_pair(private_key)
-        self.features = Feature.LINK_LAYER
+        self.features = Feature.LINK_LAYER | Feature.PARITY
         self.public_keys: Mapping[int, bytes] = {}
         self._shared: dict[int, bytes] = {}
         self._by_index: dict[int, Channel] = {}
