@@ -112,7 +112,9 @@ class Backlog:
         waiting = self._streams.size
         return waiting > 0 and (self._stream_credit > 0 or waiting == self.size)
 
-    def pop(self, round_trip_s: float, sure_since: float, now: float) -> Packet | None:
+    def pop(
+        self, round_trip_s: float, sure_since: float, may_signal: bool, now: float
+    ) -> Packet | None:
         """The next to leave. None if that one was dropped. It must not be empty.
 
         The link has answered without a break since `sure_since`.
@@ -130,7 +132,7 @@ class Backlog:
             self._discard(flow, packet, 0, "stale", now)
             return None
         target_s = max(TARGET_S, TARGET_ROUNDS * round_trip_s) * self._patience(tier)
-        if flow.is_due_a_signal(packet, target_s, round_trip_s, now):
+        if may_signal and flow.is_due_a_signal(packet, target_s, round_trip_s, now):
             if not packet.marks & ECN_MASK:
                 self._discard(flow, packet, 0, "standing_queue", now)
                 return None

@@ -3,7 +3,7 @@
 Python cannot import a constant that a .pxd has given a C type, so this module is not compiled.
 """
 
-OWN_QUEUE_S = 0.012  # on the line: keeps it busy between receipts, and a call does not notice it
+OWN_QUEUE_S = 0.010  # on the line: keeps it busy between receipts, and a call does not notice it
 MAX_RECEIPT_DELAY_S = 0.012  # the longest that a receipt waits for more frames
 SPILL_S = 0.004  # what a later path must save
 

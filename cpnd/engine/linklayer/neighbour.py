@@ -39,10 +39,10 @@ class Neighbour(Timer):
         self.link.send_control(body)
 
     def on_receipt(self, body: Buffer) -> None:
-        context, was_draining = self._context, self.sender.line.drain_window != 0
+        context, was_draining = self._context, self.sender.line.drain.limit != 0
         self.sender.on_receipt(body, context.now)
         context.timers.touch(self)
-        if self.sender.line.drain_window and not was_draining:
+        if self.sender.line.drain.limit and not was_draining:
             # Links may share a modem, and each would take the others' queue for a stranger's.
             context.timers.next_deadline()
             for timer in context.timers.running:

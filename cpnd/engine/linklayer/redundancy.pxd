@@ -2,7 +2,7 @@ cimport cython
 from libc.stdint cimport int64_t
 
 from cpnd.engine.linklayer.fec cimport Encoder
-from cpnd.engine.linklayer.line cimport Line
+from cpnd.engine.linklayer.model.line cimport Line
 from cpnd.engine.linklayer.packet cimport Packet
 
 cdef int64_t BARE_ACK, BULK, HOPS_OFFSET, LIGHT, MOVED, MAX_CODED_BYTES

@@ -7,7 +7,7 @@ import math
 
 from cpnd.engine.linklayer.constants import MAX_RECEIPT_DELAY_S, OWN_QUEUE_S
 from cpnd.engine.linklayer.fec import Encoder
-from cpnd.engine.linklayer.line import Line
+from cpnd.engine.linklayer.model.line import Line
 from cpnd.engine.linklayer.packet import Packet
 from cpnd.engine.wire import BARE_ACK, BULK, HOPS_OFFSET, LIGHT, MOVED
 

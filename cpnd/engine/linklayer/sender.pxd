@@ -4,9 +4,10 @@ from libc.stdint cimport int64_t
 from cpnd.engine.context cimport Context
 from cpnd.engine.linklayer.backlog cimport Backlog
 from cpnd.engine.linklayer.history cimport History, SentPacket
-from cpnd.engine.linklayer.line cimport Line
+from cpnd.engine.linklayer.model.line cimport Line
 from cpnd.engine.linklayer.packet cimport Packet
 from cpnd.engine.linklayer.redundancy cimport Redundancy
+from cpnd.engine.linklayer.model.reordering cimport Reordering
 from cpnd.engine.links.link cimport Link
 from cpnd.engine.wire cimport stamp_of
 from cpnd.native.buffer cimport Buffer
@@ -29,8 +30,9 @@ cdef class Sender:
     cdef Backlog queue
     cdef Redundancy redundancy
     cdef History _history
+    cdef Reordering _reordering
     cdef bint is_on, is_suspect, _has_lost_batch
-    cdef double ceiling, _latest_round_trip_s, _credit, _answered_at, _sent_at, _offered_at
+    cdef double ceiling, _credit, _answered_at, _sent_at, _offered_at
     cdef double _suspected_at, _free_at, _own_at, _sure_since, _light_until
     cdef int64_t _acked_end, _lost, _retransmits, _copies, _batch_strikes
 
@@ -43,6 +45,7 @@ cdef class Sender:
     cdef offer(self, Packet packet, double now)
     cdef int64_t _in_flight(self, bint is_stream) except? -1
     cdef bint _has_room(self, bint is_stream, double now) except -1
+    cdef bint _is_outgrown(self, double now) except -1
     cdef _serve(self, double now)
     cdef _send(self, Packet packet, double now, int64_t priority)
     cdef bint _put(self, Packet packet, int64_t number, double now, int64_t priority, bint is_coded) except -1
@@ -50,7 +53,7 @@ cdef class Sender:
     cdef bint _repairs(self, Packet packet) except -1
     @cython.locals(newest=SentPacket, index=int64_t, number=int64_t)
     cdef on_receipt(self, Buffer body, double now)
-    cdef _measure(self, SentPacket sent, int64_t stamp, int64_t acked_bytes, double now)
+    cdef _measure(self, SentPacket sent, int64_t stamp, bint is_after_gap, double now)
     cdef _judge_batching(self, SentPacket sent, bint has_arrived)
     cdef double _lost_at(self, SentPacket sent) except? -1
     cdef _find_losses(self, double now)

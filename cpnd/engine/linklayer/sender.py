@@ -9,7 +9,8 @@ from cpnd.engine.interface import CONTROL, DATA, LinkModel
 from cpnd.engine.linklayer.backlog import Backlog
 from cpnd.engine.linklayer.constants import MAX_RECEIPT_DELAY_S, OWN_QUEUE_S
 from cpnd.engine.linklayer.history import History, SentPacket
-from cpnd.engine.linklayer.line import Line
+from cpnd.engine.linklayer.model.line import Line
+from cpnd.engine.linklayer.model.reordering import Reordering
 from cpnd.engine.linklayer.packet import Packet
 from cpnd.engine.linklayer.redundancy import Redundancy
 from cpnd.engine.links.link import Link
@@ -57,7 +58,7 @@ class Sender:
         self.redundancy = Redundancy()
         self.is_suspect = False  # a receipt is overdue
         self._acked_end = 0  # past the highest number that was acknowledged
-        self._latest_round_trip_s = 0.0
+        self._reordering = Reordering()
         self._credit = MAX_RETRANSMIT_CREDIT
         self._answered_at = self._sent_at = self._offered_at = self._suspected_at = -INFINITY
         self._free_at = self._own_at = self._sure_since = self._light_until = -INFINITY
@@ -70,7 +71,7 @@ class Sender:
         own_s = max(0.0, line.standing_s - line.foreign_s) if is_full else 0.0
         if self._history.in_flight - self._history.streams_in_flight > LOADED_BYTES:
             # TCP's queue comes and goes between readings, and would follow it to any path.
-            peak_s = max(self._latest_round_trip_s, line.round_trip_s) + 2 * line.variation_s
+            peak_s = max(line.latest_round_trip_s, line.round_trip_s) + 2 * line.variation_s
             own_s = max(own_s, peak_s - line.least_round_trip_s() - line.foreign_s)
         totals = self._lost, self._retransmits, self._copies, self.queue.marked, self.queue.dropped
         state = self.queue.size, self.wait_s(), self._answered_at, self.is_suspect
@@ -79,15 +80,16 @@ class Sender:
     def rate(self) -> float:
         line = self.line
         window_rate = line.window / (line.round_trip_s or FIRST_ROUND_TRIP_S)
-        return min(max(line.rate, window_rate), self.ceiling)
+        return min(max(line.rate, window_rate), self.ceiling, line.losses.pace)
 
     def _pace(self) -> float:
         """A spare is fed in bursts. Unpaced, its waits could not be foreseen, and others' packets
         would stand at the destination behind its own."""
         line = self.line
+        most = min(self.ceiling, line.losses.pace)
         if not line.is_spare or not line.round_trip_s:
-            return self.ceiling
-        return min(self.ceiling, SPARE_PACING_GAIN * line.window / line.round_trip_s)
+            return most
+        return min(most, SPARE_PACING_GAIN * line.window / line.round_trip_s)
 
     def wait_s(self) -> float:
         return self.wait_for_s(BULK)
@@ -131,7 +133,7 @@ class Sender:
             self._send(packet, now, _priority_of(packet))
             return
         self.line.filled_at = now
-        queue.push(packet, self.rate(), self.line.round_trip_s, now)
+        queue.push(packet, max(self.rate(), self.line.best_rate), self.line.round_trip_s, now)
         self._serve(now)
 
     def _in_flight(self, is_stream: bool) -> int:
@@ -142,11 +144,15 @@ class Sender:
         is_paced = self._free_at > now + PACING_BURST_S
         return self._in_flight(is_stream) < self.line.limit() and not is_paced
 
+    def _is_outgrown(self, now: float) -> bool:
+        """Whether the link surely has no room for what waits, so that flows must slow down."""
+        return self._free_at > now or self.line.is_outgrown(self.queue.size)
+
     def _serve(self, now: float) -> None:
         queue, sure_since = self.queue, INFINITY if self.is_suspect else self._sure_since
         while queue.size and self._has_room(queue.is_streams_turn(), now):
             self.line.filled_at = now
-            packet = queue.pop(self.line.round_trip_s, sure_since, now)
+            packet = queue.pop(self.line.round_trip_s, sure_since, self._is_outgrown(now), now)
             if packet is not None:
                 if packet.queued_at >= sure_since:
                     packet.expires_at += now - packet.queued_at  # its whole flow has waited alike
@@ -160,10 +166,12 @@ class Sender:
         is_coded = self.redundancy.plan(packet, self.line, ttl_s, now)
         weight = 0 if _is_light(packet) else size
         self._free_at = max(self._free_at, now) + size / (self._pace() if weight else self.ceiling)
+        if packet.flags & BULK:
+            self.line.bulk_at = now
         if priority == DATA:
             self._credit = min(self._credit + RETRANSMIT_SHARE, MAX_RETRANSMIT_CREDIT)
         sent, self._sent_at = history.add(packet, weight, now), now
-        sent.is_draining = weight != 0 and self.line.drain_window != 0
+        sent.is_draining = weight != 0 and self.line.drain.limit != 0
         if self._put(packet, history.end - 1, now, priority, is_coded):
             sent.is_batched = history.at(history.end - 2).is_batched = True
         if is_coded:
@@ -191,37 +199,47 @@ class Sender:
     def on_receipt(self, body: Buffer, now: float) -> None:
         history, acked, acked_bytes = self._history, 0, 0
         newest: SentPacket | None = None
+        oldest_sent_at, overtaken, round_trip_s = (
+            now,
+            self._acked_end,
+            self.line.latest_round_trip_s,
+        )
         for index in range((body.size - RECEIPT_BYTES) // RANGE_BYTES):
             at = RECEIPT_BYTES + index * RANGE_BYTES
             stop = history.end - ((history.end - 1 - body.u16(at)) & 0xFFFF)
-            for number in range(max(history.first, stop - body.u16(at + 2)), stop):
+            start = stop - body.u16(at + 2)
+            self._reordering.on_range(now, start, stop, round_trip_s)
+            for number in range(max(history.first, start), stop):
                 sent = history.at(number)
                 if not sent.is_settled:
                     acked, acked_bytes = acked + 1, acked_bytes + sent.weight
                     self._acked_end = max(self._acked_end, number + 1)
-                    if number == stop - 1 and not index:
+                    oldest_sent_at = min(oldest_sent_at, sent.sent_at)
+                    if number < overtaken:
+                        self._reordering.on_late(now, now - sent.sent_at - round_trip_s)
+                    elif number == stop - 1 and not index:
                         newest = sent
                     self._judge_batching(sent, True)
                     history.settle(sent)
         if not acked:
             return
         self._answered_at = now
+        self.line.on_receipt(now, oldest_sent_at, acked, acked_bytes)
         if newest is not None:
-            self._measure(newest, body.u32(1), acked_bytes, now)
+            self._measure(newest, body.u32(1), self._acked_end - overtaken > acked, now)
         if self.is_suspect:
             self.is_suspect, self._sure_since = False, now
             self._context.output.report(Doubt(self._link.hop, False))
         self._find_losses(now)
         self._serve(now)
 
-    def _measure(self, sent: SentPacket, stamp: int, acked_bytes: int, now: float) -> None:
-        line = self.line
-        round_trip_s = self._latest_round_trip_s = max(now - sent.sent_at, 1e-6)
-        queue_s = line.measure(now, round_trip_s, stamp - stamp_of(sent.sent_at))
-        if sent.is_draining and sent.sent_at >= self._sure_since and not self.is_suspect:
-            line.on_drained(now, queue_s)
+    def _measure(self, sent: SentPacket, stamp: int, is_after_gap: bool, now: float) -> None:
+        line, round_trip_s = self.line, max(now - sent.sent_at, 1e-6)
+        queue_s = line.measure(now, round_trip_s, stamp - stamp_of(sent.sent_at), is_after_gap)
         if sent.weight:
-            line.learn(now, round_trip_s, queue_s, sent.in_flight, acked_bytes)
+            is_sure = sent.sent_at >= self._sure_since and not self.is_suspect
+            line.learn(now, queue_s, sent.in_flight, sent.is_draining and is_sure)
+            line.keep_time(now, stamp)
         elif not self._history.in_flight:
             line.standing_s = 0.0
 
@@ -237,8 +255,9 @@ class Sender:
         self._has_lost_batch = sent.is_batched and not has_arrived
 
     def _lost_at(self, sent: SentPacket) -> float:
-        """An overtaken packet may only be late, by a quarter of a round trip (RFC 8985)."""
-        return sent.sent_at + self._latest_round_trip_s + self.line.least_round_trip_s() / 4
+        """An overtaken packet may only be late."""
+        window_s = self._reordering.window_s(self.line.least_round_trip_s())
+        return sent.sent_at + self.line.latest_round_trip_s + window_s
 
     def _find_losses(self, now: float) -> None:
         history = self._history
@@ -246,9 +265,10 @@ class Sender:
         while history.first < self._acked_end and self._lost_at(history.at(history.first)) <= now:
             self._judge_batching(history.at(history.first), False)
             number = history.first
+            self._reordering.on_lost(now, number, history.at(number).sent_at)
             packet = history.settle_first()
             self._lost += 1
-            self.line.on_loss(now)
+            self.line.losses.on_loss(history.at(number).sent_at)
             self.redundancy.on_loss(number, self.line, now)
             if packet is not None and packet.expires_at > now:
                 self._retransmit(packet, now)
@@ -256,7 +276,7 @@ class Sender:
 
     def _retransmit(self, packet: Packet, now: float) -> None:
         is_congestion = self.line.overflows() and not packet.marks & LIGHT
-        queue_s = self._latest_round_trip_s - self.line.least_round_trip_s()
+        queue_s = self.line.latest_round_trip_s - self.line.least_round_trip_s()
         is_late = packet.expires_at < now + queue_s
         if is_congestion or is_late or self._credit < 1 or not self._repairs(packet):
             if packet.is_copied:

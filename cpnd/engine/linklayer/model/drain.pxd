@@ -1,0 +1,22 @@
+cimport cython
+from libc.stdint cimport int64_t
+
+cdef double LEAST_BYTES, LEAST_NOISE_S, FOLLOWS, INFINITY
+cdef int64_t LEAST_TICK, LONGEST_TICK
+
+
+@cython.final
+cdef class Drain:
+    cdef double limit, began_at, ended_at, _stepped_at, left_s, _rate, _path_s, _from_s, _depth_s
+    cdef double _judged_at
+    cdef int64_t _clock
+
+    @cython.locals(tick=int64_t)
+    cdef double passed_tick_s(self, int64_t clock) except? -1
+    cdef begin(self, double now, double rate, double path_s, double from_s, double depth_s)
+    cdef _step(self, double now, double from_s, double depth_s)
+    cdef bint is_deep(self) except -1
+    cdef slow_to(self, double rate)
+    cdef bint is_over(
+        self, double now, double round_trip_s, double queue_s, double noise_s
+    ) except -1

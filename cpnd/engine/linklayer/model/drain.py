@@ -1,0 +1,70 @@
+"""Whose queue is it? A drain holds back, in deepening steps, for as long as the queue follows."""
+
+import math
+
+LEAST_BYTES = 3000.0  # two packets; four would stand in the queue of a slow line, and seem foreign
+LEAST_NOISE_S = 0.002
+FOLLOWS = 0.7  # of a step; beside a stranger, the queue falls only by our share of the line
+LEAST_TICK, LONGEST_TICK = 1 << 16, 1 << 25  # µs
+INFINITY = math.inf
+
+
+class Drain:
+    def __init__(self) -> None:
+        self.limit = 0.0  # bytes in flight; 0 between drains
+        self.began_at = self.ended_at = self._stepped_at = -INFINITY
+        self.left_s = 0.0  # the least queue of this step
+        self._rate = self._path_s = self._from_s = self._depth_s = 0.0
+        self._judged_at, self._clock = INFINITY, 0
+
+    def passed_tick_s(self, clock: int) -> float:
+        """The period of the rarest tick that the peer's clock has just passed; 0 for none.
+
+        Drains begin on ticks, so all nodes that fill the peer's downlink drain at once, and none
+        takes the others for strangers. `clock` is as a packet sent now would arrive.
+        """
+        if 0 <= self._clock - clock < LONGEST_TICK:
+            return 0.0
+        changed_bits, self._clock = clock ^ self._clock, clock
+        if changed_bits < LEAST_TICK:
+            return 0.0
+        tick = LONGEST_TICK
+        while tick > changed_bits:
+            tick >>= 1
+        return tick / 1e6
+
+    def begin(self, now: float, rate: float, path_s: float, from_s: float, depth_s: float) -> None:
+        """`path_s` is the round trip without the queue, which is to go `depth_s` below `from_s`."""
+        self.began_at, self._rate, self._path_s = now, rate, path_s
+        self._step(now, from_s, depth_s)
+
+    def _step(self, now: float, from_s: float, depth_s: float) -> None:
+        self._stepped_at, self._judged_at, self.left_s = now, INFINITY, INFINITY
+        self._from_s, self._depth_s = from_s, min(depth_s, from_s)
+        self.slow_to(self._rate)
+
+    def is_deep(self) -> bool:
+        """Whether this step is to leave no queue at all."""
+        return self._depth_s == self._from_s
+
+    def slow_to(self, rate: float) -> None:
+        self._rate = min(self._rate, rate)
+        self.limit = max(self._rate * (self._path_s + self._from_s - self._depth_s), LEAST_BYTES)
+
+    def is_over(self, now: float, round_trip_s: float, queue_s: float, noise_s: float) -> bool:
+        """A packet that left within the limit has met this queue."""
+        sent_at, noise_s = now - round_trip_s, 2 * noise_s + LEAST_NOISE_S
+        if sent_at < self._stepped_at:
+            return False
+        self.left_s = min(self.left_s, queue_s)
+        # Others who drain with us may do so later in their round.
+        self._judged_at = min(self._judged_at, sent_at + round_trip_s / 2)
+        if self.left_s > noise_s:
+            if sent_at < self._judged_at:
+                return False
+            has_followed = self._from_s - self.left_s + noise_s > FOLLOWS * self._depth_s
+            if has_followed and not self.is_deep():
+                self._step(now, self.left_s, 2 * self._depth_s)
+                return False
+        self.limit, self.ended_at, self.left_s = 0.0, now, max(0.0, self.left_s - noise_s)
+        return True
