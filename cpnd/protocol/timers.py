@@ -7,8 +7,6 @@ from collections.abc import Callable
 
 
 class Timer:
-    __slots__ = ("callback", "owner")
-
     def __init__(self, callback: Callable[[], object], owner: object) -> None:
         self.callback: Callable[[], object] | None = callback
         self.owner = owner

@@ -7,6 +7,7 @@ packets as `Parcel`s and passes them on itself. Times are in seconds unless a na
 
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field
+from itertools import pairwise
 from random import Random
 from typing import Any, ClassVar, NamedTuple, Protocol
 
@@ -14,7 +15,7 @@ from msgspec import Struct
 
 from cpnd.files import Table
 from cpnd.routing.goals import DEFAULT_GOAL, Goal, Quality
-from cpnd.routing.paths import MAX_HOPS, U8, U16, U32, NodeId, Path, edges_of, node_of
+from cpnd.routing.paths import MAX_HOPS, U8, U16, U32, NodeId, Path, node_of, nodes_of
 
 FLOW_BUCKETS = 256
 MAX_PATHS = 8
@@ -82,10 +83,9 @@ class TrafficClass:
 
     def allows(self, path: Path) -> bool:
         """Whether the path keeps clear of all that is avoided. Its own two ends never are."""
-        return not any(node_of(hop) in self.avoid_nodes for hop in path[1:-1]) and not (
-            self.avoid_links
-            and any((node, node_of(hop)) in self.avoid_links for node, hop in edges_of(path))
-        )
+        if self.avoid_nodes and not self.avoid_nodes.isdisjoint(map(node_of, path[1:-1])):
+            return False
+        return not self.avoid_links or self.avoid_links.isdisjoint(pairwise(nodes_of(path)))
 
 
 class Route(NamedTuple):

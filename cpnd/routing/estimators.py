@@ -18,8 +18,6 @@ NOISE_FLOOR = 0.001
 class DelayEstimator:
     """A moving mean. `jitter` is the mean difference between successive samples (RFC 3550)."""
 
-    __slots__ = ("_count", "_last", "_outliers", "_samples", "_swings", "jitter", "mean")
-
     def __init__(self) -> None:
         self.mean = self.jitter = self._last = 0.0
         self._count = self._samples = 0  # since the last step, and in all
@@ -83,8 +81,6 @@ class DelayEstimator:
 class _Change:
     """Page's cumulative sum, with the packets counted since it last stood at zero."""
 
-    __slots__ = ("evidence", "lost", "sent")
-
     def __init__(self) -> None:
         self.evidence = 0.0
         self.sent = self.lost = 0
@@ -102,8 +98,6 @@ class _Change:
 
 class LossEstimator:
     """The share lost since the rate last changed. One loss alone counts for nothing."""
-
-    __slots__ = ("_at", "_fall", "_lost", "_rise", "_sent", "loss")
 
     def __init__(self) -> None:
         self.loss = self._sent = self._lost = self._at = 0.0

@@ -53,7 +53,7 @@ def reverse(path: Sequence[int]) -> Path:
 
 
 def has_loop(path: Sequence[int]) -> bool:
-    return len({hop & NODE_MASK for hop in path}) < len(path)
+    return len(set(nodes_of(path))) < len(path)
 
 
 def loop_free_visits(path: Sequence[int]) -> list[tuple[int, int]]:
@@ -74,4 +74,6 @@ def loop_free_visits(path: Sequence[int]) -> list[tuple[int, int]]:
 
 
 def remove_loops(path: Sequence[int]) -> Path:
-    return tuple(path[reached] for reached, _ in loop_free_visits(path))
+    if not has_loop(path):
+        return tuple(path)
+    return tuple([path[reached] for reached, _ in loop_free_visits(path)])

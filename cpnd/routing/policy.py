@@ -5,8 +5,10 @@ from cpnd.routing.base import Link, Router, TrafficClass
 
 def pinned_nodes(rules: TrafficClass, source: int, destination: int) -> tuple[int, ...]:
     """The class's fixed path, if it has one between these two ends."""
-    ways = (rules.path, rules.path[::-1]) if rules.path else ()
-    return next((way for way in ways if (way[0], way[-1]) == (source, destination)), ())
+    for way in (rules.path, rules.path[::-1]) if rules.path else ():
+        if (way[0], way[-1]) == (source, destination):
+            return way
+    return ()
 
 
 def pinned_peer(router: Router, class_id: int, source: int, destination: int) -> int | None:

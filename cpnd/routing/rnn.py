@@ -4,23 +4,12 @@ from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
-from numpy.typing import NDArray
 
 EXCITATION = 0.375  # every q then starts at 0.5 = (0.25 + 0.375) / (1 + 0.25)
 THRESHOLD_MEMORY = 0.8  # a of equation 3
 MAX_NEURONS = 32  # weights grow with the square of this
 MAX_ITERATIONS = 100
 TOLERANCE = 1e-6
-SETTLING_STEPS = 6
-
-Vector = NDArray[np.float64]
-
-
-def settle(excitatory: Vector, outside: Vector, q: Vector) -> Vector:
-    """Equation 1 with firing rates of 1 and no inhibition, iterated from an earlier state."""
-    for _ in range(SETTLING_STEPS):
-        q = q @ excitatory + outside
-    return np.minimum(q, 1.0)
 
 
 class RandomNeuralNetwork:

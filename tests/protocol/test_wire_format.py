@@ -12,7 +12,7 @@ from cpnd.protocol import messages
 from cpnd.protocol.ciphers import SUITES
 from cpnd.protocol.noise import Initiator
 from cpnd.routing.base import Link, Parcel
-from cpnd.routing.cpn import packets
+from cpnd.routing.cpn import packets, records
 from cpnd.routing.goals import Quality
 from cpnlab.generate import Marking
 from cpnlab.sim import Simulation
@@ -50,7 +50,7 @@ def test_messages(message, encoded):
 
 def test_a_link_report_a_class_and_a_stamped_header():
     link = Link(0x010203, 0x0203, 4e6, True, Quality(1.0, 0.5, 0.25), 2.0, 8e6)
-    assert packets.pack_links([link]).hex() == "010203" + "3c004000380034004800" + "4400"
+    assert records.pack_links([link]).hex() == "010203" + "3c004000380034004800" + "4400"
     assert class_id("123456789") == 0x29B1  # the published check value of this CRC
     header = wire.pack_dumb((1, 0x070002), class_id=3, tag=4, sequence=5)
     assert header == bytes.fromhex("01 01 0003 04 00 01 0001 070002 00000005 00000000")

@@ -119,13 +119,13 @@ def test_the_next_best_path_is_kept_as_a_spare():
 
 
 def test_the_search_for_spares_is_bounded_however_many_routes_there_are(monkeypatch):
-    hops_searched, grow_tree = [], composing.grow_tree
+    hops_searched = []
 
-    def counted(forecast, source, goal, shunned, target=0):
+    def counted(forecast, source, target, shunned, goal):
         hops_searched.append(forecast.pool.size * bool(shunned))
-        return grow_tree(forecast, source, goal, shunned, target)
+        return composing.best_path(forecast, source, target, shunned, goal)
 
-    monkeypatch.setattr(composing, "grow_tree", counted)
+    monkeypatch.setattr("cpnd.routing.cpn.finder.best_path", counted)
     leaves = [f"x{i}" for i in range(100)]
     simulation = Simulation(network([("a", "hub", 5), *(("hub", leaf, 5) for leaf in leaves)]))
     for leaf in leaves:

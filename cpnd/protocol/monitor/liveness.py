@@ -78,4 +78,4 @@ class Liveness:
         least, most = k.MISSES
         needed = min(max(math.log(k.FALSE_ALARMS, fails) if fails > 0 else 0, least), most)
         # Counting pings, and not only time, also rides out a stall of this node's own.
-        return sum(sent_at + self.round_trip_s < now for sent_at, _ in self._questions) >= needed
+        return sum([at + self.round_trip_s < now for at, _ in self._questions]) >= needed

@@ -6,7 +6,7 @@ from cpnd.engine.interface import LinkModel
 from cpnd.engine.wire import signed32
 from cpnd.protocol.monitor import constants as k
 from cpnd.routing.estimators import DelayEstimator, LossEstimator
-from cpnd.routing.goals import Quality
+from cpnd.routing.goals import Quality, make_quality
 
 
 class _Tally:
@@ -56,7 +56,7 @@ class LinkMeter:
 
     def quality(self) -> Quality:
         loss = max(self._frames.estimator.loss, self._packets.estimator.loss)
-        return Quality(self.delay.mean, self.delay.jitter, loss)
+        return make_quality(self.delay.mean, self.delay.jitter, loss, 1)
 
     def add_round_trip(
         self, round_trip_us: int, reading: int, own_queue_ms: float, urgent: bool, now: float

@@ -19,6 +19,7 @@ from cpnd.routing.cpn.packets import Ack, Flood, Notice, Report, Smart
 from cpnd.routing.cpn.parameters import CpnParameters
 from cpnd.routing.cpn.pool import HopPool
 from cpnd.routing.cpn.prober import Prober
+from cpnd.routing.cpn.records import unpack_links
 from cpnd.routing.cpn.relay import Relay
 from cpnd.routing.ga import GaPort
 from cpnd.routing.naming import Selection, path_names
@@ -120,7 +121,7 @@ class Cpn(Relay):
 
     def _on_report(self, node: int, report: Report) -> None:
         self._pool.absorb(node, report)
-        if record := next(packets.unpack_links(report.links), None):  # a notice is about one link
+        for record in unpack_links(report.links)[:1]:  # a notice is about one link
             self._react(node, record.hop)
 
     def _react(self, node: int, hop: int) -> None:

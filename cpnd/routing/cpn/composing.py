@@ -2,8 +2,6 @@
 
 import heapq
 import math
-from collections.abc import Mapping
-from typing import NamedTuple
 
 from cpnd.routing.base import RELAYS_NEVER
 from cpnd.routing.cpn.decision import Forecast
@@ -15,13 +13,13 @@ from cpnd.routing.policy import pinned_nodes
 TIE_BREAK = 1e-6  # among equals, the least delay and then the fewest hops win
 SHARED_LINK, SHARED_NODE = 100, 1  # any number of shared nodes is better than one shared link
 
-Shunned = Mapping[int | Edge, int]
+Shunned = dict[int | Edge, int]
 """Nodes and links to use as little as can be, whatever the goal says, each with its weight."""
 
 
-class Reach(NamedTuple):
-    cost: float
-    path: Path
+class Reach:
+    def __init__(self, cost: float, path: Path) -> None:
+        self.cost, self.path = cost, path
 
 
 Tree = dict[int, Reach]
@@ -31,7 +29,8 @@ def kept_apart(*paths: Path) -> dict[int | Edge, int]:
     """What to shun, so as to share no link with these paths and, if that can be, no node."""
     apart: dict[int | Edge, int] = {}
     for path in paths:
-        apart |= dict.fromkeys(nodes_of(path)[1:-1], SHARED_NODE)
+        for node in nodes_of(path)[1:-1]:
+            apart[node] = SHARED_NODE
         for node, hop in edges_of(path):
             apart[node, hop] = apart[hop & NODE_MASK, hop_back(node, hop)] = SHARED_LINK
     return apart
@@ -40,16 +39,21 @@ def kept_apart(*paths: Path) -> dict[int | Edge, int]:
 def same_uplinks(pool: HopPool, paths: list[Path]) -> dict[int | Edge, int]:
     """Where an end has parallel links, those of one number are likely to share a line."""
     shared: dict[int | Edge, int] = {}
-    for end, taken in (each for p in paths for each in ((p[0], p[1]), (p[-1] & NODE_MASK, p[-1]))):
-        if max(hops := pool.entries.get(end, {}), default=0) > NODE_MASK:
-            for hop in (hop for hop in hops if hop ^ taken <= NODE_MASK):
-                shared[end, hop] = shared[hop & NODE_MASK, hop_back(end, hop)] = SHARED_NODE
+    for path in paths:
+        for end, taken in (path[0], path[1]), (path[-1] & NODE_MASK, path[-1]):
+            hops = pool.entries.get(end)
+            if hops and max(hops) > NODE_MASK:
+                for hop in [hop for hop in hops if hop ^ taken <= NODE_MASK]:
+                    shared[end, hop] = shared[hop & NODE_MASK, hop_back(end, hop)] = SHARED_NODE
     return shared
 
 
 def overlap(path: Path, shunned: Shunned) -> int:
-    edges = edges_of(path) if shunned else ()
-    return sum([shunned.get(edge, 0) + shunned.get(edge[0], 0) for edge in edges])
+    weight = 0
+    if shunned:
+        for edge in edges_of(path):
+            weight += shunned.get(edge, 0) + shunned.get(edge[0], 0)
+    return weight
 
 
 def best_path(forecast: Forecast, source: int, target: int, shunned: Shunned, goal: Goal) -> Path:

@@ -2,7 +2,6 @@
 
 import math
 from collections import deque
-from dataclasses import dataclass, field
 from typing import Any
 
 from cpnd.routing.base import Route, Router, Timer, Usage
@@ -14,31 +13,26 @@ from cpnd.routing.tables import LruTable
 OVERHEAD_BYTES = 100  # both layers, a short route, and the outer headers
 
 
-@dataclass(slots=True, eq=False)
 class Candidate:
     """A path, and what probes have shown of it."""
 
-    path: Path
-    found_by: str
-    tag: int = 0  # given when it first carries data
-    sent: int = 0  # data packets with that tag
-    pps: float = 0.0
-    probed_at: float = -math.inf
-    answered_at: float = -math.inf
-    unanswered: int = 0
-    asking_since: float = math.inf
-    counts: tuple[int, int] | None = None  # packets sent and received, when this window began
-    leak: float = 0.0  # the share that went missing unexplained, in the last window
+    def __init__(self, path: Path, found_by: str) -> None:
+        self.path, self.found_by = path, found_by
+        self.tag = 0  # given when it first carries data
+        self.sent, self.pps = 0, 0.0  # data packets with that tag
+        self.probed_at = self.answered_at = -math.inf
+        self.unanswered, self.asking_since = 0, math.inf
+        self.counts: tuple[int, int] | None = None  # sent and received, when this window began
+        self.leak = 0.0  # the share that went missing unexplained, in the last window
 
 
-@dataclass(slots=True, eq=False)
 class Lane:
     """Flows on one path. The first lane carries every flow that no other lane claims."""
 
-    way: Candidate
-    regret: Regret
-    buckets: set[int] = field(default_factory=set)
-    rate_bps: float = 0.0
+    def __init__(self, way: Candidate, regret: Regret) -> None:
+        self.way, self.regret = way, regret
+        self.buckets: set[int] = set()
+        self.rate_bps = 0.0
 
     @property
     def path(self) -> Path:
@@ -95,7 +89,7 @@ class Connection:
             if grown := total - old.bucket_bytes.get(bucket, 0):
                 rates[bucket] = rates.get(bucket, 0.0) + scale * grown
         self.bucket_bps = rates
-        self.is_heavy = sum(bps if bps > k.LIGHT_BPS else -bps for bps in rates.values()) > 0
+        self.is_heavy = sum([bps if bps > k.LIGHT_BPS else -bps for bps in rates.values()]) > 0
         for lane in self.lanes:
             lane.rate_bps = sum(self.flows_on(lane).values())
 
@@ -103,8 +97,12 @@ class Connection:
         """The rate of each bucket that the lane carries."""
         if lane.buckets:
             return {b: bps for b, bps in self.bucket_bps.items() if b in lane.buckets}
-        claimed = set().union(*(each.buckets for each in self.lanes))
+        claimed = self.claimed()
         return {b: bps for b, bps in self.bucket_bps.items() if b not in claimed}
+
+    def claimed(self) -> set[int]:
+        """The buckets that do not simply follow the first lane."""
+        return {bucket for lane in self.lanes for bucket in lane.buckets}
 
     def ways(self) -> list[Candidate]:
         return [lane.way for lane in self.lanes] + self.spares
@@ -120,8 +118,11 @@ class Connection:
         return self.route.protected and not self.route.duplicate and len(self.in_use()) > 1
 
     def candidate(self, path: Path, found_by: str = "") -> Candidate:
-        found = next((way for way in self.ways() if way.path == path), self.candidates.get(path))
-        self.candidates[path] = found = found or Candidate(path, found_by or self.origin_of(path))
+        in_use = [way for way in self.ways() if way.path == path]
+        found = in_use[0] if in_use else self.candidates.get(path)
+        if found is None:
+            found = Candidate(path, found_by or self.origin_of(path))
+        self.candidates[path] = found
         return found
 
     def origin_of(self, path: Path) -> str:
@@ -129,5 +130,7 @@ class Connection:
 
     def suspicion(self, now: float) -> dict[int, float]:
         """The share of packets that each relay is thought to drop."""
-        levels = ((node, each.level(now)) for node, each in self.suspects.items())
+        if not self.suspects:
+            return {}
+        levels = [(node, each.level(now)) for node, each in self.suspects.items()]
         return {node: level for node, level in levels if level > k.LEAST_ERROR[2] / 10}

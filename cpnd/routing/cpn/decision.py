@@ -8,7 +8,6 @@
 
 import math
 from collections.abc import Collection
-from dataclasses import dataclass
 from typing import NamedTuple
 
 from cpnd.routing.base import TrafficClass
@@ -121,11 +120,13 @@ class Forecast:
 
     def backlog(self, path: Path, hold_s: float) -> float:
         """What it costs that packets held for this long then meet the path all at once."""
-        capacities = (entry.record.capacity_bps for _, entry in self.pool.steps(path))
-        capacity, outlook = min(filter(None, capacities), default=0.0), self.path(path)
-        if not (capacity and outlook and hold_s > 0):
+        capacities = [
+            entry.capacity_bps for _, entry in self.pool.steps(path) if entry.capacity_bps
+        ]
+        outlook = self.path(path) if capacities and hold_s > 0 else None
+        if not outlook:
             return 0.0
-        quality, queue_ms = outlook.quality, 1000 * hold_s * self.moving_bps / capacity
+        quality, queue_ms = outlook.quality, 1000 * hold_s * self.moving_bps / min(capacities)
         goal = self.rules.goal
         return goal(quality._replace(delay_ms=quality.delay_ms + queue_ms)) - goal(quality)
 
@@ -156,19 +157,16 @@ class Fading:
         self._level, self._at = max(level, self.level(now)), now
 
 
-@dataclass(slots=True)
 class Regret:
     """Whether one lane of traffic should leave its path."""
 
-    letdown: Fading  # in the goal's unit; a connection's lanes share it
-    since: float
-    promise: tuple[list[Edge], float, float] | None = None  # old links; new ones' cost; the saving
-    is_guess: bool = False  # it took this path for want of another, so may soon move for nothing
-    total_s: float = 0.0
-    price_s: float = 0.0
-    toll_s: float = 0.0
-    gain: float = 0.0
-    _at: float = 0.0
+    def __init__(self, letdown: Fading, since: float, is_guess: bool = False) -> None:
+        self.letdown = letdown  # in the goal's unit; a connection's lanes share it
+        self.since = since
+        self.is_guess = is_guess  # it took this path for want of another, so may move for nothing
+        # The old links, the new ones' cost, and the saving.
+        self.promise: tuple[list[Edge], float, float] | None = None
+        self.total_s = self.price_s = self.toll_s = self.gain = self._at = 0.0
 
     def weigh(
         self,
@@ -205,8 +203,10 @@ class Regret:
     def _gain(
         self, forecast: Forecast, path: Path, rival: Path, margin: float, now: float, backlog: float
     ) -> float:
+        if rival == path:
+            return 0.0
         here, there, goal = forecast.path(path), forecast.path(rival), forecast.rules.goal
-        if rival == path or not here or not there:
+        if not here or not there:
             return 0.0
         if not forecast.spills and 0 < there.overflow >= k.ROOMY * here.overflow > 0:
             return 0.0  # it would only take its queue along
@@ -237,7 +237,9 @@ class Regret:
         if not here or not there:
             return Regret(self.letdown, now, is_guess=True)
         saving = max(0.0, goal(here.quality) - goal(there.quality))
-        return Regret(self.letdown, now, (old := edges_of(path), forecast.cost(rival, old), saving))
+        regret, old = Regret(self.letdown, now), edges_of(path)
+        regret.promise = old, forecast.cost(rival, old), saving
+        return regret
 
     def learn(self, forecast: Forecast, path: Path, now: float) -> None:
         """Trouble that followed the traffic here would follow it anywhere, as its own queue does.

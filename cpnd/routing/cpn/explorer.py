@@ -24,7 +24,7 @@ class Explorer:
         if router.now < connection.next_search_at or not self._floods.take(router.now):
             return
         first_s, eager_s, longest_s = k.RETRY_S
-        growth = 2 ** min(tries, 8)
+        growth = 1 << min(tries, 8)
         wait_s = min(eager_s if tries < k.EAGER_SEARCHES else longest_s, first_s * growth)
         connection.next_search_at, connection.searches = router.now + wait_s, tries + 1
         router.count("searches")
@@ -55,7 +55,7 @@ class Explorer:
                 connection.smart_credit -= parameters.smart_pps * k.SILENCE_S  # look again later
                 return
             nodes = nodes_of((router.id, *plan)) if plan else []
-            connection.link_credit -= sum(map(pool.links_woken_at, nodes))
+            connection.link_credit -= sum([pool.links_woken_at(node) for node in nodes])
             if not plan or router.random.random() < parameters.explore_percent / 100:
                 self._send(connection, (), reach)
             else:
@@ -65,9 +65,9 @@ class Explorer:
     def _plan(self, connection: Connection, max_hops: int) -> Path:
         finder, path = self._finder, connection.lanes[0].path
         forecast, ends = finder.forecast(connection), (self._router.id, connection.destination)
-        if not self._pool.along(path) or pinned_nodes(forecast.rules, *ends):
+        if not self._pool.steps(path) or pinned_nodes(forecast.rules, *ends):
             return ()
-        out, back = (finder.tree(forecast, end) for end in ends)
+        out, back = finder.tree(forecast, ends[0]), finder.tree(forecast, ends[1])
         scout = Scout(forecast, path, out, back, self._router.now)
         return scout.plan(max_hops, connection.link_credit)
 

@@ -1,7 +1,6 @@
 """Finds a connection's best path and its spares, sharing one search where it can."""
 
 import math
-from collections.abc import Callable
 from functools import partial
 
 from cpnd.routing.base import RELAYS_NEVER
@@ -50,25 +49,31 @@ class Finder:
             connection.route.protected and connection.is_heavy,
         )
 
-    def _cached(self, key: object, search: Callable[[], Tree], steady: bool, rough: bool) -> Tree:
-        """A `steady` result depends on nothing but the pool. A `rough` one may be old, or empty."""
+    def _kept(self, key: object, steady: bool, rough: bool) -> Tree | None:
+        """An earlier search's result, or None if it is time to search again.
+
+        A `steady` result depends on nothing but the pool. A `rough` one may be old, or empty.
+        """
         pool, now = self.pool, self.router.now
-        version, shape, at, result = self._results.get(key, (-1, -1, -math.inf, {}))
+        version, shape, at, result = self._results.get(key) or (-1, -1, -math.inf, {})
         interval_s = max(k.TICK_S, pool.size / k.HOPS_SEARCHED_A_SECOND)
         is_due = now - at >= interval_s * (k.SPARE_SLOWDOWN if rough else 1)
         is_stale = shape != pool.shape or (is_due and not (steady and version == pool.version))
-        if is_stale and (not rough or self._rough_hops.take(now, pool.size)):
-            result = search()
-            self._results[key] = (pool.version, pool.shape, now, result)
+        return None if is_stale and (not rough or self._rough_hops.take(now, pool.size)) else result
+
+    def _keep(self, key: object, result: Tree) -> Tree:
+        self._results[key] = (self.pool.version, self.pool.shape, self.router.now, result)
         return result
 
     def tree(self, forecast: Forecast, root: int, hopeful: bool = False) -> Tree:
         """The best paths from a node by the goal alone, for traffic too light to matter."""
         rules, bits = forecast.rules, forecast.packet_bits
-        plain = Forecast(self.pool, rules, bits, hopeful=hopeful, root=root)
-        search = partial(grow_tree, plain, root, rules.goal, {})
-        rough = hopeful or root != self.router.id
-        return self._cached((rules.id, root, bits, hopeful), search, True, rough)
+        key = (rules.id, root, bits, hopeful)
+        tree = self._kept(key, True, hopeful or root != self.router.id)
+        if tree is None:
+            plain = Forecast(self.pool, rules, bits, hopeful=hopeful, root=root)
+            tree = self._keep(key, grow_tree(plain, root, rules.goal, {}))
+        return tree
 
     def permits(self, connection: Connection, path: Path) -> bool:
         rules = self.router.classes[connection.class_id]
@@ -85,10 +90,17 @@ class Finder:
         else:
             paths = list(connection.candidates)
         paths += connection.proposals + [way.path for way in connection.ways()]
-        paths = [p for p in dict.fromkeys(paths) if self.pool.along(p)]
+        paths = [path for path in dict.fromkeys(paths) if self.pool.steps(path)]
         if len(paths) > 1:
-            paths.sort(key=lambda p: (overlap(p, shunned), round(forecast.cost(p), 6), len(p)))
-        return next((path for path in paths if self.permits(connection, path)), ())
+            ranks = [
+                (overlap(path, shunned), round(forecast.cost(path), 6), len(path), turn)
+                for turn, path in enumerate(paths)
+            ]
+            paths = [paths[rank[-1]] for rank in sorted(ranks)]
+        for path in paths:
+            if self.permits(connection, path):
+                return path
+        return ()
 
     def _compose(self, target: int, forecast: Forecast, shunned: Shunned) -> list[Path]:
         source, rules = self.router.id, forecast.rules
@@ -98,19 +110,21 @@ class Finder:
             is_clear = outlook and not outlook.overflow and strain(outlook[0], rules.limits) <= 1
             if is_clear and forecast.suspicion.keys().isdisjoint(nodes_of(reach.path)):
                 return [reach.path]
+        size = round(4 * math.log1p(forecast.moving_bps))
+        key = (rules.id, target, size, forecast.carrying, *shunned, *forecast.suspicion)
+        found = self._kept(key, not forecast.moving_bps and not forecast.suspicion, bool(shunned))
+        if found is None:
+            found = self._keep(key, self._search(target, forecast, shunned))
+        return [reach.path for reach in found.values()]
+
+    def _search(self, target: int, forecast: Forecast, shunned: Shunned) -> Tree:
+        rules = forecast.rules
         goals = [rules.goal]
         if rules.limits:  # neither search is exact, but the second meets any single limit
             priced = partial(expected_cost, rules.goal, rules.limits)
             goals = [priced, partial(strain, limits=rules.limits)]
-
-        def search() -> Tree:
-            paths = (best_path(forecast, source, target, shunned, goal) for goal in goals)
-            return {turn: Reach(0.0, path) for turn, path in enumerate(paths)}
-
-        size = round(4 * math.log1p(forecast.moving_bps))
-        key = (rules.id, target, size, forecast.carrying, *shunned, *forecast.suspicion)
-        steady = not forecast.moving_bps and not forecast.suspicion
-        return [reach.path for reach in self._cached(key, search, steady, bool(shunned)).values()]
+        paths = [best_path(forecast, self.router.id, target, shunned, goal) for goal in goals]
+        return {turn: Reach(0.0, path) for turn, path in enumerate(paths)}
 
     def spares(self, connection: Connection) -> list[Path]:
         """The next best path that shares least with the one in use; then, while the traffic fills
@@ -118,7 +132,7 @@ class Finder:
         pool, forecast, lane = self.pool, self.forecast(connection), connection.lanes[0]
         paths, room_bps = [lane.path], 0.0
         while len(paths) <= k.MAX_SPARES:
-            room_bps += min((e.room_bps for _, e in pool.steps(paths[-1])), default=0.0)
+            room_bps += pool.room_bps(paths[-1])
             has_room = lane.rate_bps < room_bps / 2 and not connection.is_spilling()
             if len(paths) > 1 and (has_room or not connection.route.protected):
                 break
@@ -126,15 +140,21 @@ class Finder:
             path = self.best(connection, forecast, apart)
             for way in connection.spares[len(paths) - 1 : len(paths)]:
                 # A change of spare gains next to nothing, so the present one stays if it can.
+                if way.path == path:
+                    break
                 is_near = forecast.cost(way.path) < (1 + k.NEAR_ROUTE) * forecast.cost(path)
                 is_apart = overlap(way.path, apart) <= overlap(path, apart)
                 if is_near and is_apart and self.permits(connection, way.path):
                     path = way.path
-            tightest = (min(pool.steps(p), key=lambda step: step[1].room_bps)[0] for p in paths)
-            if not path or path in paths or (paths[1:] and set(tightest) & set(edges_of(path))):
+            if not path or path in paths or (paths[1:] and self._share_tightest(paths, path)):
                 break
             paths.append(path)
         return paths[1:]
+
+    def _share_tightest(self, paths: list[Path], path: Path) -> bool:
+        """Whether `path` takes the tightest link of any of `paths`."""
+        tightest = {min(self.pool.steps(p), key=lambda step: step[1].room_bps)[0] for p in paths}
+        return not tightest.isdisjoint(edges_of(path))
 
     def disjoint_pair(self, connection: Connection, best: Path) -> tuple[Path, Path] | None:
         """The best path can block every second one. Leaving out one of its links frees them."""

@@ -45,7 +45,7 @@ class Lanes:
         router, finder = self._router, self._finder
         for lane in list(connection.lanes):
             is_allowed = finder.permits(connection, lane.path) and lane.path[1] in router.links
-            if self._pool.along(lane.path) and is_allowed:
+            if self._pool.steps(lane.path) and is_allowed:
                 connection.worked_at = router.now
                 continue
             cause = "the class's rules changed"
@@ -72,7 +72,7 @@ class Lanes:
         """Apply the rule to each lane. Returns how soon that should be done again."""
         wait_s = math.inf
         for lane in list(connection.lanes):
-            if not connection.held and lane in connection.lanes and self._pool.along(lane.path):
+            if not connection.held and lane in connection.lanes and self._pool.steps(lane.path):
                 wait_s = min(wait_s, self._review_lane(connection, lane))
         self.install(connection)
         log_limits(self._router, connection, self._pool.quality(connection.lanes[0].path))
@@ -92,7 +92,7 @@ class Lanes:
         # The rival must show that it works, and its figures must be new.
         way = connection.candidate(rival)
         self._prober.ask(connection, way, k.TICK_S)
-        seen_at = min(way.answered_at, *(entry.at for _, entry in self._pool.steps(rival)))
+        seen_at = min([way.answered_at] + [entry.at for _, entry in self._pool.steps(rival)])
         if wait_s or now - seen_at > k.FRESH_S or now - way.answered_at > k.SILENCE_S:
             return wait_s or k.TICK_S / 4
         self._move(connection, lane, move, cause_of(forecast, lane.path, rival))
@@ -100,20 +100,23 @@ class Lanes:
 
     def _find_rival(self, connection: Connection, lane: Lane) -> Move:
         """For all the lane's flows or, where no path has room for them, for some."""
-        finder, flows = self._finder, connection.flows_on(lane)
+        finder = self._finder
         forecast = finder.forecast(connection, lane.rate_bps, lane.path)
         if connection.route.duplicate and connection.spares:
             second = connection.spares[0].path
             rival = finder.best(connection, forecast, kept_apart(second))
-            return forecast, min(rival, second, key=forecast.cost), set()
+            is_second_better = forecast.cost(second) < forecast.cost(rival)
+            return forecast, second if is_second_better else rival, set()
         rival = finder.best(connection, forecast, {})
+        flows = connection.flows_on(lane)
+        if forecast.spills or len(flows) < 2 or len(connection.lanes) >= MAX_PATHS:
+            return forecast, rival, set()
         here, there = forecast.path(lane.path), forecast.path(rival)
-        may_split = not forecast.spills and len(flows) > 1 and len(connection.lanes) < MAX_PATHS
-        if may_split and here and there and here.overflow and there.overflow:
+        if here and there and here.overflow and there.overflow:
             excess_bps = lane.rate_bps * min(0.5, 1 - k.ROOMY / k.FULL / (1 + here.overflow))
             for share in (1, 0.5, 0):
                 buckets = _pick(flows, share * excess_bps)
-                part = finder.forecast(connection, sum(flows[b] for b in buckets), lane.path)
+                part = finder.forecast(connection, sum([flows[b] for b in buckets]), lane.path)
                 path = finder.best(connection, part, {})
                 if (outlook := part.path(path)) and outlook.overflow < here.overflow / 2:
                     return part, path, buckets
@@ -122,8 +125,7 @@ class Lanes:
     def _move(self, connection: Connection, lane: Lane, move: Move, cause: str) -> None:
         forecast, path, some = move
         router, lanes, old = self._router, connection.lanes, lane.path
-        claimed = set().union(*(each.buckets for each in lanes))
-        buckets = some or lane.buckets or set(range(FLOW_BUCKETS)) - claimed
+        buckets = some or lane.buckets or set(range(FLOW_BUCKETS)) - connection.claimed()
         rate_bps = forecast.moving_bps if some else lane.rate_bps
         regret = lane.regret.after_move(forecast, old, path, router.now)
         target = next((each for each in lanes if each.path == path), None)
@@ -156,9 +158,9 @@ class Lanes:
         if not (here := forecast.path(old)) or connection.pps < 2:
             return 0.0
         lead_ms = here.quality.delay_ms + 3 * here.quality.jitter_ms
-        lead_ms -= sum(entry.record.base_delay_ms for _, entry in self._pool.steps(new))
+        lead_ms -= sum([entry.record.base_delay_ms for _, entry in self._pool.steps(new)])
         # A growing queue is ahead of its reports. On a link with room, it may have doubled.
-        queue_s = sum(entry.queue_ms for _, entry in self._pool.steps(old)) / 1000
+        queue_s = sum([entry.queue_ms for _, entry in self._pool.steps(old)]) / 1000
         growth_s = k.TICK_S / 2 if here.overflow else min(k.TICK_S / 2, queue_s)
         return min(k.SILENCE_S, lead_ms / 1000 + growth_s)
 
@@ -173,32 +175,33 @@ class Lanes:
         """Bring the spares up to date, and tell the forwarder if anything has changed."""
         pool, lanes, rules = self._pool, connection.lanes, self._router.classes[connection.class_id]
         first = lanes[0].path if lanes else ()
-        if not lanes or (connection.route.paths[:1] == (first,) and not pool.along(first)):
+        if not lanes or (connection.route.paths[:1] == (first,) and not pool.steps(first)):
             return
         duplicate = rules.copies > 1
         lanes[1:] = [e for e in lanes[1:] if e.buckets and e.rate_bps > 10 and not duplicate]
         protected = pool.is_layered(first) and not connection.held and len(lanes) == 1
         connection.spares = [connection.candidate(p) for p in self._finder.spares(connection)]
-        ways, buckets = [lane.way for lane in lanes], bytearray()
+        ways, buckets = [lane.way for lane in lanes], b""
         forecast = self._finder.forecast(connection)
         if duplicate:
             self._untrap(connection)
             ways = [lanes[0].way]
             ways += [w for w in connection.spares[:1] if self._is_fit(connection, w, forecast)]
-            protected &= all(pool.is_layered(way.path) for way in ways)
+            protected &= pool.is_layered(ways[0].path) and pool.is_layered(ways[-1].path)
         elif protected:
             fit = [w for w in connection.spares if self._is_fit(connection, w, forecast)]
             ways += [way for way in fit if pool.is_layered(way.path)]
         elif len(lanes) > 1 or connection.held:
             claims = {bucket: i for i, lane in enumerate(lanes) for bucket in lane.buckets}
             claims |= dict.fromkeys(connection.held, HOLD)
-            buckets = bytearray(claims.get(bucket, 0) for bucket in range(FLOW_BUCKETS))
-        paths, tags = tuple(w.path for w in ways), tuple(self._tag(connection, w) for w in ways)
-        qualities = map(pool.quality, paths if protected else ())
-        delays_ms = tuple(float(round(each.delay_ms)) for each in qualities if each)
-        route = Route(paths, tags, bytes(buckets), duplicate, False, protected, delays_ms)
-        if route != connection.route:
-            connection.route = route
+            buckets = bytes([claims.get(bucket, 0) for bucket in range(FLOW_BUCKETS)])
+        paths = tuple([way.path for way in ways])
+        tags = tuple([self._tag(connection, way) for way in ways])
+        qualities = [pool.quality(path) for path in paths if protected]
+        delays_ms = tuple([float(round(each.delay_ms)) for each in qualities if each])
+        fields = (paths, tags, buckets, duplicate, False, protected, delays_ms)
+        if fields != connection.route:
+            connection.route = route = Route(*fields)
             self._router.set_route(connection.destination, connection.class_id, route)
 
     def _is_fit(self, connection: Connection, spare: Candidate, forecast: Forecast) -> bool:
@@ -219,7 +222,7 @@ class Lanes:
         is_trapped = not spares or overlap(spares[0].path, kept_apart(lane.path)) >= SHARED_LINK
         if is_trapped and (pair := self._finder.disjoint_pair(connection, lane.path)):
             log_switch(self._router, connection, lane.path, pair[0], "the copies' paths overlap")
-            lane.way, *connection.spares = map(connection.candidate, pair)
+            lane.way, *connection.spares = [connection.candidate(path) for path in pair]
 
     def _tag(self, connection: Connection, way: Candidate) -> int:
         if way.path not in connection.route.paths or not way.tag:

@@ -5,9 +5,10 @@ from collections.abc import Iterable, Mapping
 
 from cpnd.routing.base import RELAYS_FREELY, Link, Router
 from cpnd.routing.cpn import constants as k
-from cpnd.routing.cpn.packets import MAX_REPORTED_LINKS, Record, Report, record_of, unpack_links
+from cpnd.routing.cpn.packets import MAX_REPORTED_LINKS, Report
+from cpnd.routing.cpn.records import Record, record_of, unpack_links
 from cpnd.routing.goals import Quality, in_series
-from cpnd.routing.paths import NODE_MASK, Edge, Path, edges_of, hop_back
+from cpnd.routing.paths import NODE_MASK, Edge, Path, edges_of, hop_back, nodes_of
 
 MAX_PATHS_KEPT = 4096  # whose entries are remembered
 
@@ -98,9 +99,9 @@ class HopPool:
         router = self.router
         if node == router.id or node not in router.names:
             return
-        listed, relays = set(), iter(report.relays)
+        listed, willing = set(), iter(report.relays)
         for record in unpack_links(report.links):
-            peer_relays = next(relays, RELAYS_FREELY)
+            peer_relays = next(willing, RELAYS_FREELY)
             if record.hop & NODE_MASK in router.names:
                 listed.add(record.hop)
                 self._measure(node, record, report.stamp)
@@ -111,9 +112,11 @@ class HopPool:
         if report.complete:
             for hop, entry in list(self.entries.get(node, {}).items()):
                 if hop not in listed and entry.record.up:
-                    self._measure(node, entry.record._replace(up=False), report.stamp)
+                    self._measure(
+                        node, entry.record.copy(hop, False, entry.record.load_bps), report.stamp
+                    )
         if self.size > k.MAX_HOPS_POOLED + 2 * len(router.links):
-            times = sorted(entry.at for hops in self.entries.values() for entry in hops.values())
+            times = sorted([entry.at for hops in self.entries.values() for entry in hops.values()])
             self.expire(math.nextafter(times[len(times) // 4], math.inf))
 
     def absorb_own(self, link: Link) -> None:
@@ -133,16 +136,17 @@ class HopPool:
 
     def reluctance(self, path: Path) -> int:
         """That of its least willing relay."""
-        return max([self.relays.get(hop & NODE_MASK, 0) for hop in path[1:-1]], default=0)
+        nodes = nodes_of(path[1:-1]) if self.relays else []
+        return max([self.relays.get(node, 0) for node in nodes]) if nodes else 0
 
     def _measure(self, node: int, record: Record, stamp: int) -> None:
         now, peer = self.router.now, record.hop & NODE_MASK
         entry = self.entry(node, record.hop)
         if entry and (stamp - entry.stamp) & 0x80000000 and now - entry.reported_at < k.REORDER_S:
             return
-        if record.quality.loss and record.up:
-            self.loss_seen_at = now
         entry = self._store(node, entry, record)
+        if entry.loss and entry.up:
+            self.loss_seen_at = now
         entry.reported_at, entry.stamp = now, stamp
         entry.others_bps = max(0.0, record.load_bps - self._reported_bps((node, record.hop)))
         if peer != self.router.id:
@@ -151,7 +155,7 @@ class HopPool:
             mirror = self.entry(peer, back)
             is_own = mirror and record.up and now - mirror.reported_at < k.FORGET_S
             if not (mirror and is_own and entry.at - mirror.at < k.FRESH_S):
-                self._store(peer, mirror, record._replace(hop=back, load_bps=0.0)).others_bps = 0.0
+                self._store(peer, mirror, record.copy(back, record.up, 0.0)).others_bps = 0.0
 
     def _store(self, node: int, entry: Entry | None, record: Record) -> Entry:
         now = self.router.now
@@ -212,26 +216,37 @@ class HopPool:
         steps = self._steps_of(path)
         return None if steps is None else [step[1] for step in steps]
 
+    def room_bps(self, path: Path) -> float:
+        """That of its tightest link."""
+        return min([entry.room_bps for _, entry in self.steps(path)] or [0.0])
+
     def is_layered(self, path: Path) -> bool:
-        entries = self.along(path)
-        return bool(entries and all(entry.record.layered for entry in entries))
+        steps = self.steps(path)
+        for _, entry in steps:
+            if not entry.record.layered:
+                return False
+        return bool(steps)
 
     def steps(self, path: Path) -> list[tuple[Edge, Entry]]:
         """Each link of a path with its entry; none if the path is down. Do not change the list."""
         return self._steps_of(path) or []
 
     def quality(self, path: Path) -> Quality | None:
-        entries = self.along(path)
-        return in_series([entry.record.quality for entry in entries]) if entries else None
+        steps = self.steps(path)
+        return in_series([entry.record.quality for _, entry in steps]) if steps else None
 
 
 def _differs(old: Record, new: Record, share: float, noise: float) -> bool:
     """By more than this share, and than `noise` times what a host's scheduler causes."""
-    before, after, least = old.quality, new.quality, k.LEAST_ERROR
+    delay_ms, jitter_ms, loss, _ = old.quality
+    new_delay_ms, new_jitter_ms, new_loss, _ = new.quality
+    least_delay_ms, least_jitter_ms, least_loss = k.LEAST_ERROR
     return (
-        abs(after[0] - before[0]) > share * before[0] + noise * (least[0] + after[1] / 5)
-        or abs(after[1] - before[1]) > 5 * share * before[1] + (1 + noise) * least[1]
-        or abs(after[2] - before[2]) > 5 * share * before[2] + noise * least[2]
+        abs(new_delay_ms - delay_ms)
+        > share * delay_ms + noise * (least_delay_ms + new_jitter_ms / 5)
+        or abs(new_jitter_ms - jitter_ms) > 5 * share * jitter_ms + (1 + noise) * least_jitter_ms
+        or abs(new_loss - loss) > 5 * share * loss + noise * least_loss
         or abs(new.doubt - old.doubt) > 5 * share * old.doubt
-        or (old.backup, not old.capacity_bps) != (new.backup, not new.capacity_bps)
+        or old.backup != new.backup
+        or bool(old.capacity_bps) != bool(new.capacity_bps)
     )

@@ -36,8 +36,8 @@ class Prober:
         for lane in connection.lanes:
             self.ask(connection, lane.way, interval_s)
         for way in connection.spares:
-            is_backup = any(entry.record.backup for _, entry in self._pool.steps(way.path))
-            if not is_backup and not self._pool.reluctance(way.path):
+            backups = [entry for _, entry in self._pool.steps(way.path) if entry.backup]
+            if not backups and not self._pool.reluctance(way.path):
                 slowdown = 1 if connection.route.duplicate else k.SPARE_SLOWDOWN
                 self.ask(connection, way, slowdown * interval_s)
         self._nurse_hope(connection, elapsed_s)
@@ -53,7 +53,7 @@ class Prober:
                     way.probed_at = now
                     router.wake(link)
             return
-        if not self._pool.along(way.path):
+        if not self._pool.steps(way.path):
             way.unanswered, way.asking_since, way.counts = 0, math.inf, None  # no relay's fault
         elif self.is_silent(way):
             self._suspect(connection, way, 1.0)
@@ -104,10 +104,10 @@ class Prober:
         if packets < k.WINDOW_PACKETS or quality is None:
             return
         # A link that is well filled drops from its queue, which its loss does not show.
-        is_full = any(e.record.layered and e.record.load_bps > e.room_bps / 2 for _, e in steps)
-        lost = packets * (quality.loss + sum(entry.record.doubt for _, entry in steps))
+        full = [e for _, e in steps if e.record.layered and e.record.load_bps > e.room_bps / 2]
+        lost = packets * (quality.loss + sum([entry.doubt for _, entry in steps]))
         unexplained = (packets - arrived - 1.5 * lost - 3 * math.sqrt(lost)) / packets
-        leak = unexplained if unexplained > k.LEAK and not is_full else 0.0
+        leak = unexplained if unexplained > k.LEAK and not full else 0.0
         if leak and way.leak:
             self._suspect(connection, way, min(leak, way.leak))
         way.counts, way.leak = (sent, received), leak
@@ -122,7 +122,7 @@ class Prober:
             return
         forecast = finder.forecast(connection)
         hope = finder.tree(forecast, self._router.id, hopeful=True).get(connection.destination)
-        if not hope or any(lane.path == hope.path for lane in connection.lanes):
+        if not hope or hope.path in [lane.path for lane in connection.lanes]:
             return
         to_beat = min(forecast.cost(connection.lanes[0].path), forecast.cost(hope.path))
         forecast.hopeful = True

@@ -6,78 +6,110 @@ route's cost it could move. Spikes pass along the links, so a node that leads to
 The packet goes to the most excited neighbour, whose links then excite nothing more.
 """
 
-import heapq
 import math
 
-import numpy as np
-
 from cpnd.routing.cpn import constants as k
-from cpnd.routing.cpn.composing import Tree
+from cpnd.routing.cpn.composing import Reach, Tree
 from cpnd.routing.cpn.decision import Forecast
 from cpnd.routing.paths import NODE_MASK, Path
-from cpnd.routing.rnn import settle
+
+SETTLING_STEPS = 6
+
+
+class _Neuron:
+    def __init__(self, node: int) -> None:
+        self.node, self.is_visited = node, False
+        self.hops: dict[_Neuron, int] = {}  # that are up, by the neuron that each reaches
+        self.stakes: dict[_Neuron, float] = {}  # of each link; with itself, of those unknown
+        self.weight = 0.0  # of the spikes that come back over any of its hops
+        self.excitation = self.q = self.arriving = 0.0
 
 
 class Scout:
     def __init__(self, forecast: Forecast, path: Path, out: Tree, back: Tree, now: float) -> None:
         """`out` and `back` hold the best paths from the two ends of the `path` in use."""
-        self._pool = pool = forecast.pool
-        rules, cost = forecast.rules, forecast.cost(path)
-        is_only_way = pool.size <= 2 * (len(path) - 1)
-        detours = {node: out[node].cost + back[node].cost for node in out.keys() & back.keys()}
-        allowed = detours.keys() - rules.avoid_nodes - pool.relays.keys()
-        nodes = heapq.nsmallest(k.MAX_SCOUT_NEURONS, allowed, key=lambda n: (detours[n], n))
-        self._nodes = nodes = list(dict.fromkeys([path[0], path[-1] & NODE_MASK, *nodes]))
-        neuron_of = {node: neuron for neuron, node in enumerate(nodes)}
-        self._hops: list[dict[int, int]] = [{} for _ in nodes]  # by the neuron that each reaches
-        stakes = [[0.0] * len(nodes) for _ in nodes]  # of each link; on the diagonal, unknown
-        weights = [[0.0] * len(nodes) for _ in nodes]
-        for i, node in enumerate(nodes):
-            if node not in detours:
+        self._pool, self._rules, self._cost = forecast.pool, forecast.rules, forecast.cost(path)
+        self._out, self._back, self._now = out, back, now
+        self._has_choice = self._pool.size > 2 * (len(path) - 1)
+        self._source, self._destination = _Neuron(path[0]), _Neuron(path[-1] & NODE_MASK)
+        self._neurons = {path[0]: self._source, path[-1] & NODE_MASK: self._destination}
+        self._add_neurons()
+
+    def _add_neurons(self) -> None:
+        pool, avoided, detours = self._pool, self._rules.avoid_nodes, []
+        for node, reach in self._out.items():
+            beyond = self._back.get(node)
+            if beyond is not None and node not in avoided and node not in pool.relays:
+                detours.append((reach.cost + beyond.cost, node))
+        for _, node in sorted(detours)[: k.MAX_SCOUT_NEURONS]:
+            if node not in self._neurons:
+                self._neurons[node] = _Neuron(node)
+        for node, neuron in self._neurons.items():
+            if node in self._out and node in self._back:
+                self._wire(neuron, self._out[node], self._back[node])
+
+    def _wire(self, neuron: _Neuron, reach: Reach, beyond: Reach) -> None:
+        node, pool, cost, rules = neuron.node, self._pool, self._cost, self._rules
+        if neuron is not self._source and node not in pool.visited_at:
+            neuron.stakes[neuron] = k.UNSEEN_STAKE * min(1.0, cost / (reach.cost + beyond.cost))
+        came_by = reach.path[-2] if len(reach.path) > 1 else 0
+        for hop, entry in pool.entries.get(node, {}).items():
+            peer = hop & NODE_MASK
+            other, onward = self._neurons.get(peer), self._back.get(peer)
+            is_barred = entry.backup or (rules.avoid_links and (node, peer) in rules.avoid_links)
+            if other is None or onward is None or is_barred:
                 continue
-            if i and node not in pool.visited_at:
-                stakes[i][i] = k.UNSEEN_STAKE * min(1.0, cost / detours[node])
-            for hop, entry in pool.entries.get(node, {}).items():
-                peer, record = hop & NODE_MASK, entry.record
-                j = neuron_of.get(peer)
-                is_barred = record.backup or (node, peer) in rules.avoid_links
-                if j is None or peer not in back or is_barred:
-                    continue
-                if record.up:
-                    self._hops[i][j] = hop
-                    weights[j][i] = 1.0
-                if is_only_way or j == 0 or i == 1 or out[node].path[-2:-1] == (peer,):
-                    continue  # there is no choice to make, or no route takes it in this direction
-                own = rules.goal(record.quality)
-                slack = max(0.0, out[node].cost + own + back[peer].cost - cost)
-                # A link can win back its own cost at most, but its neighbours may change too.
-                stake = min(1.0, own / cost) * math.exp(-slack / (k.NEAR_ROUTE * cost + own / 2))
-                stake *= pool.chance_of_change(entry, now)
-                stakes[i][j] = stakes[j][i] = max(stakes[i][j], stake)
-        self._stakes, self._weights = np.array(stakes), np.array(weights)
-        self._weights *= k.SPIKES_PASSED / np.maximum(1.0, self._weights.sum(axis=0))
-        self._weights[:, 1] = 0.0  # a packet ends at its destination, so nothing lies beyond
+            if entry.up:
+                neuron.hops[other] = hop
+            is_backward = other is self._source or neuron is self._destination or peer == came_by
+            if is_backward or not self._has_choice:
+                continue
+            own = rules.goal(entry.record.quality)
+            slack = max(0.0, reach.cost + own + onward.cost - cost)
+            # A link can win back its own cost at most, but its neighbours may change too.
+            stake = min(1.0, own / cost) * math.exp(-slack / (k.NEAR_ROUTE * cost + own / 2))
+            stake *= pool.chance_of_change(entry, self._now)
+            neuron.stakes[other] = other.stakes[neuron] = max(neuron.stakes.get(other, 0.0), stake)
+        if neuron is not self._destination:  # where a packet ends, so that nothing lies beyond
+            neuron.weight = k.SPIKES_PASSED / max(1, len(neuron.hops))
 
     def plan(self, max_hops: int, credit: float) -> Path:
         """The hops that gain most, less the price of the links that they wake; past the `credit`,
         most for each link, as a debt holds up later walks. Empty if none is worth its price."""
-        stakes, weights = self._stakes, self._weights
-        excitation, q = stakes.sum(axis=1), np.zeros(len(stakes))
-        scale = (1 - k.SPIKES_PASSED) / max(1e-9, excitation.max())  # no neuron saturates
+        highest = 1e-9
+        for neuron in self._neurons.values():
+            neuron.excitation = sum(neuron.stakes.values())
+            highest = max(highest, neuron.excitation)
+        scale = (1 - k.SPIKES_PASSED) / highest  # no neuron saturates
         walk: list[int] = []
-        visited, here, gain, links, best = set[int](), 0, 0.0, 0, (0.0, 0)
+        here, gain, links, best_worth, best_hops = self._source, 0.0, 0, 0.0, 0
         while True:
-            visited.add(here)
-            gain += excitation[here]
-            links += self._pool.links_woken_at(self._nodes[here])
+            gain += here.excitation
+            links += self._pool.links_woken_at(here.node)
             worth = (gain - k.LOOK_PRICE * links) / max(1.0, links, credit)
-            best = max(best, (worth, -len(walk))) if walk else best
-            excitation -= stakes[here]
-            excitation[here] = weights[here] = weights[:, here] = 0.0
-            choices = [neuron for neuron in self._hops[here] if neuron not in visited]
-            if here == 1 or not choices or len(walk) >= max_hops:
-                return tuple(walk[: -best[1]])
-            q = settle(weights, scale * excitation, q)
-            chosen = max(choices, key=q.__getitem__)
-            walk.append(self._hops[here][chosen])
+            if walk and worth > best_worth:
+                best_worth, best_hops = worth, len(walk)
+            here.is_visited, here.q = True, 0.0
+            for neuron, stake in here.stakes.items():
+                neuron.excitation -= stake
+            choices = [neuron for neuron in here.hops if not neuron.is_visited]
+            if here is self._destination or not choices or len(walk) >= max_hops:
+                return tuple(walk[:best_hops])
+            self._settle(scale)
+            chosen = choices[0]
+            for neuron in choices:
+                if neuron.q > chosen.q:
+                    chosen = neuron
+            walk.append(here.hops[chosen])
             here = chosen
+
+    def _settle(self, scale: float) -> None:
+        """Equation 1 with firing rates of 1 and no inhibition, iterated from the last state."""
+        neurons = [neuron for neuron in self._neurons.values() if not neuron.is_visited]
+        for _ in range(SETTLING_STEPS):
+            for neuron in neurons:
+                neuron.arriving = 0.0
+                for other in neuron.hops:
+                    neuron.arriving += other.q
+            for neuron in neurons:
+                neuron.q = neuron.weight * neuron.arriving + scale * neuron.excitation
