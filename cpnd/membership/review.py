@@ -6,9 +6,9 @@ from typing import NamedTuple
 
 from cpnd.config import Network, NodeConfig, Prefix
 from cpnd.membership.difference import TOP, Change
+from cpnd.membership.exposure import exposures, some, survivors
 
 FIRST_RELEASE = "0.1.0"  # whose nodes do not tell theirs
-MAX_NAMED = 10
 MAX_NEW_SUBNETS = 64  # that are compared with all else
 
 # A node refuses a file with any key that it does not know. These are the first release's.
@@ -36,9 +36,7 @@ class Proposal(NamedTuple):
     attached: Mapping[int, list[str]]  # by id, the networks that a node is attached to
 
     def survivors(self) -> Iterator[tuple[NodeConfig, NodeConfig]]:
-        """Each node that stays, before and after."""
-        by_key = {node.public_key: node for node in self.new.nodes}
-        return ((n, by_key[n.public_key]) for n in self.old.nodes if n.public_key in by_key)
+        return survivors(self.old, self.new)
 
 
 class Finding(NamedTuple):
@@ -48,12 +46,6 @@ class Finding(NamedTuple):
 
 def review(proposal: Proposal) -> list[Finding]:
     return [finding for check in CHECKS for finding in check(proposal)]
-
-
-def some(names: Iterable[str]) -> str:
-    listed = list(names)
-    rest = len(listed) - MAX_NAMED
-    return ", ".join(listed[:MAX_NAMED]) + f" and {rest} more" * (rest > 0)
 
 
 def _cut_off(proposal: Proposal) -> Iterator[Finding]:
@@ -99,50 +91,32 @@ def _readmitted(proposal: Proposal) -> Iterator[Finding]:
             yield Finding(f"{node.name} was removed, and this lets it back in", True)
 
 
-def _exits(proposal: Proposal) -> Iterator[Finding]:
+def _exposed(proposal: Proposal) -> Iterator[Finding]:
+    return (Finding(text, True) for text in exposures(proposal.old, proposal.new))
+
+
+def _stopped(proposal: Proposal) -> Iterator[Finding]:
+    """Traffic that will have no way left."""
+    old, new = proposal.old, proposal.new
+
     def has_exit(network: Network, node: NodeConfig) -> bool:
         return any(not network.node(name).is_stand_in for name in node.use_exit)
 
     for before, after in proposal.survivors():
-        if before.use_exit and not after.use_exit:
-            yield Finding(f"{after.name} loses its exit, and goes to the Internet directly", True)
-        elif before.use_exit and after.exit_fallback and not before.exit_fallback:
-            yield Finding(
-                f"{after.name} goes to the Internet directly while its exit is down", True
-            )
-        elif has_exit(proposal.old, before) and not has_exit(proposal.new, after):
+        if before.prefixes and not after.prefixes:
+            yield Finding(f"{after.name} is cut off: it has no address left", True)
+        if after.use_exit and has_exit(old, before) and not has_exit(new, after):
             fate = "falls back to its own line" if after.exit_fallback else "the Internet"
             remedy = f"`cpnctl set {after.name} use_exit=NAME` gives it another"
             yield Finding(f"{after.name} loses its only exit, and {fate}; {remedy}", True)
-
-
-def _confined_classes(proposal: Proposal) -> Iterator[Finding]:
-    old, new = proposal.old, proposal.new
-    classes, kept = (
-        {each.name: each for each in new.classes},
-        {n.id for n, _ in proposal.survivors()},
-    )
-
-    def avoided(network: Network, name: str) -> set[frozenset[int | None]]:
-        rule = next((each for each in network.classes if each.name == name), None)
-        places = [*([node] for node in rule.avoid_nodes), *rule.avoid_links] if rule else []
-        return {frozenset(network.node(node).id for node in place) for place in places}
-
-    for before in old.classes:
-        path = classes[before.name].path if before.name in classes else ()
-        if before.path and not path:
-            yield Finding(f"class {before.name} loses its fixed path, and may take any", True)
-        if any(place <= kept for place in avoided(old, before.name) - avoided(new, before.name)):
-            yield Finding(f"class {before.name} may take a way that it has avoided", True)
-        if any(new.node(name).is_stand_in and not old.find(name) for name in path):
+    for each in new.classes:
+        if any(new.node(name).is_stand_in and not old.find(name) for name in each.path):
             cause = "its traffic stops until the file gives it another"
-            yield Finding(f"class {before.name} loses a node of its fixed path; {cause}", True)
+            yield Finding(f"class {each.name} loses a node of its fixed path; {cause}", True)
 
 
-def _subnets(proposal: Proposal) -> Iterator[Finding]:
+def _overlaps(proposal: Proposal) -> Iterator[Finding]:
     old, new = ({p: n.name for n in each.nodes for p in n.subnets} for each in proposal[:2])
-    if gone := [prefix for prefix in old if prefix not in new]:
-        yield Finding(f"traffic for {some(gone)} will follow each host's own routes, in clear")
     added = [ip_network(p) for p in new if p not in old and not p.endswith("/0")][:MAX_NEW_SUBNETS]
     others = [*_other_prefixes(proposal)] if added else []
     for subnet in added:
@@ -166,11 +140,6 @@ def _other_prefixes(proposal: Proposal) -> Iterator[tuple[Prefix, str, str]]:
             yield ip_network(text), node.name, f"a subnet of {node.name}"
         for text in proposal.attached.get(node.id or 0, ()):
             yield ip_network(text), node.name, f"a network that {node.name} is attached to"
-
-
-def _last_rule(proposal: Proposal) -> Iterator[Finding]:
-    if proposal.old.rules and not proposal.new.rules:
-        yield Finding("with no [[allow]] left, every member reaches every other", True)
 
 
 def _devices(proposal: Proposal) -> Iterator[Finding]:
@@ -216,10 +185,9 @@ def _outdated_nodes(proposal: Proposal) -> Iterator[Finding]:
 CHECKS: list[Callable[[Proposal], Iterator[Finding]]] = [
     _cut_off,
     _readmitted,
-    _exits,
-    _confined_classes,
-    _subnets,
-    _last_rule,
+    _exposed,
+    _stopped,
+    _overlaps,
     _devices,
     _outdated_nodes,
 ]

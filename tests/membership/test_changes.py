@@ -117,6 +117,21 @@ def test_a_new_subnet_names_what_it_overlaps(site, london, laptop):
     assert "overlaps 192.168.1.0/24 (a network that laptop is attached to)" in ran.err
 
 
+def test_withdrawing_a_subnet_needs_yes_by_every_command(london):
+    london.do("set", "paris", "subnets=172.20.0.0/16")
+    copy = london.edited(lambda text: text.replace("172.20.0.0/16", "172.20.0.0/17"))
+    for command in (
+        ("set", "paris", "subnets="),
+        ("remove", "paris"),
+        ("publish", copy),
+        ("rollback",),
+    ):
+        ran = london.attempt(*command)
+        assert ran.code == 1 and "in clear" in ran.err and "--yes" in ran.err
+    london.do("rollback", "--yes")
+    assert "172.20." not in london.text()
+
+
 def test_classes_match_what_they_say(london, paris, tmp_path):
     classes = '[[class]]\nname = "none"\ndscp = []\n[[class]]\nname = "calls"\ngoal = "jitter"\n'
     ran = london.attempt("publish", london.edited(lambda text: f"{text}\n{classes}dscp = 46\n"))

@@ -20,10 +20,10 @@ from cpnd.files import InputError
 from cpnd.keys import encode_key, public_key
 from cpnd.membership.document import File, Values
 from cpnd.membership.editing import with_nodes, with_settings, without_nodes
+from cpnd.membership.exposure import some
 from cpnd.membership.letters import Correspondent
 from cpnd.membership.messages import Have, Join, Refusal, Welcome
 from cpnd.membership.places import Places
-from cpnd.membership.review import some
 from cpnd.membership.tokens import SECRET_BYTES, Token, parse_token
 from cpnd.routing.base import Message
 
@@ -257,7 +257,9 @@ class Admission:
                 continue
             missed_since = {i: missed_since.get(i, began) for i in allowed if i not in present}
             if overdue := {i for i, since in missed_since.items() if began - since >= allowed[i]}:
-                await self._expel({node.public_key for node in others if node.id in overdue})
+                # Without a gateway, its subnets' traffic would leave in clear. That takes --yes.
+                gone = (node for node in others if node.id in overdue and not node.subnets)
+                await self._expel({node.public_key for node in gone})
         self._is_sweeping = False
 
     async def _expel(self, keys: set[str | None]) -> None:

@@ -18,8 +18,9 @@ from cpnd.files.tables import fold_key
 from cpnd.membership.difference import changes, describe, pairs, tables_of
 from cpnd.membership.document import File, Values
 from cpnd.membership.editing import with_settings, without_nodes
+from cpnd.membership.exposure import some
 from cpnd.membership.merging import merge
-from cpnd.membership.review import Finding, some
+from cpnd.membership.review import Finding
 from cpnd.membership.versions import Version
 
 MAX_SEARCHED_BYTES = 2 << 20  # of earlier versions, for what a file without its first line undoes

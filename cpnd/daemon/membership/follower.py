@@ -21,10 +21,10 @@ from cpnd.files import InputError
 from cpnd.keys import encode_key, public_key
 from cpnd.membership.document import File
 from cpnd.membership.editing import without_nodes
+from cpnd.membership.exposure import some
 from cpnd.membership.letters import Correspondent, Letters
 from cpnd.membership.member import Member
 from cpnd.membership.messages import Join
-from cpnd.membership.review import some
 from cpnd.membership.versions import NO_VERSION, Version
 
 PARTING_S = 1.0  # for a neighbour to fetch the version that ends its link

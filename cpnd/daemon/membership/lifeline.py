@@ -17,8 +17,8 @@ from cpnd.daemon.service import Service
 from cpnd.daemon.state import State, text_of
 from cpnd.files import InputError
 from cpnd.keys import encode_key, public_key
+from cpnd.membership.exposure import some
 from cpnd.membership.reach import Retreat, retreat
-from cpnd.membership.review import some
 from cpnd.membership.versions import NO_VERSION, Version
 from cpnd.protocol.extensions import Port
 
