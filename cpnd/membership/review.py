@@ -76,7 +76,7 @@ def _reachable(network: Network, start_key: str | None) -> set[str | None]:
         return {node.public_key for node in network.nodes}
     reached, waiting = {start_key}, [start]
     while waiting:
-        for link in network.links_of(waiting.pop().name) if network.links else ():
+        for link in network.links_of(waiting.pop().name):
             ends = [network.node(name) for name in link.between]
             if link.endpoints or any(end.endpoint for end in ends):
                 waiting += [end for end in ends if end.public_key not in reached]
@@ -109,10 +109,19 @@ def _stopped(proposal: Proposal) -> Iterator[Finding]:
             fate = "falls back to its own line" if after.exit_fallback else "the Internet"
             remedy = f"`cpnctl set {after.name} use_exit=NAME` gives it another"
             yield Finding(f"{after.name} loses its only exit, and {fate}; {remedy}", True)
+    if _has_hub(old) and not _has_hub(new) and new.is_mesh:
+        callers = [node.name for node in new.nodes if node.runs_cpnd and not node.endpoint]
+        if len(callers) > 1:
+            cause = "no node with an endpoint relays"
+            yield Finding(f"{some(callers)} may be cut off from each other: {cause}", True)
     for each in new.classes:
         if any(new.node(name).is_stand_in and not old.find(name) for name in each.path):
             cause = "its traffic stops until the file gives it another"
             yield Finding(f"class {each.name} loses a node of its fixed path; {cause}", True)
+
+
+def _has_hub(network: Network) -> bool:
+    return any(node.endpoint and node.relay is not False for node in network.nodes)
 
 
 def _overlaps(proposal: Proposal) -> Iterator[Finding]:

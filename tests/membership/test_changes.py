@@ -2,6 +2,7 @@
 
 import contextlib
 import json
+import re
 import shutil
 import subprocess
 
@@ -130,6 +131,19 @@ def test_withdrawing_a_subnet_needs_yes_by_every_command(london):
         assert ran.code == 1 and "in clear" in ran.err and "--yes" in ran.err
     london.do("rollback", "--yes")
     assert "172.20." not in london.text()
+
+
+def test_a_mesh_keeps_a_node_that_can_be_called_and_relays(london):
+    copy = london.edited(lambda text: re.sub("(?m)^endpoint = .*", "", text))
+    ran = london.attempt("publish", copy)
+    assert ran.code == 1 and "laptop is cut off" in ran.err
+    copy = london.edited(
+        lambda text: re.sub("(?m)^endpoint = .*", "relay = false", text, count=1).replace(
+            "\nendpoint =", "\nrelay = false\nendpoint ="
+        )
+    )
+    ran = london.attempt("publish", copy)
+    assert ran.code == 1 and "london, laptop may be cut off from each other" in ran.err
 
 
 def test_classes_match_what_they_say(london, paris, tmp_path):
