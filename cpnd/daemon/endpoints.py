@@ -22,6 +22,7 @@ from cpnd.protocol.plan import LinkPlan, devices_of, link_plans
 from cpnd.transports.tcp import TcpTransport
 
 GATHER_ANSWERS_S = 0.02
+LOOK_UP_AGAIN_S = 1.0
 
 
 class Endpoints:
@@ -45,7 +46,7 @@ class Endpoints:
                 DirectLinks, node.notes, self, lambda peer: node.link_plans.sought(peer)
             )
             self._lan = node.attach(LanLinks, node.notes, self._place)
-        self.tcp = TcpTransport(engine, driver.entered, self._look_up, keeper.numbers.outside)
+        self.tcp = TcpTransport(engine, driver.entered, self._look_up, keeper.numbers)
 
     @property
     def ports(self) -> set[int]:
@@ -79,10 +80,12 @@ class Endpoints:
         """The last answer serves where name servers, too, are behind the block on UDP."""
         if literal(host):
             return [host]
+        known = self.resolver.address(host)
         try:
-            return await in_thread(partial(self.resolver.look_up, host))
+            async with asyncio.timeout(LOOK_UP_AGAIN_S if known else None):
+                return await in_thread(partial(self.resolver.look_up, host))
         except OSError:
-            if known := self.resolver.address(host):
+            if known:
                 return [known]
             raise
 

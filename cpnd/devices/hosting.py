@@ -21,7 +21,9 @@ from cpnd.protocol.node import Node
 if TYPE_CHECKING:
     from cpnd.devices.names import NameServer
 
-SAVE_S = 2.0
+SAVE_S = 1.0
+
+_FILE = "devices.json"
 
 log = logging.getLogger(__name__)
 
@@ -43,8 +45,7 @@ class Hosting:
     ) -> None:
         self._entered, self._folder = entered, folder
         self._names: NameServer | None = None
-        self._saved: dict[int, Ends] | None = None
-        self._timer: asyncio.TimerHandle | None = None
+        self._saving: asyncio.Task[None] | None = None
         with entered() as (node, _):
             self._gateway = node.attach(Gateway, private_key, os.urandom, time.time)
         self._gateway.port.listen(DeviceQuery, self._on_query)
@@ -65,11 +66,11 @@ class Hosting:
         port = self._gateway.port
         self._names = self._names or NameServer(port.engine.write_packet, port.drop)
         self._names.zone = Zone(network)
-        if self._folder and self._saved is None:
-            self._saved = self._read(self._folder)
+        if self._folder and not self._saving:
+            saved = self._read(self._folder)
             with self._acting() as gateway:
-                gateway.resume(self._saved)
-            self._save_often()
+                gateway.resume(saved)
+            self._saving = asyncio.create_task(self._save_often(self._folder, saved))
 
     def rows(self) -> list[dict[str, Any]]:
         with self._acting() as gateway:
@@ -78,9 +79,8 @@ class Hosting:
     def close(self) -> None:
         if self._names:
             self._names.close()
-        if self._timer:
-            self._timer.cancel()
-            self._save()
+        if self._saving:
+            self._saving.cancel()
 
     def _on_query(self, query: DeviceQuery) -> None:
         if self._names:
@@ -90,22 +90,20 @@ class Hosting:
     def _read(folder: Folder) -> dict[int, Ends]:
         """They are only hints, so a missing or damaged file gives none."""
         with contextlib.suppress(OSError, ValueError):
-            data = (folder.directory / "devices.json").read_bytes()
+            data = (folder.directory / _FILE).read_bytes()
             known = msgspec.json.decode(data, type=dict[int, Ends])
             return {id_: ends for id_, ends in known.items() if all(map(_is_address, ends))}
         return {}
 
-    def _save_often(self) -> None:
-        self._save()
-        self._timer = asyncio.get_running_loop().call_later(SAVE_S, self._save_often)
-
-    def _save(self) -> None:
-        if self._folder and (whereabouts := self._gateway.whereabouts()) != self._saved:
-            self._saved, data = whereabouts, msgspec.json.encode(whereabouts)
-            try:
-                self._folder.write(self._folder.directory / "devices.json", data)
-            except InputError as error:
-                log.warning("%s", error)
+    async def _save_often(self, folder: Folder, saved: dict[int, Ends]) -> None:
+        while True:
+            await asyncio.sleep(SAVE_S)
+            if (whereabouts := self._gateway.whereabouts()) != saved:
+                saved, data = whereabouts, msgspec.json.encode(whereabouts)
+                try:
+                    await asyncio.to_thread(folder.write, folder.directory / _FILE, data)
+                except InputError as error:
+                    log.warning("%s", error)
 
 
 def _is_address(address: tuple[str, int]) -> bool:

@@ -2,11 +2,12 @@
 
 import asyncio
 import base64
+import itertools
 import os
 import re
 import socket
 import urllib.request
-from collections.abc import Awaitable, Callable
+from collections.abc import Awaitable, Callable, Sequence
 from functools import partial
 from typing import NamedTuple
 from urllib.parse import unquote, urlsplit
@@ -46,7 +47,7 @@ def proxy_for(target: Address) -> Proxy | None:
     raise OSError("the environment's proxy is not of the form http://HOST:PORT")
 
 
-async def call(target: Address, look_up: LookUp, mark: int = 0) -> WebSocket:
+async def call(target: Address, look_up: LookUp, marks: Sequence[int] = (0,)) -> WebSocket:
     """The first way that leads to an open WebSocket. Raises OSError, with each way's cause."""
 
     async def direct() -> WebSocket:
@@ -63,7 +64,8 @@ async def call(target: Address, look_up: LookUp, mark: int = 0) -> WebSocket:
     async def to_any(first: Address, proxy: Proxy | None) -> WebSocket:
         async with asyncio.timeout(CALL_S):
             hosts = (await look_up(first[0]))[:MAX_ADDRESSES]
-            return await _race([partial(_open, (h, first[1]), target, proxy, mark) for h in hosts])
+            ways = itertools.product([(host, first[1]) for host in hosts], marks)
+            return await _race([partial(_open, at, target, proxy, mark) for at, mark in ways])
 
     return await _race([proxied, direct])
 

@@ -16,6 +16,7 @@ from cpnd.config import Network, NodeConfig
 from cpnd.engine.interface import Address
 from cpnd.host.forwarder import HostEngine
 from cpnd.host.forwarder.sockets import set_mark
+from cpnd.host.marks import Marks
 from cpnd.protocol.neighbours import endpoint_text
 from cpnd.protocol.node import Node
 from cpnd.protocol.plan import LinkPlan
@@ -57,16 +58,17 @@ class _Connection:
 
 
 class TcpTransport:
-    """`entered` gives the node and the time. `mark` leads a socket past the tunnel."""
+    """`entered` gives the node and the time. `marks` lead sockets past the tunnel."""
 
     def __init__(
         self,
         engine: HostEngine,
         entered: Callable[[], AbstractContextManager[tuple[Node, float]]],
         look_up: Callable[[str], Awaitable[list[str]]],
-        mark: int,
+        marks: Marks,
     ) -> None:
-        self._engine, self._entered, self._look_up, self._mark = engine, entered, look_up, mark
+        self._engine, self._entered, self._look_up, self._marks = engine, entered, look_up, marks
+        self._call_marks = [marks.outside]
         self._loop = asyncio.get_running_loop()
         self.listeners: dict[int, socket.socket] = {}
         self.problems: list[str] = []
@@ -80,6 +82,8 @@ class TcpTransport:
         self, network: Network, own: NodeConfig, plans: list[LinkPlan], ports: Collection[int]
     ) -> None:
         """`ports` are those of this node's endpoints."""
+        uplinks = map(self._marks.uplink, range(len(own.uplinks)))  # never a backup: it is metered
+        self._call_marks = list(uplinks) or [self._marks.outside]
         is_on = network.tcp_links and own.tcp_links
         wanted = {own.tcp_local_port} if own.tcp_local_port else {*ports, own.tcp_port}
         self._listen({port for port in wanted if port and is_on})
@@ -118,7 +122,7 @@ class TcpTransport:
         known, self.problems = self.problems, []
         for port in sorted(ports - self.listeners.keys()):
             try:
-                self.listeners[port] = _open_listener(port, self._mark)
+                self.listeners[port] = _open_listener(port, self._marks.outside)
                 self._watch(port)
             except OSError as error:
                 cause = f"{error.strerror}{_HINTS.get(error.errno, '')}"
@@ -177,7 +181,7 @@ class TcpTransport:
         async def opening(stream: Address, connection: _Connection) -> "WebSocket":
             from cpnd.transports.calling import call
 
-            websocket = connection.websocket = await call(target, self._look_up, self._mark)
+            websocket = connection.websocket = await call(target, self._look_up, self._call_marks)
             self._bridge(stream, connection, websocket)
             self._tell(lambda: self._fallback.on_open(stream))
             return websocket

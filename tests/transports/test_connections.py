@@ -11,6 +11,7 @@ import uvloop
 
 from cpnd.config import Network
 from cpnd.engine.batches import MAX_BATCH_BYTES, batch_of
+from cpnd.host.marks import Marks
 from cpnd.transports import calling, tcp, tls
 from cpnd.transports.bridge import MAX_WAITING_BYTES
 from cpnd.transports.websocket import MAX_STRANGER_BYTES
@@ -38,7 +39,9 @@ def listening(port=None):
         add_stream=lambda sock, address: streams.update({address: sock}),
         remove_stream=lambda address: streams.pop(address).close(),
     )
-    transport = tcp.TcpTransport(engine, lambda: contextlib.nullcontext((Mock(), 0)), look_up, 0)
+    transport = tcp.TcpTransport(
+        engine, lambda: contextlib.nullcontext((Mock(), 0)), look_up, Marks(0)
+    )
     network = Network.model_validate({"node": [{"name": "secret-name"}]})
     transport.adopt(network, network.nodes[0], [], [port])
     with contextlib.closing(SimpleNamespace(close=transport.stop)):

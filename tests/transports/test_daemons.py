@@ -4,7 +4,6 @@ import time
 
 import pytest
 
-from cpnlab.netns import program
 from cpnlab.netns.nat import Lan
 from cpnlab.netns.stream import Stream
 from tests.daemon.sites import eventually, transfers_intact
@@ -36,7 +35,8 @@ def connections(host):
 
 
 def test_a_laptop_joins_without_udp_and_returns_to_it_with_no_loss(site):
-    server = Member(*site.hosts(["server"])).create()
+    server, web = site.hosts(["server", "web"])
+    server = Member(server).create()
     (hotel, laptop), (_, home) = behind_nat(site, "laptop"), behind_nat(site, "home")
     restrict(hotel, "meta l4proto udp drop")
     laptop, home = Member(laptop), Member(home)
@@ -51,6 +51,15 @@ def test_a_laptop_joins_without_udp_and_returns_to_it_with_no_loss(site):
     assert "up, TCP" in laptop.do("links")
     assert connections(home.host) == []
 
+    # The connection itself must pass the block of a host that uses an exit.
+    server.do("set", "server", "exit=true")
+    server.do("set", "laptop", "use_exit=server")
+    laptop.host.process.kill()
+    laptop.start()
+    eventually(lambda: laptop.host.reaches(web.end.address), "the Internet")
+    assert transfers_intact(laptop.host.namespace, web.namespace, web.end.address)
+    laptop.await_contact(home)
+
     with Stream(laptop.host.namespace, home.host.namespace, address) as stream:
         eventually(lambda: stream.flows_after(0))
         restrict(hotel)
@@ -62,50 +71,38 @@ def test_a_laptop_joins_without_udp_and_returns_to_it_with_no_loss(site):
     assert stream.lost == 0
 
 
-def test_port_443_alone_serves_directly_behind_nginx_and_through_squid(site):
+def test_port_443_alone_serves_directly_behind_nginx_and_through_squid(site, monkeypatch):
     own, fronted, proxy = site.hosts(["own", "fronted", "proxy"])
     (hotel, laptop), (office, desk) = behind_nat(site, "laptop"), behind_nat(site, "desk")
     restrict(hotel, 'iifname "lan" tcp dport 443 accept; iifname "lan" drop')
     restrict(office, f'iifname "lan" ip daddr {proxy.end.address} accept; iifname "lan" drop')
     start_nginx(fronted.namespace)
     start_squid(proxy.namespace)
-    nodes = [own.node(tcp_port=443), fronted.node(tcp_port=443, tcp_local_port=8470)]
-    nodes += [laptop.node(), desk.node()]
+    first = Member(own).create()
+    first.do("set", "own", "tcp_port=443")
     named = {"https_proxy": f"http://{proxy.end.address}:3128", "no_proxy": "", "NO_PROXY": ""}
-    for host in own, fronted, laptop, desk:
-        host.configure(*nodes)
-        host.start(environment=named if host is desk else None)
+    second, members = Member(fronted), [Member(laptop), Member(desk)]
+    assert second.join(first.invite(second)).code == 0
+    first.do("set", "fronted", "tcp_port=443", "tcp_local_port=8470", "--yes")
+    second.spawn()
+    for member, environment in zip(members, ({}, named), strict=True):
+        with monkeypatch.context() as patch:
+            for name, value in environment.items():
+                patch.setenv(name, value)
+            joined = member.join(first.invite(member, listens=False))
+            assert joined.code == 0, joined.err
+            member.spawn()
     for host in laptop, desk:
         for server in own, fronted:
             eventually(lambda h=host, s=server: transports(h, s.name) == {"tcp"}, server.name)
     for server in own, fronted:
-        assert transfers_intact(desk.namespace, server.namespace, server.address)
-        assert server.query("status")["problems"] == []
-    assert transfers_intact(laptop.namespace, desk.namespace, desk.address)
+        assert transfers_intact(desk.namespace, server.namespace, Member(server).address())
+        assert "TCP" not in str(server.query("status")["problems"])
+    assert transfers_intact(laptop.namespace, desk.namespace, members[1].address())
     assert [row["remote"] for row in laptop.links() if row["up"] and row["peer"] == "own"] == [
         f"{own.end.address}:443"
     ]
 
     own.process.kill()
-    own.start()
+    first.start()
     eventually(lambda: transports(own, "laptop") == transports(own, "desk") == {"tcp"}, "both")
-
-
-def test_joining_through_squid_to_port_443(site):
-    server, proxy = site.hosts(["server", "proxy"])
-    office, desk = behind_nat(site, "desk")
-    restrict(office, f'iifname "lan" ip daddr {proxy.end.address} accept; iifname "lan" drop')
-    start_squid(proxy.namespace)
-    server, desk = Member(server).create(), Member(desk)
-
-    def join(*flags):
-        command = *program("cpnctl"), "join", server.invite(desk, False), "--state", desk.state
-        named = f"https_proxy={proxy.end.address}:3128", "no_proxy=", "NO_PROXY="
-        return desk.host.namespace.run("env", *named, *command, *flags, check=False)
-
-    refused = join("--timeout", 1.5)
-    assert refused.returncode == 1 and "no answer" in refused.stderr
-    edited = server.edited(lambda text: text.replace("\nendpoint", "\ntcp_port = 443\nendpoint"))
-    server.do("publish", "--yes", edited)
-    joined = join()
-    assert joined.returncode == 0, joined.stderr

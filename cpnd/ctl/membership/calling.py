@@ -103,7 +103,7 @@ class _Call:
         from cpnd.transports.calling import call
 
         target = self._host, self._token.tcp_port or self._port
-        websocket = self._websocket = await call(target, _look_up, standing_mark())
+        websocket = self._websocket = await call(target, _look_up, [standing_mark()])
         with contextlib.closing(websocket):
             websocket.on_batch = self._on_batch
             self._failures["tcp"] = "TCP: it connects"
