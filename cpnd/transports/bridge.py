@@ -10,7 +10,8 @@ from cpnd.engine.batches import MAX_BATCH_BYTES, split
 from cpnd.host.forwarder.sockets import set_buffers
 from cpnd.transports.websocket import WebSocket
 
-BATCHES_PER_TURN = 16
+BATCHES_PER_TURN = 64
+WRITE_BYTES = 64 << 10
 # The link layer's window keeps what waits here short. These bound it where that is off.
 MAX_WAITING_BYTES = 4 << 20
 MAX_WAIT_S = 0.75
@@ -35,7 +36,9 @@ class Bridge:
     def _from_engine(self) -> None:
         with contextlib.suppress(BlockingIOError):
             for _ in range(BATCHES_PER_TURN):
-                batch = self._socket.recv(MAX_BATCH_BYTES)
+                if not (batch := self._socket.recv(MAX_BATCH_BYTES)):
+                    self._websocket.close("the engine ended it")
+                    break
                 self._outgoing.append((self._loop.time(), batch))
                 self._outgoing_bytes += len(batch)
         self._send()
@@ -47,16 +50,18 @@ class Bridge:
 
     def _send(self) -> None:
         outgoing, oldest = self._outgoing, self._loop.time() - MAX_WAIT_S
-        while outgoing:
-            is_stale = outgoing[0][0] < oldest or self._outgoing_bytes > MAX_WAITING_BYTES
-            if not (is_stale or self._is_writable):
-                return
-            _, batch = outgoing.popleft()
-            self._outgoing_bytes -= len(batch)
-            if is_stale:
-                self._on_drop(len(split(batch)))
-            else:
-                self._websocket.send(batch)
+        while outgoing and (outgoing[0][0] < oldest or self._outgoing_bytes > MAX_WAITING_BYTES):
+            self._on_drop(len(split(self._take())))
+        while outgoing and self._is_writable:
+            batches, rest = [], max(0, self._outgoing_bytes - WRITE_BYTES)
+            while self._outgoing_bytes > rest:
+                batches.append(self._take())
+            self._websocket.send(*batches)
+
+    def _take(self) -> bytes:
+        _, batch = self._outgoing.popleft()
+        self._outgoing_bytes -= len(batch)
+        return batch
 
     def _to_engine(self, batch: bytes) -> None:
         if self._incoming or not self._offer(batch):
@@ -83,7 +88,6 @@ class Bridge:
         return True
 
     def close(self) -> None:
-        """Call it in the same turn of the loop as the engine closes its end."""
         self._websocket.on_batch, self._websocket.on_writable = lambda _: None, lambda _: None
         self._loop.remove_reader(self._socket.fileno())
         self._loop.remove_writer(self._socket.fileno())

@@ -90,16 +90,17 @@ class WebSocket(asyncio.Protocol):
                 batch, self._parts = b"".join(self._parts), []
                 self.on_batch(batch)
 
-    def send(self, batch: bytes) -> None:
+    def send(self, *batches: bytes) -> None:
+        """In one write, so that they fill TCP's segments."""
         if self._protocol.state is State.OPEN:
-            self.batches_sent += 1
-            self._protocol.send_binary(batch)
+            self.batches_sent += len(batches)
+            for batch in batches:
+                self._protocol.send_binary(batch)
             self._flush()
 
     def _flush(self) -> None:
-        for data in self._protocol.data_to_send():
-            if not self.transport.is_closing():
-                self.transport.write(data)
+        if (data := b"".join(self._protocol.data_to_send())) and not self.transport.is_closing():
+            self.transport.write(data)
 
     def pause_writing(self) -> None:
         self.on_writable(False)

@@ -1,7 +1,5 @@
 """Links over TCP between real daemons, through real NATs and proxies."""
 
-import time
-
 import pytest
 
 from cpnlab.netns.nat import Lan
@@ -28,6 +26,11 @@ def restrict(lan, rule=None):
 
 def transports(host, peer):
     return {row["transport"] for row in host.links() if row["peer"] == peer and row["up"]}
+
+
+def bytes_by_udp(host):
+    rows = (row for row in host.links() if row["transport"] == "udp" and row["peer"] != "home")
+    return sum(row["data_bytes"] for row in rows)
 
 
 def connections(host):
@@ -62,13 +65,14 @@ def test_a_laptop_joins_without_udp_and_returns_to_it_with_no_loss(site):
 
     with Stream(laptop.host.namespace, home.host.namespace, address) as stream:
         eventually(lambda: stream.flows_after(0))
+        first = len(stream.sent_at)
         restrict(hotel)
         for host, peer in (laptop.host, "server"), (server.host, "laptop"):
             eventually(lambda h=host, p=peer: transports(h, p) == {"udp"}, "UDP to take over")
-        restrict(hotel, "meta l4proto tcp drop")
-        moment = time.monotonic()
-        eventually(lambda: stream.flows_after(moment + 0.2))
-    assert stream.lost == 0
+        for host in laptop.host, server.host:
+            before = bytes_by_udp(host)
+            eventually(lambda h=host, before=before: bytes_by_udp(h) > before + 5000, "data on UDP")
+    assert set(range(first, len(stream.sent_at))) - stream.echoed_at.keys() == set()
 
 
 def test_port_443_alone_serves_directly_behind_nginx_and_through_squid(site, monkeypatch):

@@ -12,7 +12,8 @@ cdef class Stream(Ends):
     cdef readonly object socket
     cdef readonly Buffer datagram
     cdef Buffer _batch, _received
-    cdef int64_t _count, _dropped, _at
+    cdef int64_t _count, _dropped, _at, _most_bytes, _sent_bytes
+    cdef double _sent_since
 
     cpdef bint add(self, Buffer datagram) except -1
     cpdef int64_t flush(self) except? -1

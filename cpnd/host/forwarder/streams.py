@@ -1,6 +1,7 @@
 """The engine's end of a link that a transport carries: batches, over a SOCK_SEQPACKET socket."""
 
 import socket
+import time
 
 from cpnd.engine.batches import MAX_BATCH_BYTES
 from cpnd.engine.interface import Address
@@ -8,7 +9,11 @@ from cpnd.engine.output import Ends
 from cpnd.native.buffer import Buffer, allocate, buffer_of
 
 FULL_BATCH_BYTES = 64 << 10
-READS_PER_ROUND = 8
+READS_PER_ROUND = 32
+# The peer sees none of a batch until all has come. As with the kernel's own runs of segments, one
+# holds about this much of the recent rate, or a slow line would stop and wait for each receipt.
+BATCH_S = 0.001
+RATE_INTERVAL_S = 0.02
 
 
 class Stream(Ends):
@@ -20,13 +25,14 @@ class Stream(Ends):
         self._batch: Buffer | None = None  # only during a turn, so an idle stream holds nothing
         self._count = self._dropped = self._at = 0
         self._received = allocate(0)
+        self._most_bytes, self._sent_bytes, self._sent_since = 0, 0, time.monotonic()
 
     def add(self, datagram: Buffer) -> bool:
         """Returns whether it is the first since `flush`."""
         is_first = self._batch is None
         if self._batch is None:
             self._batch = allocate(FULL_BATCH_BYTES)
-        elif self._batch.size + 2 + datagram.size > FULL_BATCH_BYTES:
+        elif self._batch.size + 2 + datagram.size > self._most_bytes:
             self._send(self._batch)
         self._batch.add16(datagram.size)
         self._batch.extend(datagram)
@@ -37,6 +43,10 @@ class Stream(Ends):
         """Returns how many datagrams found no room."""
         if self._batch is not None:
             self._send(self._batch)
+        elapsed_s = time.monotonic() - self._sent_since
+        if elapsed_s >= RATE_INTERVAL_S:
+            self._most_bytes = min(int(self._sent_bytes * BATCH_S / elapsed_s), FULL_BATCH_BYTES)
+            self._sent_bytes, self._sent_since = 0, self._sent_since + elapsed_s
         dropped, self._dropped, self._batch = self._dropped, 0, None
         return dropped
 
@@ -45,6 +55,7 @@ class Stream(Ends):
             self.socket.send(batch.to_bytes(), socket.MSG_NOSIGNAL)
         except OSError:
             self._dropped += self._count
+        self._sent_bytes += batch.size
         batch.narrow(0, 0)
         self._count = 0
 

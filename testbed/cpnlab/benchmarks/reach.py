@@ -3,7 +3,7 @@
 import statistics
 import time
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, nullcontext
 from functools import partial
 from typing import Annotated, Any
 
@@ -99,13 +99,14 @@ def _without_udp(shape: Shape, port: int | None) -> Iterator[tuple[Pair, Daemon,
     with Rig() as rig:
         pair = Pair(rig, shape, {}, tcp_port=port)
         pair.client.run("nft", "-f", "-", stdin=_NO_UDP)
-        for host, device in (pair.client, "eth0"), (pair.server, "eth0"), (pair.server, "cpn0"):
-            _use_cubic(host, device)
+        for host in pair.client, pair.server:
+            _use_cubic(host, "eth0")
         started = time.monotonic()
         daemon = pair.start("client", pair.client)
-        _use_cubic(pair.client, "cpn0")
         loads.await_contact(pair.tunnel)
-        yield pair, daemon, time.monotonic() - started
+        first_s = time.monotonic() - started
+        with nullcontext() if shape is _CLEAN else rig.realtime():
+            yield pair, daemon, first_s
 
 
 def clean_link(port: int | None, seconds: int) -> Figures:
