@@ -22,7 +22,7 @@ DIRECTIVES = {
 }
 # Without contraction, compiled code rounds as Python does, so a seed repeats its run either way.
 FLAGS = ["-O2", "-g0", "-fvisibility=hidden", "-fno-plt", "-ffp-contract=off"]
-FLAGS_OF = {"cpnd.native.checksum": ["-O3"]}
+FLAGS_OF = {"cpnd.native.checksum": ["-O3", "-funroll-loops", "-fvariable-expansion-in-unroller"]}
 LIBRARIES = {"cpnd.native.cipher": ["crypto"], "cpnd.native.ipsec_mb": ["IPSec_MB", "crypto"]}
 OPTIONAL = {"cpnd.native.ipsec_mb": "intel-ipsec-mb.h"}  # built where this header is
 HEADERS = "Python.h", "linux/virtio_net.h", "openssl/evp.h", "openssl/core_dispatch.h"

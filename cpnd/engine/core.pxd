@@ -16,6 +16,7 @@ from cpnd.engine.linklayer.neighbour cimport Neighbour, Neighbours
 from cpnd.engine.links.session cimport Session
 from cpnd.engine.output cimport Ends, Output
 from cpnd.native.buffer cimport Buffer, buffer_of
+from cpnd.native.segments cimport Segments
 
 cdef int64_t CE, CONTROL, MAX_COUNTER
 
@@ -41,8 +42,10 @@ cdef class Engine:
     cdef Outbound _outbound
     cdef Inbound _inbound
 
-    cpdef handle_packet(self, Buffer packet, bint continues, double now)
+    cpdef handle_packet(self, Buffer packet, double now)
+    cpdef handle_packets(self, Segments run, double now)
     cpdef handle_datagram(self, Buffer datagram, Ends ends, int64_t tos, double now)
+    cpdef handle_datagrams(self, Buffer merged, int64_t size, Ends ends, int64_t tos, double now)
     cpdef handle_timers(self, double now)
     cpdef double next_deadline(self)
     cdef Neighbour _neighbour(self, hop)

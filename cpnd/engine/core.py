@@ -46,6 +46,7 @@ from cpnd.engine.output import Ends, Output
 from cpnd.engine.wire import CE, MAX_COUNTER, MIN_DATAGRAM_BYTES
 from cpnd.native.buffer import Buffer, buffer_of
 from cpnd.native.cipher import Cipher
+from cpnd.native.segments import Segments
 from cpnd.routing.base import Route, Usage
 
 _prefix_table = lru_cache(1)(PrefixTable)  # the nodes of a simulation share one
@@ -91,18 +92,24 @@ class Engine:
 
     # What the driver calls. After any of these, `next_deadline` may be earlier.
 
-    def handle_packet(self, packet: Buffer, continues: bool, now: float) -> None:
-        """An IP packet from the host. If it `continues` the last, it is a run's next segment."""
+    def handle_packet(self, packet: Buffer, now: float) -> None:
+        """An IP packet from the host."""
         self.context.now = now
-        self._outbound.receive(packet, continues)
+        self._outbound.receive(packet)
+
+    def handle_packets(self, run: Segments, now: float) -> None:
+        """The same for a run of them, but quicker."""
+        self.context.now = now
+        self._outbound.receive_run(run)
 
     def handle_datagram(self, datagram: Buffer, ends: Ends, tos: int, now: float) -> None:
         """The buffer is overwritten."""
+        self.handle_datagrams(datagram, datagram.size, ends, tos, now)
+
+    def handle_datagrams(self, merged: Buffer, size: int, ends: Ends, tos: int, now: float) -> None:
+        """The same for several in a row, each of this size but the last."""
         self.context.now, self.context.is_congested = now, tos & CE == CE
-        if not self.devices.claims(datagram):
-            self._inbound.receive(datagram, ends)
-        elif self.devices.open(datagram, ends):
-            self._outbound.receive_checked(datagram)
+        self._inbound.receive(merged, size, ends)
 
     def handle_timers(self, now: float) -> None:
         self.context.now = now
@@ -371,7 +378,7 @@ class Engine:
     def receive_packet(self, packet: bytes) -> None:
         """Treat an IP packet as if the host had sent it."""
         with self._turn:
-            self._outbound.receive(buffer_of(packet), False)
+            self._outbound.receive(buffer_of(packet))
 
     def receive_datagram(
         self, datagram: bytes, remote: Address, local: Address, tos: int = 0

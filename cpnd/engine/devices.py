@@ -241,7 +241,7 @@ class Devices:
         for _ in range(-packet.size & PADDING - 1):
             plain.add8(0)
         sealed.narrow(0, 0)  # the header is no associated data
-        session.sealer.seal(counter, sealed, plain, context.nothing)
+        session.sealer.seal(counter, sealed, 0, plain, context.nothing)
         datagram = context.output.reserve(HEADER_BYTES + sealed.size)
         datagram.add32(TRANSPORT << 24)
         datagram.add32(session.first_word)

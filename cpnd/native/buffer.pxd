@@ -28,8 +28,8 @@ cdef class Buffer:
     cdef int64_t _memory_bytes
     cdef Buffer _owner
 
-    cdef int check(self, int64_t at, int64_t count) except -1
-    cdef uint8_t *grow(self, int64_t count) except NULL
+    cdef inline int check(self, int64_t at, int64_t count) except -1
+    cdef inline uint8_t *grow(self, int64_t count) except NULL
     cpdef int64_t u8(self, int64_t at) except -1
     cpdef int64_t u16(self, int64_t at) except -1
     cpdef int64_t u24(self, int64_t at) except -1
@@ -44,6 +44,7 @@ cdef class Buffer:
     cpdef int extend(self, Buffer other) except -1
     cpdef int narrow(self, int64_t start, int64_t end) except -1
     cpdef int view(self, Buffer other, int64_t start, int64_t end) except -1
+    cpdef bint equals(self, Buffer other) except -1
     cpdef Buffer copy(self, int64_t start, int64_t end)
     cpdef bytes read(self, int64_t start, int64_t end)
     cpdef bytes to_bytes(self)

@@ -1,7 +1,7 @@
 cimport cython
 from cpython.bytes cimport PyBytes_FromStringAndSize
 from cpython.mem cimport PyMem_Calloc, PyMem_Free, PyMem_Malloc
-from libc.string cimport memcpy
+from libc.string cimport memcmp, memcpy
 
 # malloc is quick only up to about a kilobyte, so blocks for full-size packets are kept in a list.
 cdef enum:
@@ -25,12 +25,12 @@ cdef class Buffer:
         elif self._memory:
             PyMem_Free(self._memory)
 
-    cdef int check(self, int64_t at, int64_t count) except -1:
+    cdef inline int check(self, int64_t at, int64_t count) except -1:
         if at < 0 or count < 0 or count > self.size - at:
-            outside(at, count, self.size)
+            return outside(at, count, self.size)
         return 0
 
-    cdef uint8_t *grow(self, int64_t count) except NULL:
+    cdef inline uint8_t *grow(self, int64_t count) except NULL:
         if count > self.capacity - self.size:
             outside(self.size, count, self.capacity)
         self.size += count
@@ -88,13 +88,18 @@ cdef class Buffer:
         self.size, self.capacity = end - start, self.capacity - start
 
     cpdef int view(self, Buffer other, int64_t start, int64_t end) except -1:
-        other.check(start, end - start)
+        if start < 0 or end < start or end > other.size:
+            return outside(start, end - start, other.size)
         self.data = other.data + start
         self.size = self.capacity = end - start
-        if other._owner is None:
-            self._owner = other
-        elif self._owner is not other._owner:
-            self._owner = other._owner
+        cdef void *owner = <void *>other._owner
+        if owner == <void *>None:
+            owner = <void *>other
+        if owner != <void *>self._owner:
+            self._owner = <Buffer>owner
+
+    cpdef bint equals(self, Buffer other) except -1:
+        return self.size == other.size and (not self.size or not memcmp(self.data, other.data, self.size))
 
     cpdef Buffer copy(self, int64_t start, int64_t end):
         self.check(start, end - start)

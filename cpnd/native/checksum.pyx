@@ -1,31 +1,22 @@
 from libc.string cimport memcpy
 
-cdef enum:
-    LANES = 8
-
 
 cdef uint64_t add_bytes(uint64_t total, const uint8_t *data, size_t size) noexcept nogil:
-    """Sums are in the host's byte order, which the checksum does not depend on."""
-    # Each lane adds whole 64-bit words, which overflow, and their upper halves, which do not. The
-    # sum of the lower halves follows from the two. The compiler makes vectors of the lanes.
-    cdef uint64_t wholes[LANES]
-    cdef uint64_t uppers[LANES]
-    cdef uint64_t word
-    cdef uint32_t half
+    """For up to 128 KiB. Sums are in the host's byte order, which the checksum does not depend on."""
+    # It adds whole 32-bit words, which overflow, and their upper halves, which do not. The sum of the
+    # lower halves follows from the two. The compiler makes vectors of it, two at a time.
+    cdef uint32_t whole = 0, upper = 0, whole2 = 0, upper2 = 0, half, half2
+    cdef size_t at, words = size // 8
     cdef uint16_t last = 0
-    cdef int lane
-    if size >= 8 * LANES:
-        for lane in range(LANES):
-            wholes[lane] = uppers[lane] = 0
-        while size >= 8 * LANES:
-            for lane in range(LANES):
-                memcpy(&word, data + 8 * lane, 8)
-                wholes[lane] += word
-                uppers[lane] += word >> 32
-            data, size = data + 8 * LANES, size - 8 * LANES
-        for lane in range(LANES):
-            total += wholes[lane] - (uppers[lane] << 32) + uppers[lane]
-    while size >= 4:
+    for at in range(words):
+        memcpy(&half, data + 4 * at, 4)
+        memcpy(&half2, data + 4 * (words + at), 4)
+        whole, upper = whole + half, upper + (half >> 16)
+        whole2, upper2 = whole2 + half2, upper2 + (half2 >> 16)
+    whole, upper = whole + whole2, upper + upper2
+    total += <uint64_t><uint32_t>(whole - (upper << 16)) + upper
+    data, size = data + 8 * words, size - 8 * words
+    if size >= 4:
         memcpy(&half, data, 4)
         total, data, size = total + half, data + 4, size - 4
     if size >= 2:

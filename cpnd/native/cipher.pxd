@@ -10,7 +10,8 @@ cdef enum:
 
 cdef struct Text:
     uint8_t nonce[NONCE_BYTES]
-    uint8_t associated[MAX_HEADER_BYTES + TAG_BYTES]
+    uint8_t joined[MAX_HEADER_BYTES + TAG_BYTES]
+    const uint8_t *associated
     size_t associated_size, size
     const uint8_t *source
     uint8_t *target  # the tag follows it
@@ -19,7 +20,7 @@ cdef struct Text:
 cdef class Cipher:
     cdef bint is_little_endian
 
-    cpdef seal(self, int64_t counter, Buffer message, Buffer plain, Buffer trailer)
+    cpdef seal(self, int64_t counter, Buffer message, int64_t start, Buffer plain, Buffer trailer)
     cpdef bint open(self, int64_t counter, Buffer message, int64_t start, int64_t end) except -1
     cdef bint encrypt(self, Text *text) noexcept
     cdef bint decrypt(self, Text *text) noexcept

@@ -44,9 +44,12 @@ ctypedef int (*GetParameters)(void *, OSSL_PARAM *) noexcept
 
 
 cdef class Cipher:
-    cpdef seal(self, int64_t counter, Buffer message, Buffer plain, Buffer trailer):
+    cpdef seal(self, int64_t counter, Buffer message, int64_t start, Buffer plain, Buffer trailer):
         cdef Text text
-        prepare(&text, self, counter, message.data, message.size, trailer.data, trailer.size)
+        cdef int64_t header_size = message.size - start
+        if not 0 <= start <= message.size:
+            raise IndexError("the header lies outside its message")
+        prepare(&text, self, counter, message.data + start, header_size, trailer.data, trailer.size)
         text.source, text.size = plain.data, plain.size
         text.target = message.grow(plain.size + TAG_BYTES)
         if not self.encrypt(&text):
@@ -54,8 +57,8 @@ cdef class Cipher:
 
     cpdef bint open(self, int64_t counter, Buffer message, int64_t start, int64_t end) except -1:
         cdef Text text
-        message.check(start, end - start - TAG_BYTES)
-        message.check(end, 0)
+        if start < 0 or end - start < TAG_BYTES or end > message.size:
+            raise IndexError("the text lies outside its message")
         prepare(&text, self, counter, message.data, start, message.data + end, message.size - end)
         text.source = text.target = message.data + start
         text.size = end - start - TAG_BYTES
@@ -86,12 +89,15 @@ cdef inline int prepare(
             text.nonce[4 + at] = <uint8_t>(counter >> 8 * at)
     else:
         store32(text.nonce + 8, counter)
-    memcpy(text.associated, header, header_size)
-    if trailer_size >= TAG_BYTES:
-        memcpy(text.associated + header_size, trailer + trailer_size - TAG_BYTES, TAG_BYTES)
-    elif trailer_size:
-        memcpy(text.associated + header_size, trailer, trailer_size)
-    text.associated_size = header_size + min(trailer_size, <int64_t>TAG_BYTES)
+    text.associated, text.associated_size = header, header_size
+    if trailer_size:
+        memcpy(text.joined, header, header_size)
+        if trailer_size >= TAG_BYTES:  # a constant size needs no call
+            memcpy(text.joined + header_size, trailer + trailer_size - TAG_BYTES, TAG_BYTES)
+        else:
+            memcpy(text.joined + header_size, trailer, trailer_size)
+        text.associated = text.joined
+        text.associated_size += min(trailer_size, <int64_t>TAG_BYTES)
 
 
 @cython.final

@@ -1,4 +1,7 @@
+cimport cython
 from libc.stdint cimport int64_t, uint8_t, uint16_t, uint64_t
+
+from cpnd.native.buffer cimport Buffer
 
 cdef extern from "<linux/virtio_net.h>":
     struct virtio_net_hdr:
@@ -27,7 +30,18 @@ cdef struct Run:
     uint8_t *data
     int64_t size, first_size, count
 
-cdef bint finish_checksum(virtio_net_hdr *virtio, uint8_t *packet, int64_t size) noexcept nogil
+
+@cython.final
+cdef class Segments:
+    cdef readonly Buffer packet
+    cdef readonly int64_t left, left_bytes
+    cdef Buffer _arena
+    cdef Cutter _cutter
+
+    cdef bint begin(self, virtio_net_hdr *virtio, Buffer arena, int64_t start, int64_t size) except -1
+    cpdef bint advance(self) except -1
+
+
 cdef bint begin_cutting(
     Cutter *cutter, virtio_net_hdr *virtio, uint8_t *run, int64_t size
 ) noexcept nogil

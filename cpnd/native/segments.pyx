@@ -1,7 +1,8 @@
+cimport cython
 from libc.string cimport memcmp, memcpy, memset
 
-from cpnd.native.buffer cimport load16, load32, store16, store32
-from cpnd.native.checksum cimport add_bytes, fold, store_checksum
+from cpnd.native.buffer cimport Buffer, load16, load32, store16, store32
+from cpnd.native.checksum cimport add_bytes, add_words, fold, store_checksum
 
 
 cdef extern from "<arpa/inet.h>" nogil:
@@ -61,15 +62,15 @@ cdef inline int64_t checksum_offset(Layout *layout) noexcept nogil:
 cdef uint64_t pseudo_sum(Layout *layout, const uint8_t *packet, int64_t length) noexcept nogil:
     cdef uint64_t total = <uint64_t>htons(TCP if layout.is_tcp else UDP) + htons(length)
     if layout.is_ipv4:
-        return add_bytes(total, packet + IPV4_SOURCE, 8)
-    return add_bytes(total, packet + IPV6_SOURCE, 32)
+        return add_words(total, packet + IPV4_SOURCE, 8)
+    return add_words(total, packet + IPV6_SOURCE, 32)
 
 
 cdef void set_size(Layout *layout, uint8_t *packet, int64_t size) noexcept nogil:
     if layout.is_ipv4:
         store16(packet + IPV4_LENGTH, size)
         store16(packet + IPV4_CHECKSUM, 0)
-        store_checksum(packet + IPV4_CHECKSUM, add_bytes(0, packet, layout.transport_at))
+        store_checksum(packet + IPV4_CHECKSUM, add_words(0, packet, layout.transport_at))
     else:
         store16(packet + IPV6_LENGTH, size - IPV6_BYTES)
     if not layout.is_tcp:
@@ -144,6 +145,36 @@ cdef int64_t cut(Cutter *cutter, uint8_t **segment) noexcept nogil:
     return size
 
 
+@cython.final
+cdef class Segments:
+    def __cinit__(self):
+        self.packet = Buffer()
+
+    cdef bint begin(self, virtio_net_hdr *virtio, Buffer arena, int64_t start, int64_t size) except -1:
+        """Make the first packet of what a TUN device gave. False if that is malformed."""
+        self.left = self.left_bytes = 0
+        if not virtio.gso_type:
+            self.packet.view(arena, start, start + size)
+            is_unfinished = virtio.flags & VIRTIO_NET_HDR_F_NEEDS_CSUM
+            return not is_unfinished or finish_checksum(virtio, self.packet.data, size)
+        arena.check(start, size)
+        if not begin_cutting(&self._cutter, virtio, arena.data + start, size):
+            return False
+        cdef int64_t data_bytes = size - self._cutter.layout.data_at
+        self._arena, self.left = arena, (data_bytes + virtio.gso_size - 1) // virtio.gso_size
+        self.left_bytes = data_bytes + self.left * self._cutter.layout.data_at
+        return self.advance()
+
+    cpdef bint advance(self) except -1:
+        if not self.left:
+            return False
+        cdef uint8_t *segment = self._arena.data
+        cdef int64_t size = cut(&self._cutter, &segment), start = segment - self._arena.data
+        self.packet.view(self._arena, start, start + size)
+        self.left, self.left_bytes = self.left - 1, self.left_bytes - size
+        return True
+
+
 # Merging
 
 
@@ -185,7 +216,7 @@ cdef bint has_valid_checksums(Layout *layout, const uint8_t *packet, int64_t siz
     cdef uint64_t pseudo = pseudo_sum(layout, packet, carried)
     if fold(add_bytes(pseudo, packet + layout.transport_at, carried)) != 0xFFFF:
         return False
-    return not layout.is_ipv4 or fold(add_bytes(0, packet, IPV4_BYTES)) == 0xFFFF
+    return not layout.is_ipv4 or fold(add_words(0, packet, IPV4_BYTES)) == 0xFFFF
 
 
 cdef bint continues_ip(Run *run, const uint8_t *packet) noexcept nogil:

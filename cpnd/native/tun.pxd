@@ -2,7 +2,7 @@ cimport cython
 from libc.stdint cimport int64_t, uint8_t
 
 from cpnd.native.buffer cimport Buffer
-from cpnd.native.segments cimport Cutter, Run, virtio_net_hdr
+from cpnd.native.segments cimport Run, Segments, virtio_net_hdr
 
 cdef enum:
     MAX_READS = 64
@@ -11,21 +11,17 @@ cdef enum:
 
 @cython.final
 cdef class Reader:
-    cdef readonly Buffer packet
-    cdef readonly bint continues, is_empty
+    cdef readonly Segments run
+    cdef readonly bint is_empty
     cdef readonly int64_t reads, size, malformed
     cdef int _fd
     cdef int64_t _header_bytes, _most_bytes, _taken
     cdef int64_t _starts[MAX_READS]
     cdef int64_t _sizes[MAX_READS]
     cdef Buffer _arena
-    cdef Cutter _cutter
-    cdef bint _is_cutting
 
     cpdef bint read(self) except -1
-    cpdef bint next_packet(self) except -1
-    cdef bint _begin(self, uint8_t *data, int64_t size) except -1
-    cdef bint _next_segment(self) except -1
+    cpdef bint next_run(self) except -1
 
 
 @cython.final

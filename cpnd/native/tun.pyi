@@ -3,10 +3,10 @@
 from collections.abc import Callable
 
 from cpnd.native.buffer import Buffer
+from cpnd.native.segments import Segments
 
 class Reader:
-    packet: Buffer
-    continues: bool  # the packet is a further segment of the one before
+    run: Segments
     reads: int  # in the last `read`
     size: int  # of all those
     is_empty: bool  # that took all that there was
@@ -16,8 +16,8 @@ class Reader:
     def read(self) -> bool:
         """Read up to about `most_bytes`. False if the device is gone."""
 
-    def next_packet(self) -> bool:
-        """Move to the next of those packets, with its checksum finished."""
+    def next_run(self) -> bool:
+        """Move to what the next of those reads brought."""
 
 class Writer:
     coalesces: bool

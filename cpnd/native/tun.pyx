@@ -7,11 +7,10 @@ from posix.unistd cimport read
 from cpnd.native.buffer cimport arena
 from cpnd.native.segments cimport (
     MAX_RUN_BYTES,
-    VIRTIO_NET_HDR_F_NEEDS_CSUM,
+    Cutter,
     Layout,
     begin_cutting,
     cut,
-    finish_checksum,
     finish_merging,
     is_same_flow,
     merge,
@@ -32,12 +31,12 @@ cdef class Reader:
     def __cinit__(self, int fd, bint has_header, int64_t most_bytes):
         self._fd, self._header_bytes = fd, sizeof(virtio_net_hdr) if has_header else 0
         self._most_bytes, self._arena = most_bytes, arena(most_bytes + READ_BYTES)
-        self.packet = Buffer()
+        self.run = Segments()
 
     cpdef bint read(self) except -1:
         cdef int64_t size, used = 0
         self.reads = self._taken = 0
-        self.is_empty = self._is_cutting = False
+        self.is_empty = False
         with nogil:
             while self.reads < MAX_READS and used < self._most_bytes:
                 size = read(self._fd, self._arena.data + used, READ_BYTES)
@@ -53,39 +52,18 @@ cdef class Reader:
         self.size = used
         return True
 
-    cpdef bint next_packet(self) except -1:
-        self.continues = self._is_cutting and self._next_segment()
-        if self.continues:
-            return True
+    cpdef bint next_run(self) except -1:
+        cdef virtio_net_hdr virtio
+        cdef int64_t start, size
+        memset(&virtio, 0, sizeof(virtio))
         while self._taken < self.reads:
+            start, size = self._starts[self._taken], self._sizes[self._taken] - self._header_bytes
             self._taken += 1
-            if self._begin(
-                self._arena.data + self._starts[self._taken - 1], self._sizes[self._taken - 1]
-            ):
+            memcpy(&virtio, self._arena.data + start, self._header_bytes)
+            if size >= 0 and self.run.begin(&virtio, self._arena, start + self._header_bytes, size):
                 return True
             self.malformed += 1
         return False
-
-    cdef bint _begin(self, uint8_t *data, int64_t size) except -1:
-        cdef virtio_net_hdr virtio
-        if size < self._header_bytes:
-            return False
-        memset(&virtio, 0, sizeof(virtio))
-        memcpy(&virtio, data, self._header_bytes)
-        data, size = data + self._header_bytes, size - self._header_bytes
-        if virtio.gso_type:
-            return begin_cutting(&self._cutter, &virtio, data, size) and self._next_segment()
-        if virtio.flags & VIRTIO_NET_HDR_F_NEEDS_CSUM and not finish_checksum(&virtio, data, size):
-            return False
-        self.packet.view(self._arena, data - self._arena.data, data - self._arena.data + size)
-        return True
-
-    cdef bint _next_segment(self) except -1:
-        cdef uint8_t *segment = self._arena.data
-        cdef int64_t size = cut(&self._cutter, &segment), start = segment - self._arena.data
-        self.packet.view(self._arena, start, start + size)
-        self._is_cutting = size > 0
-        return self._is_cutting
 
 
 @cython.final

@@ -64,18 +64,18 @@ cdef class Outbox:
 @cython.final
 cdef class Inbox:
     cdef public bint uses_mmsg
-    cdef readonly Buffer datagram
+    cdef readonly Buffer message
     cdef readonly bytes addresses
-    cdef readonly int64_t size
+    cdef readonly int64_t size, datagram_bytes
     cdef readonly int tos
     cdef Buffer _arena
     cdef mmsghdr _messages[RECEIVES]
     cdef iovec _slots[RECEIVES]
     cdef Name _names[RECEIVES]
     cdef Ancillary _ancillaries[RECEIVES]
-    cdef int64_t _count, _taken, _at, _end, _segment_bytes
+    cdef int64_t _count, _taken
     cdef object _on_refusal
 
     cpdef int64_t receive(self, Socket socket, int64_t most) except -1
-    cpdef bint next_datagram(self) except -1
+    cpdef bint next_message(self) except -1
     cdef _begin(self, mmsghdr *message)

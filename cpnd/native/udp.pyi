@@ -39,7 +39,8 @@ class Outbox:
 
 class Inbox:
     uses_mmsg: bool
-    datagram: Buffer
+    message: Buffer
+    datagram_bytes: int  # of each of its datagrams; the last may be smaller
     size: int  # of all that the last `receive` brought
     tos: int
     addresses: bytes  # "!16sIH16s": the sender's host, scope and port, and the host that it called
@@ -48,5 +49,5 @@ class Inbox:
     def receive(self, socket: Socket, most: int) -> int:
         """Returns how many messages came. The kernel may have merged datagrams into each."""
 
-    def next_datagram(self) -> bool:
+    def next_message(self) -> bool:
         """Move to the next. `addresses` stays the same object while they do not change."""

@@ -255,7 +255,7 @@ cdef inline void put_mapped(uint8_t *host, const void *ipv4) noexcept:
 cdef class Inbox:
     def __cinit__(self, on_refusal):
         self._arena, self._on_refusal = arena(RECEIVES * SLOT_BYTES), on_refusal
-        self.datagram, self.addresses = Buffer(), bytes(ADDRESSES_BYTES)
+        self.message, self.addresses = Buffer(), bytes(ADDRESSES_BYTES)
 
     cpdef int64_t receive(self, Socket socket, int64_t most) except -1:
         cdef int64_t at, size, count = -1
@@ -280,22 +280,18 @@ cdef class Inbox:
                 if size < 0:
                     break
                 self._messages[count].msg_len, count = size, count + 1
-        self._count, self._taken, self._at, self._end, self.size = count, 0, 0, 0, 0
+        self._count, self._taken, self.size = count, 0, 0
         for at in range(count):
             self.size += self._messages[at].msg_len
         if refusal:
             self._on_refusal("mmsg", refusal)
         return count
 
-    cpdef bint next_datagram(self) except -1:
-        if self._at == self._end:
-            if self._taken == self._count:
-                return False
-            self._begin(&self._messages[self._taken])
-            self._taken += 1
-        cdef int64_t end = min(self._at + self._segment_bytes, self._end)
-        self.datagram.view(self._arena, self._at, end)
-        self._at = end
+    cpdef bint next_message(self) except -1:
+        if self._taken == self._count:
+            return False
+        self._begin(&self._messages[self._taken])
+        self._taken += 1
         return True
 
     cdef _begin(self, mmsghdr *message):
@@ -325,6 +321,6 @@ cdef class Inbox:
             item = CMSG_NXTHDR(&message.msg_hdr, item)
         if memcmp(addresses, <const char *>self.addresses, ADDRESSES_BYTES):
             self.addresses = addresses[:ADDRESSES_BYTES]
-        self._at = <uint8_t *>message.msg_hdr.msg_iov.iov_base - self._arena.data
-        self._end = self._at + message.msg_len
-        self._segment_bytes = merged_bytes if merged_bytes > 0 else message.msg_len
+        cdef int64_t start = <uint8_t *>message.msg_hdr.msg_iov.iov_base - self._arena.data
+        self.message.view(self._arena, start, start + message.msg_len)
+        self.datagram_bytes = merged_bytes if merged_bytes > 0 else message.msg_len

@@ -4,7 +4,14 @@ import socket
 
 import pytest
 
-from tests.daemon.sites import PATIENCE_S, eventually, firewall, start_all, transfers_intact
+from tests.daemon.sites import (
+    DIAMOND,
+    PATIENCE_S,
+    eventually,
+    firewall,
+    start_all,
+    transfers_intact,
+)
 
 pytestmark = pytest.mark.root
 both_engines = pytest.mark.parametrize("engine", ["compiled", "python"])
@@ -61,3 +68,32 @@ def test_a_class_sets_the_outer_dscp_and_a_mark_reaches_the_inner_packet(site, e
         eventually(lambda: arriving(EXPEDITED | ECT_0) == EXPEDITED | CONGESTED, "a mark")
         assert arriving(EXPEDITED) == EXPEDITED
         assert arriving(ECT_0) == ECT_0
+
+
+@pytest.mark.parametrize("link_layer", [True, False])
+def test_a_mark_over_a_packet_with_no_ecn_is_a_loss(site, link_layer):
+    a, b = hosts = site.hosts("ab")
+    start_all(hosts, link_layer=link_layer)
+    eventually(lambda: a.reaches(b.address, "-s", 1000))
+    firewall(site.router, "forward", f"ip saddr {a.end.address} udp length > 900 ip ecn set ce")
+    assert a.reaches(b.address, "-s", 1000, "-Q", ECT_0, "-W", PATIENCE_S)
+    assert not a.reaches(b.address, "-s", 1000)
+    eventually(lambda: b.drops("congestion_mark") == 1, "the drop")
+
+
+@pytest.mark.parametrize("family", [socket.AF_INET, socket.AF_INET6])
+def test_no_fragment_of_a_datagram_escapes_its_class(site, family):
+    a, b, c, d = hosts = site.hosts("abcd")
+    private = {"name": "private", "protocol": "udp", "ports": [9000], "avoid_nodes": ["b"]}
+    other = {"name": "default", "avoid_nodes": ["c"]}
+    start_all(hosts, link=DIAMOND, **{"class": [private, other]})
+    with a.namespace.socket(family) as sender, d.namespace.socket(family) as receiver:
+        receiver.bind(("", 9000))
+        receiver.settimeout(PATIENCE_S)
+        for _ in range(5):
+            sender.sendto(
+                bytes(5000), (d.address if family == socket.AF_INET else d.address6, 9000)
+            )
+            assert len(receiver.recv(9000)) == 5000
+    relayed = [each.query("counters")["counters"]["relayed_packets"] for each in (b, c)]
+    assert relayed[0] == 0 and relayed[1] >= 20

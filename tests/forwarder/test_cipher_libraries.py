@@ -2,6 +2,9 @@
 
 import os
 import platform
+import shutil
+import subprocess
+import sys
 from pathlib import Path
 
 import pytest
@@ -44,3 +47,19 @@ def test_it_refuses_a_change_to_any_byte(bench):
         damaged[at] ^= 0x80
         output = bench.datagrams(bytes(damaged))
         assert (output.packets, sum(output.drops.values())) == ([], 1)
+
+
+@pytest.mark.skipif(platform.machine() != "x86_64", reason="libipsec-mb is for x86-64")
+@pytest.mark.parametrize(("features", "library"), [("", "ipsec-mb"), (",-xsave", "openssl")])
+def test_a_processor_with_avx_and_no_xsave_gets_openssl(features, library):
+    if not shutil.which("qemu-x86_64") and not os.environ.get("CI"):
+        pytest.skip("qemu-user is not installed")
+    use = (
+        "from cpnd.host.forwarder.engine import cipher_library as find\n"
+        "from cpnd.native.buffer import allocate, buffer_of\n"
+        "library = find('aesgcm')\n"
+        "library.cipher(bytes(32), True).seal(0, allocate(99), 0, buffer_of(b'abc'), allocate(0))\n"
+        "print(library.name)"
+    )
+    command = "qemu-x86_64", "-cpu", f"Haswell{features}", sys.executable, "-c", use
+    assert subprocess.run(command, capture_output=True, text=True).stdout.strip() == library

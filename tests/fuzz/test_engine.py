@@ -17,8 +17,10 @@ OUTGOING = [(HERE, LEFT), (HERE, RIGHT), (HERE, RIGHT, FAR), (HERE, 9, FAR), (HE
 INCOMING = [(LEFT, HERE), (FAR, LEFT, HERE), (LEFT, HERE, RIGHT), (5, LEFT, HERE, 9), (RIGHT, HERE)]
 SIZES = (0, 1, 30, 30, 200, 480, 1352, 1352, 3000)
 COUNTER_STEPS = (-131073, -131072, -8193, -8192, -70, -1, 1, 63, 64, 8191, 8256, 131136, 1 << 31)
-# tests/forwarder reaches these.
-ELSEWHERE = "congestion_mark", "first_fragment_missing", "overload", "tunnel_loop"
+ELSEWHERE = {  # the tests of their own features reach these
+    *("congestion_mark", "first_fragment_missing", "overload", "tunnel_loop"),
+    *("access_denied", "device_away", "relay_refused"),
+}
 
 
 class Fuzzer:

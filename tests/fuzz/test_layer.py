@@ -49,7 +49,7 @@ class Fuzzer:
                 self.seen.insert(0, (hop, body, payload))
             number = {wire.DUMB: body[-wire.TRAILER.size :], wire.POLL: body[1:]}.get(body[0])
             if number and (at := self.lines[hop].arrival(len(datagram), self.now)):
-                self.arrivals[hop].add(int.from_bytes(number[:2]), at, True)
+                self.arrivals[hop].add(int.from_bytes(number[:2]), 1, at, True)
                 if self.random.random() < 0.4:
                     self.arrivals[hop].write_receipt(written := allocate(200), at)
                     receipt = written.to_bytes()

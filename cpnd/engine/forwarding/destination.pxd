@@ -3,6 +3,7 @@ from libc.stdint cimport int64_t
 
 from cpnd.engine.context cimport Context
 from cpnd.engine.forwarding.peers cimport Peers
+from cpnd.engine.forwarding.run cimport Run
 from cpnd.engine.ip.delivery cimport Delivery
 from cpnd.engine.ip.header cimport mark_congestion
 from cpnd.engine.linklayer.resequencer cimport Resequencer
@@ -28,6 +29,8 @@ cdef class Destination:
     cdef bint receive_protected(
         self, Link link, Buffer header, Buffer payload, int64_t distance, double ttl_s, bint is_ce
     ) except -1
+    @cython.locals(count=int64_t)
+    cdef int64_t receive_in_order(self, Buffer header, Run run) except -1
     cdef bint _open_data(self, Link link, int64_t source, Buffer payload, Buffer header) except -1
     @cython.locals(session=Session)
     cdef Session _session_of(self, int64_t source, Buffer payload)

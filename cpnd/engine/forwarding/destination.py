@@ -4,6 +4,7 @@ from cpnd.engine.context import Context
 from cpnd.engine.events import Confirmed, Envelope, UnknownSession
 from cpnd.engine.forwarding.peers import Peers
 from cpnd.engine.forwarding.route import path_of
+from cpnd.engine.forwarding.run import Run
 from cpnd.engine.interface import NOTICE_INTERVAL_S
 from cpnd.engine.ip.delivery import Delivery
 from cpnd.engine.ip.header import mark_congestion
@@ -69,6 +70,28 @@ class Destination:
             peer.resequencer = Resequencer(self._context, self._delivery, source)
         peer.resequencer.add(counter, distance, self._context.now + ttl_s, payload)
         return True
+
+    def receive_in_order(self, header: Buffer, run: Run) -> int:
+        """Deliver a run's packets after the first, while each is the next. Returns how many."""
+        source, first_word = header.u16(SOURCE_OFFSET), run.payload(1).u32(0)
+        peer, session = self._peers.get(source), self._session_of(source, run.payload(1))
+        if session is None or peer.resequencer is None:
+            return 0
+        window, count = session.window, 0
+        if not window.next or not peer.resequencer.awaits_only(window.next):
+            return 0
+        while count + 1 < run.count:
+            payload = run.payload(count + 1)
+            if payload.u32(0) != first_word or payload.u32(4) != window.next:
+                break
+            if not session.opener.open(window.next, payload, PAYLOAD_HEADER_BYTES, payload.size):
+                break  # and it fails again by itself, where that is counted
+            window.next, count = window.next + 1, count + 1
+            payload.narrow(PAYLOAD_HEADER_BYTES, payload.size - TAG_BYTES)
+            self._delivery.deliver(source, payload)
+        peer.resequencer.pass_over(count)
+        peer.received_by_tag.add(header.u8(TAG_OFFSET), count)
+        return count
 
     def _open_data(self, link: Link, source: int, payload: Buffer, header: Buffer) -> bool:
         """Damage counts as loss: of the path, and of a direct link."""

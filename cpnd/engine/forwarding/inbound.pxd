@@ -3,6 +3,7 @@ from libc.stdint cimport int64_t
 
 from cpnd.engine.context cimport Context
 from cpnd.engine.forwarding.protected cimport ProtectedTransit
+from cpnd.engine.forwarding.run cimport Run
 from cpnd.engine.forwarding.transit cimport Transit
 from cpnd.engine.linklayer.neighbour cimport Neighbour, Neighbours
 from cpnd.engine.links.session cimport Session
@@ -23,10 +24,15 @@ cdef class Inbound:
     cdef Transit _transit
     cdef ProtectedTransit _protected
     cdef Table sessions
-    cdef Buffer _body
+    cdef Buffer _datagram, _body
+    cdef Run _run
+    cdef Neighbour _run_from
 
+    @cython.locals(at=int64_t, may_gather=bint)
+    cdef receive(self, Buffer merged, int64_t size, Ends ends)
+    cdef _end_run(self)
     @cython.locals(session=Session, neighbour=Neighbour)
-    cdef receive(self, Buffer datagram, Ends ends)
+    cdef Neighbour _open(self, Buffer datagram, Ends ends)
     cdef bint _accept(
         self, Neighbour neighbour, Session session, int64_t counter, int64_t size, Ends ends
     ) except -1

@@ -3,6 +3,7 @@
 from cpnd.engine.context import Context
 from cpnd.engine.events import Confirmed, Frame, Handshake
 from cpnd.engine.forwarding.protected import ProtectedTransit
+from cpnd.engine.forwarding.run import Run
 from cpnd.engine.forwarding.transit import Transit
 from cpnd.engine.linklayer.neighbour import Neighbour, Neighbours
 from cpnd.engine.links.session import Session
@@ -46,9 +47,40 @@ class Inbound:
         self._context, self._neighbours = context, neighbours
         self._transit, self._protected = transit, protected
         self.sessions = Table()  # of links, by index
-        self._body = Buffer()
+        self._datagram, self._body, self._run = Buffer(), Buffer(), Run()
+        self._run_from: Neighbour | None = None
 
-    def receive(self, datagram: Buffer, ends: Ends) -> None:
+    def receive(self, merged: Buffer, size: int, ends: Ends) -> None:
+        """Datagrams in a row, each of this size but the last."""
+        datagram, body, run, at = self._datagram, self._body, self._run, 0
+        may_gather = merged.size > size and self._context.capture is None
+        run.count = 0
+        while True:
+            end = min(at + size, merged.size)
+            datagram.view(merged, at, end)
+            neighbour = self._open(datagram, ends)
+            if neighbour is not None and not (
+                run.count and neighbour is self._run_from and run.extend(body, datagram)
+            ):
+                self._end_run()
+                if may_gather and run.begin(body, datagram):
+                    self._run_from = neighbour
+                elif body.u8(0) == FRAGMENT:
+                    self._reassemble(neighbour, body)
+                else:
+                    self._dispatch(neighbour, body, datagram)
+            if end == merged.size:
+                break
+            at = end
+        self._end_run()
+
+    def _end_run(self) -> None:
+        if self._run.count and self._run_from is not None:
+            self._protected.receive_run(self._run_from, self._run)
+            self._run.count = 0
+
+    def _open(self, datagram: Buffer, ends: Ends) -> Neighbour | None:
+        """Whom it is from. Its body is then in `_body`, and its payload is all that it has left."""
         context, size = self._context, datagram.size
         first_word = datagram.u32(0) if size > FRAME_OVERHEAD else 0
         if first_word >> 24 != TRANSPORT:
@@ -56,11 +88,11 @@ class Inbound:
                 context.output.report(Handshake(datagram.to_bytes(), ends.remote, ends.local))
             else:
                 context.drop("malformed_datagram")
-            return
+            return None
         counter, end = datagram.u32(4), FRAME_HEADER_BYTES + datagram.u16(8)
         if not FRAME_OVERHEAD < end <= size <= MAX_FRAME_BYTES + FRAME_OVERHEAD:
             context.drop("malformed_datagram")
-            return
+            return None
         session: Session | None = self.sessions.get(first_word & MAX_INDEX)
         neighbour = None if session is None else self._neighbours.get(session.peer)
         if session is None or neighbour is None:
@@ -70,10 +102,8 @@ class Inbound:
         elif self._accept(neighbour, session, counter, size, ends):
             self._body.view(datagram, FRAME_HEADER_BYTES, end - TAG_BYTES)
             datagram.narrow(end, size)
-            if self._body.u8(0) == FRAGMENT:
-                self._reassemble(neighbour, self._body)
-            else:
-                self._dispatch(neighbour, self._body, datagram)
+            return neighbour
+        return None
 
     def _accept(
         self, neighbour: Neighbour, session: Session, counter: int, size: int, ends: Ends
@@ -123,7 +153,7 @@ class Inbound:
         elif kind == RECEIPT and _is_receipt(body):
             neighbour.on_receipt(body)
         elif kind == POLL and body.size == 3:
-            neighbour.confirm(body.u16(1), True)
+            neighbour.confirm(body.u16(1), 1, True)
         elif kind == PRESSURE:
             self._protected.receive_pressure(neighbour, body)
         elif kind == PARITY and neighbour.decoder.on_parity(body, context.now):

@@ -13,6 +13,7 @@ from cpnd.native.buffer cimport Buffer
 
 cdef int64_t DEFAULT_REPAIR_MS, CLASS_OFFSET, ECN_SHIFT, FLOW_MASK, HAS_SPARE, LIGHT, MOVED
 cdef int64_t RETURNED, TCP, FLOW_SLOTS, SMALL_BYTES, BARE_ACK, BULK, QUIC_PORT
+cdef int64_t FRAME_OVERHEAD, PAYLOAD_OVERHEAD, TRAILER_BYTES
 
 
 @cython.final
@@ -25,8 +26,11 @@ cdef class Multipath:
 
     @cython.locals(path=SourceRoute, index=int64_t, ttl_s=double)
     cdef send(
-        self, Peer peer, RouteEntry entry, Header header, int64_t flow, Buffer inner, Buffer payload
+        self, Peer peer, RouteEntry entry, Header header, int64_t flow, Buffer inner, Buffer payload,
+        int64_t count,
     )
+    @cython.locals(path=SourceRoute)
+    cdef bint takes_run(self, RouteEntry entry, int64_t payloads_bytes, int64_t count) except -1
     @cython.locals(state=FlowState)
     cdef FlowState _state_of(self, int64_t flow, int64_t destination)
     cdef _launch(self, Peer peer, SourceRoute path, Packet packet)

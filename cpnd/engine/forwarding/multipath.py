@@ -15,11 +15,14 @@ from cpnd.engine.wire import (
     CLASS_OFFSET,
     ECN_SHIFT,
     FLOW_MASK,
+    FRAME_OVERHEAD,
     HAS_SPARE,
     LIGHT,
     MOVED,
+    PAYLOAD_OVERHEAD,
     RETURNED,
     TCP,
+    TRAILER_BYTES,
 )
 from cpnd.native.buffer import Buffer
 
@@ -41,11 +44,14 @@ class Multipath:
         flow: int,
         inner: Buffer,
         payload: Buffer,
+        count: int,
     ) -> None:
+        """If `takes_run` has agreed, `payload` may hold several, and `header` is the first's."""
         # A later ACK says all that an earlier one did, so they are a flow of their own.
         state = self._state_of(flow ^ header.is_bare_ack, peer.node)
         now, path = self._context.now, entry.paths[0]
-        marks = state.flow & FLOW_MASK | header.ecn << ECN_SHIFT | state.weigh(header.size, now)
+        size = payload.size - count * PAYLOAD_OVERHEAD
+        marks = state.flow & FLOW_MASK | header.ecn << ECN_SHIFT | state.weigh(size, now)
         tier = _tier_of(header)
         if len(entry.paths) > 1 and not entry.is_duplicated:
             if marks & LIGHT:  # it costs little to try the first path even if that is suspect
@@ -55,15 +61,28 @@ class Multipath:
                 path, marks = path if best is None else best, self._steering.marks
         ttl_s = (self._context.treatments.repair_ms(entry.class_id) or DEFAULT_REPAIR_MS) / 1000
         is_ordered = header.size >= SMALL_BYTES or (header.protocol == TCP and tier == BULK)
-        distance = state.follow(payload.u32(4), path.tag, is_ordered, ttl_s, now)
+        distance = state.follow(payload.u32(4), count, path.tag, is_ordered, ttl_s, now)
         for index in range(len(entry.paths) if entry.is_duplicated else 1):
             if index:
                 path = entry.paths[index]
             packet = new_packet(path.header, payload, marks, distance, now + ttl_s)
             packet.flags |= tier | MOVED if now - state.moved_at < ttl_s else tier
+            if count > 1:
+                packet.divide(count, header.size + PAYLOAD_OVERHEAD)
             if header.is_bare_ack:
                 packet.tcp_header = inner.copy(header.transport_at, header.size)
             self._launch(peer, path, packet)
+
+    def takes_run(self, entry: RouteEntry, payloads_bytes: int, count: int) -> bool:
+        """Whether each of so many packets would leave at once, by the first path."""
+        if not entry.is_protected:
+            return False
+        path = entry.paths[0]
+        neighbour = self._neighbours.get(path.first_hop)
+        size = payloads_bytes + count * (path.header.size + TRAILER_BYTES + FRAME_OVERHEAD)
+        if neighbour is None or path.free_at > self._context.now:
+            return False
+        return neighbour.sender.has_room_for(size, count, self._context.now)
 
     def _state_of(self, flow: int, destination: int) -> FlowState:
         state: FlowState | None = self._flows.get(flow & FLOW_SLOTS - 1)
@@ -76,7 +95,7 @@ class Multipath:
         path.charge(packet.size, self._context.now)
         self._neighbours.offer(path.first_hop, packet)
         if not packet.has_replaced:  # or routing would take thinned ACKs for loss
-            peer.sent_by_tag.add(path.tag, 1)
+            peer.sent_by_tag.add(path.tag, packet.count)
 
     def divert(self, packet: Packet) -> bool:
         """Send a copy of a packet that is about to leave by another path, or back to its source."""

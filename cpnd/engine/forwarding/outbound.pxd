@@ -11,6 +11,7 @@ from cpnd.engine.ip.gate cimport Gate
 from cpnd.engine.ip.header cimport Header
 from cpnd.engine.ip.owners cimport Owners
 from cpnd.native.buffer cimport Buffer, buffer_of
+from cpnd.native.segments cimport Segments
 
 
 @cython.final
@@ -27,7 +28,8 @@ cdef class Outbound:
     cdef Peer _peer
     cdef int64_t _class_id, _flow
 
-    cdef receive(self, Buffer packet, bint continues)
+    cdef receive(self, Buffer packet)
+    cdef receive_run(self, Segments run)
     cdef receive_checked(self, Buffer packet)
     cdef _receive_fragment(self, Buffer packet)
     @cython.locals(device=Device)

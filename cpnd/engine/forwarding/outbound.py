@@ -10,6 +10,7 @@ from cpnd.engine.ip.gate import OUTWARD, Gate
 from cpnd.engine.ip.header import Header
 from cpnd.engine.ip.owners import Owners
 from cpnd.native.buffer import Buffer, buffer_of
+from cpnd.native.segments import Segments
 
 
 class Outbound:
@@ -23,14 +24,10 @@ class Outbound:
         self._peer: Peer | None = None
         self._class_id = self._flow = 0
 
-    def receive(self, packet: Buffer, continues: bool) -> None:
+    def receive(self, packet: Buffer) -> None:
         context, header = self._context, self._header
         if context.capture is not None:
             context.record(0, True, packet, context.nothing)
-        if continues and self._peer is not None:
-            header.size = packet.size
-            self._send(self._peer, packet)
-            return
         self._peer = None
         if not header.parse(packet):
             context.drop("malformed_packet")
@@ -43,9 +40,19 @@ class Outbound:
         """For one whose source may be a WireGuard device, which the host's may not."""
         self._is_checked = True
         try:
-            self.receive(packet, False)
+            self.receive(packet)
         finally:
             self._is_checked = False
+
+    def receive_run(self, run: Segments) -> None:
+        context = self._context
+        self.receive(run.packet)
+        if run.left and self._peer is not None and context.capture is None:
+            size = run.left_bytes
+            if self._source.send_rest(self._peer, self._class_id, run, self._header, self._flow):
+                context.overload.sent.charge(self._class_id, size)
+        while run.advance():
+            self.receive(run.packet)
 
     def _receive_fragment(self, packet: Buffer) -> None:
         context, header = self._context, self._header

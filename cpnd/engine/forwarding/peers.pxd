@@ -18,7 +18,7 @@ cdef class RouteEntry:
 
     @cython.locals(path=SourceRoute)
     cdef SourceRoute path_of(self, Buffer header)
-    cdef count(self, int64_t size, int64_t bucket)
+    cdef count(self, int64_t packets, int64_t size, int64_t bucket)
     @cython.locals(bucket=int64_t, size=int64_t)
     cdef usage(self)
 

@@ -56,8 +56,8 @@ class RouteEntry:
                 return path
         return None
 
-    def count(self, size: int, bucket: int) -> None:
-        self.packets += 1
+    def count(self, packets: int, size: int, bucket: int) -> None:
+        self.packets += packets
         self._bytes += size
         self._bucket_bytes.add(bucket, size)
 

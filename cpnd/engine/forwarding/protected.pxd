@@ -5,6 +5,7 @@ from cpnd.engine.context cimport Context
 from cpnd.engine.forwarding.destination cimport Destination
 from cpnd.engine.forwarding.multipath cimport Multipath
 from cpnd.engine.forwarding.route cimport came_by, hop_after, hop_before, route_end
+from cpnd.engine.forwarding.run cimport Run
 from cpnd.engine.linklayer.neighbour cimport Neighbour, Neighbours
 from cpnd.engine.linklayer.packet cimport Packet, new_packet
 from cpnd.native.buffer cimport Buffer
@@ -22,7 +23,10 @@ cdef class ProtectedTransit:
     cdef Multipath _multipath
     cdef Destination _destination
 
-    cdef receive(self, Neighbour came, Buffer header, Buffer payload)
+    cdef bint receive(self, Neighbour came, Buffer header, Buffer payload) except -1
+    @cython.locals(done=int64_t, index=int64_t)
+    cdef receive_run(self, Neighbour came, Run run)
+    cdef int64_t _receive_rest(self, Neighbour came, Run run) except -1
     cdef bint _admit(self, Buffer header, Buffer payload, int64_t marks)
     cdef _pass_back(self, Packet packet)
     cdef _relay(self, Neighbour came, Packet packet)

@@ -4,6 +4,7 @@ from cpnd.engine.context import Context
 from cpnd.engine.forwarding.destination import Destination
 from cpnd.engine.forwarding.multipath import Multipath
 from cpnd.engine.forwarding.route import came_by, hop_after, hop_before, route_end
+from cpnd.engine.forwarding.run import Run
 from cpnd.engine.linklayer.constants import SPILL_S
 from cpnd.engine.linklayer.neighbour import Neighbour, Neighbours
 from cpnd.engine.linklayer.packet import Packet, new_packet
@@ -43,16 +44,17 @@ class ProtectedTransit:
         self._context, self._neighbours = context, neighbours
         self._multipath, self._destination = multipath, destination
 
-    def receive(self, came: Neighbour, header: Buffer, payload: Buffer) -> None:
+    def receive(self, came: Neighbour, header: Buffer, payload: Buffer) -> bool:
+        """False if its header is wrong, or it is damaged."""
         context, flags, end = self._context, header.u8(FLAGS_OFFSET), route_end(header)
         is_whole = payload.size == TRIMMED_BYTES or payload.size > PAYLOAD_OVERHEAD
         is_sealed = is_whole and payload.u8(0) == TRANSPORT
         if not is_sealed or flags & STAMPED or not end or header.size != end + TRAILER_BYTES:
             context.drop("malformed_frame")
-            return
+            return False
         if not came_by(header, context.node, came.link.hop, flags & RETURNED != 0):
             context.drop("off_route")
-            return
+            return False
         first, second = header.u32(end), header.u24(end + 4)
         number, marks = first >> 16, first & 0xFFFF
         distance, ttl_s = second >> 8, (second & 0xFF) * TTL_UNIT_S
@@ -72,8 +74,41 @@ class ProtectedTransit:
         elif not self._destination.receive_protected(
             came.link, header, payload, distance, ttl_s, marks & ECN_MASK == CONGESTED
         ):
-            return  # damaged: with no receipt, it is sent again
-        came.confirm(number, flags & PROMPT != 0)
+            return False  # with no receipt, it is sent again
+        came.confirm(number, 1, flags & PROMPT != 0)
+        return True
+
+    def receive_run(self, came: Neighbour, run: Run) -> None:
+        done = 1
+        if self.receive(came, run.header(0), run.payload(0)) and run.count > 1:
+            done += self._receive_rest(came, run)
+        for index in range(done, run.count):
+            self.receive(came, run.header(index), run.payload(index))
+
+    def _receive_rest(self, came: Neighbour, run: Run) -> int:
+        """Those after the first, as far as they need no decision of their own. Returns how many."""
+        context, header, count = self._context, run.header(1), run.count - 1
+        end, size = header.size - TRAILER_BYTES, count * run.payload(1).size
+        marks, distance = header.u16(end + 2), header.u16(end + 4)
+        is_for_us = header.u8(POSITION_OFFSET) == header.u8(HOPS_OFFSET)
+        if (
+            context.is_congested
+            or marks & ECN_MASK == CONGESTED
+            or not (is_for_us or context.may_relay)
+        ):
+            return 0
+        if not context.overload.admits_received(header.u16(CLASS_OFFSET), size, context.now):
+            return 0
+        if is_for_us:
+            count = self._destination.receive_in_order(header, run) if distance <= 1 else 0
+        else:
+            expires_at = context.now + header.u8(end + 6) * TTL_UNIT_S
+            packet = new_packet(header.copy(0, end), run.joined(1), marks, distance, expires_at)
+            packet.divide(count, run.payload(1).size)
+            self._relay(came, packet)
+        if count:
+            came.confirm(header.u16(end), count, header.u8(FLAGS_OFFSET) & PROMPT != 0)
+        return count
 
     def _admit(self, header: Buffer, payload: Buffer, marks: int) -> bool:
         context = self._context
@@ -97,7 +132,7 @@ class ProtectedTransit:
 
     def _relay(self, came: Neighbour, packet: Packet) -> None:
         context, position, marks = self._context, packet.position, packet.marks
-        context.relayed_packets += not packet.is_trimmed()
+        context.relayed_packets += 0 if packet.is_trimmed() else packet.count
         packet.position += 1
         onward = self._neighbours.offer(hop_after(packet.route, position), packet)
         if onward is None or marks & (HAS_SPARE | LIGHT) != HAS_SPARE:

@@ -10,8 +10,9 @@ from cpnd.engine.interface import DATA, MAX_WAITING_BYTES, MAX_WAITING_PACKETS
 from cpnd.engine.ip.header import Header
 from cpnd.engine.linklayer.steering import SourceRoute
 from cpnd.engine.links.session import Session
-from cpnd.engine.wire import MAX_FRAME_BYTES, PAYLOAD_OVERHEAD
+from cpnd.engine.wire import MAX_COUNTER, MAX_FRAME_BYTES, PAYLOAD_OVERHEAD
 from cpnd.native.buffer import Buffer, allocate, buffer_of
+from cpnd.native.segments import Segments
 from cpnd.routing.base import FLOW_BUCKETS, HOLD
 
 
@@ -42,7 +43,7 @@ class Source:
         if payload is None:
             return True
         if entry.is_protected:
-            self._multipath.send(peer, entry, header, flow, packet, payload)
+            self._multipath.send(peer, entry, header, flow, packet, payload, 1)
         elif not entry.paths:
             context.output.report(Sealed(peer.node, class_id, flow, payload.to_bytes()))
         elif entry.is_duplicated:
@@ -51,7 +52,28 @@ class Source:
         else:
             self._send_plain(peer, entry, entry.paths[choice], payload)
         context.sent_packets += 1
-        entry.count(packet.size, bucket)
+        entry.count(1, packet.size, bucket)
+        return True
+
+    def send_rest(
+        self, peer: Peer, class_id: int, run: Segments, header: Header, flow: int
+    ) -> bool:
+        """Seal the rest of a run into one packet. False if its segments must go one by one."""
+        entry: RouteEntry | None = peer.routes.get(class_id)
+        session, count, size = peer.session, run.left, run.left_bytes
+        if entry is None or session is None or session.counter + count > MAX_COUNTER:
+            return False
+        payloads_bytes = size + count * PAYLOAD_OVERHEAD
+        if header.size > MAX_FRAME_BYTES or not self._multipath.takes_run(
+            entry, payloads_bytes, count
+        ):
+            return False
+        payloads = allocate(payloads_bytes)
+        while run.advance():
+            self._seal_onto(payloads, session, session.take_counter(), run.packet)
+        self._multipath.send(peer, entry, header, flow, run.packet, payloads, count)
+        self._context.sent_packets += count
+        entry.count(count, size, flow & FLOW_BUCKETS - 1)
         return True
 
     def seal(self, session: Session, packet: Buffer) -> Buffer | None:
@@ -60,10 +82,14 @@ class Source:
             self._context.drop("session_exhausted")
             return None
         payload = allocate(packet.size + PAYLOAD_OVERHEAD)
-        payload.add32(session.first_word)
-        payload.add32(counter)
-        session.sealer.seal(counter, payload, packet, self._context.nothing)
+        self._seal_onto(payload, session, counter, packet)
         return payload
+
+    def _seal_onto(self, payloads: Buffer, session: Session, counter: int, packet: Buffer) -> None:
+        start = payloads.size
+        payloads.add32(session.first_word)
+        payloads.add32(counter)
+        session.sealer.seal(counter, payloads, start, packet, self._context.nothing)
 
     def _send_plain(
         self, peer: Peer, entry: RouteEntry, path: SourceRoute, payload: Buffer

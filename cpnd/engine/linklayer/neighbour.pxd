@@ -23,7 +23,7 @@ cdef class Neighbour(Timer):
     cdef bint is_rebuilding
     cdef double pressed_at
 
-    cdef confirm(self, int64_t number, bint is_prompt)
+    cdef confirm(self, int64_t number, int64_t count, bint is_prompt)
     cdef _send_receipt(self, double now)
     @cython.locals(other=Neighbour)
     cdef on_receipt(self, Buffer body)

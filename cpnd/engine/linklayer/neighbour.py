@@ -23,12 +23,12 @@ class Neighbour(Timer):
         self.decoder, self.is_rebuilding = Decoder(), False
         self.pressed_at = -1.0  # when its queue last made us send backpressure
 
-    def confirm(self, number: int, is_prompt: bool) -> None:
-        """A packet or a poll with this number has come."""
+    def confirm(self, number: int, count: int, is_prompt: bool) -> None:
+        """A poll, or so many packets from this number on, have come."""
         if self.is_rebuilding:
             return  # the sender must know how much its line loses
         context = self._context
-        if self._arrivals.add(number, context.now, is_prompt):
+        if self._arrivals.add(number, count, context.now, is_prompt):
             self._send_receipt(context.now)
         if self._arrivals.due_at < self.deadline:
             context.timers.touch(self)

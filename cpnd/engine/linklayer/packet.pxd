@@ -11,11 +11,13 @@ cdef double TTL_UNIT_S
 @cython.final
 cdef class Packet:
     cdef Buffer route, payload, tcp_header
-    cdef int64_t flags, position, class_id, marks, distance, size
+    cdef int64_t flags, position, class_id, marks, distance, size, count, stride
     cdef double expires_at, queued_at
     cdef bint is_copied, has_replaced
 
     cdef fill(self, Buffer route, Buffer payload, int64_t marks, int64_t distance, double expires_at)
+    cdef divide(self, int64_t count, int64_t stride)
+    cdef Packet part(self, int64_t start, int64_t end)
     @cython.locals(ttl=int64_t)
     cdef write_header(self, Buffer body, int64_t number, double now, int64_t link_flags)
     cdef int64_t counter(self)

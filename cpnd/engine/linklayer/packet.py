@@ -16,7 +16,10 @@ from cpnd.native.buffer import Buffer
 
 
 class Packet:
-    """Copies share `route` and `payload`, so neither is ever written to. See `new_packet`."""
+    """Copies share `route` and `payload`, so neither is ever written to. See `new_packet`.
+
+    While nothing holds it up, one may stand for a run: `count` payloads that share their header.
+    """
 
     def fill(
         self, route: Buffer, payload: Buffer, marks: int, distance: int, expires_at: float
@@ -27,9 +30,28 @@ class Packet:
         self.payload, self.marks, self.expires_at = payload, marks, expires_at
         self.distance = distance  # in end-to-end counters, back to the one that it must follow
         self.size = route.size + payload.size + TRAILER_BYTES + FRAME_OVERHEAD
+        self.count, self.stride = 1, payload.size
         self.queued_at, self.is_copied = 0.0, False
         self.tcp_header: Buffer | None = None  # of a bare ACK, at its source
         self.has_replaced = False  # an earlier ACK that still waited
+
+    def divide(self, count: int, stride: int) -> None:
+        """Its `payload` holds so many, each of this size but the last."""
+        self.size += (count - 1) * (self.size - self.payload.size)
+        self.count, self.stride = count, stride
+
+    def part(self, start: int, end: int) -> "Packet":
+        """Some of a run."""
+        first, last = start * self.stride, min(end * self.stride, self.payload.size)
+        if end - start == 1:  # it may be kept for long, and must not keep the whole run
+            payload = self.payload.copy(first, last)
+        else:
+            payload = Buffer()
+            payload.view(self.payload, first, last)
+        part = new_packet(self.route, payload, self.marks, self.distance, self.expires_at)
+        part.flags, part.position = self.flags, self.position
+        part.divide(end - start, self.stride)
+        return part
 
     def write_header(self, body: Buffer, number: int, now: float, link_flags: int) -> None:
         body.extend(self.route)

@@ -21,6 +21,6 @@ cdef class Arrivals:
     cdef int64_t _owed
 
     @cython.locals(newest=_Range, oldest=_Range)
-    cpdef bint add(self, int64_t number, double now, bint is_prompt) except -1
+    cpdef bint add(self, int64_t number, int64_t count, double now, bint is_prompt) except -1
     @cython.locals(each=_Range, kept=list)
     cpdef write_receipt(self, Buffer body, double now)

@@ -16,8 +16,8 @@ INFINITY = math.inf
 
 
 class _Range:
-    def __init__(self, last: int) -> None:
-        self.last, self.count, self.reports_left = last, 1, REPORTS
+    def __init__(self, last: int, count: int) -> None:
+        self.last, self.count, self.reports_left = last, count, REPORTS
 
 
 class Arrivals:
@@ -26,17 +26,18 @@ class Arrivals:
         self._ranges: list[_Range] = []  # the newest last
         self._owed = 0
 
-    def add(self, number: int, now: float, is_prompt: bool) -> bool:
-        """True if the receipt is full, and must go before the next frame."""
+    def add(self, number: int, count: int, now: float, is_prompt: bool) -> bool:
+        """For so many from this number on. True if the receipt is full, and must go now."""
         newest = self._ranges[-1] if self._ranges else None
+        last = number + count - 1 & 0xFFFF
         is_gap = newest is not None and number != (newest.last + 1) & 0xFFFF
         if newest is None or is_gap:
-            self._ranges.append(_Range(number))
+            self._ranges.append(_Range(last, count))
             del self._ranges[:-MAX_RANGES]
         else:
-            newest.last, newest.count = number, min(newest.count + 1, MAX_RUN)
+            newest.last, newest.count = last, min(newest.count + count, MAX_RUN)
             newest.reports_left = REPORTS
-        self._owed, self._newest_at = self._owed + 1, now
+        self._owed, self._newest_at = self._owed + count, now
         if is_gap or (self._owed >= URGENT_FRAMES and now >= self._sent_at + URGENT_SPACING_S):
             self.due_at = min(self.due_at, max(now, self._sent_at + URGENT_SPACING_S))
         elif is_prompt or self._owed >= PROMPT_FRAMES:

@@ -28,6 +28,8 @@ cdef class Resequencer(Timer):
 
     @cython.locals(held=_Held)
     cdef add(self, int64_t counter, int64_t distance, double expires_at, Buffer packet)
+    cdef bint awaits_only(self, int64_t counter) except -1
+    cdef pass_over(self, int64_t count)
     cdef _move_to(self, int64_t counter)
     @cython.locals(held=_Held)
     cdef _release(self, int64_t counter, Buffer packet)

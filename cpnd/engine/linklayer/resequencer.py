@@ -59,6 +59,15 @@ class Resequencer(Timer):
             context.held_bytes, self._sweep_at = held_bytes, min(self._sweep_at, expires_at)
             context.timers.touch(self)
 
+    def awaits_only(self, counter: int) -> bool:
+        """Whether this is the next, and would be delivered at once behind the one before."""
+        return counter == self._next and not self._by_counter and self._released.get(counter - 1)
+
+    def pass_over(self, count: int) -> None:
+        """So many from that one on have been delivered."""
+        self._released.fill(self._next, self._next + count, True)
+        self._next += count
+
     def _move_to(self, counter: int) -> None:
         if self._next < 0 or not 0 <= counter - self._next < WINDOW:  # the source has restarted
             self._released = BitRing(WINDOW)

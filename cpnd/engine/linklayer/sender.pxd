@@ -42,12 +42,15 @@ cdef class Sender:
     cdef double wait_s(self) except? -1
     cdef double wait_for_s(self, int64_t flags) except? -1
     cdef double line_wait_s(self, double now) except? -1
+    cdef bint has_room_for(self, int64_t size, int64_t count, double now) except -1
+    @cython.locals(index=int64_t)
     cdef offer(self, Packet packet, double now)
     cdef int64_t _in_flight(self, bint is_stream) except? -1
     cdef bint _has_room(self, bint is_stream, double now) except -1
     cdef bint _is_outgrown(self, double now) except -1
     cdef _serve(self, double now)
     cdef _send(self, Packet packet, double now, int64_t priority)
+    @cython.locals(index=int64_t, is_batched=bint)
     cdef bint _put(self, Packet packet, int64_t number, double now, int64_t priority, bint is_coded) except -1
     cdef _send_parity(self, double now)
     cdef bint _repairs(self, Packet packet) except -1

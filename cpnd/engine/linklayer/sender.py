@@ -112,7 +112,18 @@ class Sender:
 
     # Queueing
 
+    def has_room_for(self, size: int, count: int, now: float) -> bool:
+        """Whether a run can leave whole, as none of its packets would wait or need parity."""
+        if not self.is_on or self.is_suspect or self.queue.size or self.redundancy.encoder.loss > 0:
+            return False
+        in_flight = self._history.in_flight + size + count * self._link.outer_bytes
+        return in_flight < self.line.limit() and self._free_at <= now and self._pace() == INFINITY
+
     def offer(self, packet: Packet, now: float) -> None:
+        if packet.count > 1 and not self.has_room_for(packet.size, packet.count, now):
+            for index in range(packet.count):
+                self.offer(packet.part(index, index + 1), now)
+            return
         if not self.is_on:
             self._put(packet, 0, now, _priority_of(packet), False)
             return
@@ -161,7 +172,7 @@ class Sender:
             self._send(queue.trimmed.pop(0), now, CONTROL)
 
     def _send(self, packet: Packet, now: float, priority: int) -> None:
-        history, size = self._history, packet.size + self._link.outer_bytes
+        history, size = self._history, packet.size + packet.count * self._link.outer_bytes
         ttl_s = self._context.treatments.repair_ms(packet.class_id) / 1000
         is_coded = self.redundancy.plan(packet, self.line, ttl_s, now)
         weight = 0 if _is_light(packet) else size
@@ -169,11 +180,15 @@ class Sender:
         if packet.flags & BULK:
             self.line.bulk_at = now
         if priority == DATA:
-            self._credit = min(self._credit + RETRANSMIT_SHARE, MAX_RETRANSMIT_CREDIT)
+            self._credit = min(
+                self._credit + packet.count * RETRANSMIT_SHARE, MAX_RETRANSMIT_CREDIT
+            )
         sent, self._sent_at = history.add(packet, weight, now), now
         sent.is_draining = weight != 0 and self.line.drain.limit != 0
-        if self._put(packet, history.end - 1, now, priority, is_coded):
-            sent.is_batched = history.at(history.end - 2).is_batched = True
+        if self._put(packet, sent.number, now, priority, is_coded):
+            sent.is_batched = True
+            if packet.count == 1:  # it has joined the one before
+                history.at(sent.number - 1).is_batched = True
         if is_coded:
             self._send_parity(now)
 
@@ -183,7 +198,15 @@ class Sender:
         if is_coded:
             self.redundancy.encoder.add(number, body, packet.payload, self.redundancy.span_s, now)
         ecn = (packet.marks & ECN_MASK) >> ECN_SHIFT
-        return self._link.send(body, packet.payload, priority, ecn, False)
+        if packet.count == 1:
+            return self._link.send(body, packet.payload, priority, ecn, False)
+        payload, stride, is_batched = Buffer(), packet.stride, False
+        for index in range(packet.count):
+            body.set16(packet.route.size, number + index)
+            end = min(index * stride + stride, packet.payload.size)
+            payload.view(packet.payload, index * stride, end)
+            is_batched |= self._link.send(body, payload, priority, ecn, False)
+        return is_batched
 
     def _send_parity(self, now: float) -> None:
         body = self.redundancy.encoder.parity(now)
@@ -209,15 +232,17 @@ class Sender:
             stop = history.end - ((history.end - 1 - body.u16(at)) & 0xFFFF)
             start = stop - body.u16(at + 2)
             self._reordering.on_range(now, start, stop, round_trip_s)
-            for number in range(max(history.first, start), stop):
-                sent = history.at(number)
+            number = max(history.first, start)
+            while number < stop:
+                sent = history.between(number, stop)
+                number += sent.count
                 if not sent.is_settled:
-                    acked, acked_bytes = acked + 1, acked_bytes + sent.weight
-                    self._acked_end = max(self._acked_end, number + 1)
+                    acked, acked_bytes = acked + sent.count, acked_bytes + sent.weight
+                    self._acked_end = max(self._acked_end, number)
                     oldest_sent_at = min(oldest_sent_at, sent.sent_at)
-                    if number < overtaken:
+                    if sent.number < overtaken:
                         self._reordering.on_late(now, now - sent.sent_at - round_trip_s)
-                    elif number == stop - 1 and not index:
+                    elif number == stop and not index:
                         newest = sent
                     self._judge_batching(sent, True)
                     history.settle(sent)

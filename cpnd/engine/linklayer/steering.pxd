@@ -47,4 +47,4 @@ cdef class FlowState:
     cdef double _sent_at, moved_at, _burst_bytes
 
     cdef int64_t weigh(self, int64_t size, double now) except? -1
-    cdef int64_t follow(self, int64_t counter, int64_t tag, bint is_ordered, double ttl_s, double now) except? -1
+    cdef int64_t follow(self, int64_t counter, int64_t count, int64_t tag, bint is_ordered, double ttl_s, double now) except? -1

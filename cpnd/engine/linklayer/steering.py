@@ -139,11 +139,13 @@ class FlowState:
         self._burst_bytes = min(max(0.0, self._burst_bytes - drained) + size, 2 * LIGHT_BURST_BYTES)
         return LIGHT if self._burst_bytes <= LIGHT_BURST_BYTES else 0
 
-    def follow(self, counter: int, tag: int, is_ordered: bool, ttl_s: float, now: float) -> int:
-        """Returns the packet's distance."""
+    def follow(
+        self, counter: int, count: int, tag: int, is_ordered: bool, ttl_s: float, now: float
+    ) -> int:
+        """Returns the distance of each of so many packets, from this counter on."""
         distance, is_recent = counter - self._counter, now - self._sent_at < ttl_s
         if tag != self._tag and is_recent:
             self.moved_at = now
-        self._counter, self._tag, self._sent_at = counter, tag, now
+        self._counter, self._tag, self._sent_at = counter + count - 1, tag, now
         must_follow = is_recent and (is_ordered or now - self.moved_at < ttl_s)
         return distance if must_follow and 0 < distance <= MAX_DISTANCE else 0

@@ -90,7 +90,7 @@ class Link:
         datagram.add32(session.first_word)
         datagram.add32(counter)
         datagram.add16(body.size + TAG_BYTES)
-        session.sealer.seal(counter, datagram, body, payload)
+        session.sealer.seal(counter, datagram, 0, body, payload)
         datagram.extend(payload)
         self._count(datagram.size + self.outer_bytes, priority)
         is_bulk = priority == DATA and context.overload.is_bulk

@@ -107,11 +107,11 @@ class Loop:
         engine.context.overload.is_socket_behind = port.is_behind()
         port.count_read(inbox.receive(port.native, port.receives), inbox.size)
         addresses, ends = None, None
-        while inbox.next_datagram():
+        while inbox.next_message():
             if ends is None or inbox.addresses is not addresses:
                 addresses, ends = inbox.addresses, port.ends_of(inbox.addresses)
             try:
-                engine.handle_datagram(inbox.datagram, ends, inbox.tos, now)
+                engine.handle_datagrams(inbox.message, inbox.datagram_bytes, ends, inbox.tos, now)
             except Exception as error:
                 self._note_fault(error)
         engine.context.overload.is_socket_behind = False
@@ -138,9 +138,9 @@ class Loop:
             reads, size = reads + reader.reads, size + reader.size
             overload.tun_backlog = 0 if reader.is_empty else overload.tun_backlog + reader.reads
             self._counted_reads += reader.reads
-            while reader.next_packet():
+            while reader.next_run():
                 try:
-                    engine.handle_packet(reader.packet, reader.continues, now)
+                    engine.handle_packets(reader.run, now)
                 except Exception as error:
                     self._note_fault(error)
             if reader.is_empty:

@@ -11,7 +11,9 @@ class NoCipher(Cipher):
     def __init__(self, key: bytes, seals: bool) -> None:
         self._tag = buffer_of(key[:TAG_BYTES])
 
-    def seal(self, counter: int, message: Buffer, plain: Buffer, trailer: Buffer) -> None:
+    def seal(
+        self, counter: int, message: Buffer, start: int, plain: Buffer, trailer: Buffer
+    ) -> None:
         message.extend(plain)
         message.extend(self._tag)
 

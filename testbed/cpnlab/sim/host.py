@@ -140,7 +140,7 @@ class Host(Output):
         if self._clock.now < self.stalled_until:
             self._clock.call_at(self.stalled_until, self.send_packet, packet)
         elif self.running:
-            self.engine.handle_packet(buffer_of(packet), False, self._clock.now)
+            self.engine.handle_packet(buffer_of(packet), self._clock.now)
             self._after_engine()
             if self._ga is not None and not self._ga_running:
                 # Only a source has measurements to give, so no other node needs its GA run.
