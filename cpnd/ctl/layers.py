@@ -34,7 +34,7 @@ from scapy.layers.l2 import CookedLinux
 from scapy.packet import Packet, bind_bottom_up, bind_layers
 
 from cpnd.config import DEFAULT_PORT
-from cpnd.ctl.capture import FRAME_ETHERTYPE
+from cpnd.ctl.commands.capture import FRAME_ETHERTYPE
 from cpnd.engine import wire
 from cpnd.protocol import messages
 

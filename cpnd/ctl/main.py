@@ -10,24 +10,14 @@ from typing import Annotated, Any
 import typer
 
 from cpnd import __version__
-from cpnd.ctl import (
-    access,
-    capture,
-    doctor,
-    guard,
-    history,
-    live,
-    membership,
-    probes,
-    queries,
-    setup,
-    traffic,
-)
+from cpnd.common.logs import printable
+from cpnd.ctl.commands import access, capture, guard, history, live, probes, queries, setup, traffic
 from cpnd.ctl.session import Session, session_of
 from cpnd.ctl.usage import use_plain_help
 from cpnd.daemon.client import DEFAULT_SOCKET, DaemonError
-from cpnd.daemon.logs import printable
+from cpnd.diagnosis import doctor
 from cpnd.files import InputError
+from cpnd.membership import commands as membership
 
 _SHARED_OPTIONS = ("socket", "wants_json")
 # What people type who know other tools. A plug-in's topic of such a name needs `show`.

@@ -8,9 +8,9 @@ from typing import Any
 from rich.console import Console, Group, RenderableType
 from rich.text import Text
 
+from cpnd.common.logs import printable
 from cpnd.ctl.layout import Column, Grid
 from cpnd.daemon.client import Json
-from cpnd.daemon.logs import printable
 
 UNLIMITED_COLUMNS = 100_000
 NOTHING = "-"

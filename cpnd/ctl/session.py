@@ -12,10 +12,10 @@ from typing import Annotated, Any
 import typer
 from rich.console import RenderableType
 
+from cpnd.common.logs import printable
+from cpnd.common.options import default_socket
 from cpnd.ctl import render
 from cpnd.daemon.client import Client, DaemonError, Json
-from cpnd.daemon.logs import printable
-from cpnd.daemon.options import default_socket
 from cpnd.files import InputError
 
 COMPLETION_TIMEOUT_S = 1.0

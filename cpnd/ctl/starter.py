@@ -10,7 +10,7 @@ from pathlib import Path
 from pydantic import ValidationError
 
 from cpnd.config import Network, Prefix, split_endpoint
-from cpnd.dump import dump_table
+from cpnd.config.dump import dump_table
 from cpnd.files import InputError, suggest, validation_problems
 from cpnd.host.dns import literal
 from cpnd.keys import encode_key, generate_key, public_key

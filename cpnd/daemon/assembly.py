@@ -4,14 +4,14 @@ import contextlib
 import gc
 from functools import partial
 
+from cpnd.common.control import ControlServer
+from cpnd.common.identity import load_hand_kept, load_private_key
+from cpnd.common.options import Options
 from cpnd.daemon.client import DaemonError
-from cpnd.daemon.control import ControlServer
-from cpnd.daemon.identity import load_hand_kept, load_private_key
-from cpnd.daemon.membership.follower import Membership
-from cpnd.daemon.options import Options
 from cpnd.daemon.service import ReadNetwork, Service
-from cpnd.daemon.state import State
-from cpnd.daemon.topics import Topics
+from cpnd.daemon.topics.dispatch import Topics
+from cpnd.membership.daemon import Membership
+from cpnd.membership.state import State
 
 
 async def serve(options: Options) -> None:

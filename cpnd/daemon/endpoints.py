@@ -4,12 +4,12 @@ import asyncio
 from collections.abc import Callable, Sequence
 from functools import partial
 
+from cpnd.common.background import in_thread
+from cpnd.common.resolver import Resolver, look_up_outside
 from cpnd.config import Network, NodeConfig, split_endpoint
-from cpnd.daemon.background import in_thread
 from cpnd.daemon.client import Json
 from cpnd.daemon.driver import Driver
 from cpnd.daemon.keeper import InterfaceKeeper
-from cpnd.daemon.resolver import Resolver, look_up_outside
 from cpnd.daemon.sockets import Sockets, named_ports
 from cpnd.engine.interface import Address
 from cpnd.host.dns import literal

@@ -11,9 +11,9 @@ from random import Random
 from typing import NoReturn
 
 from cpnd import __version__
+from cpnd.common.logs import LEVELS, start_logging
+from cpnd.common.options import default_socket
 from cpnd.daemon.client import DEFAULT_SOCKET, Client, DaemonError
-from cpnd.daemon.logs import LEVELS, start_logging
-from cpnd.daemon.options import default_socket
 from cpnd.files import InputError
 from cpnd.host.systemd import Notifier
 from cpnd.routing.ga import EXCHANGE_INTERVAL_S, GeneticSearch

@@ -12,9 +12,9 @@ from collections.abc import Sequence
 from pathlib import Path
 
 from cpnd import __version__
+from cpnd.common.logs import start_logging
+from cpnd.common.options import default_socket
 from cpnd.daemon.client import Client, DaemonError
-from cpnd.daemon.logs import start_logging
-from cpnd.daemon.options import default_socket
 from cpnd.files import InputError
 from cpnd.names import Host, write_block
 

@@ -8,7 +8,7 @@ import time
 from collections.abc import Callable
 from functools import partial
 
-from cpnd.daemon.background import in_thread
+from cpnd.common.background import in_thread
 from cpnd.daemon.client import DaemonError
 from cpnd.host.guard import Outcome, Settings, saved
 from cpnd.host.guard.nft import TableWatch

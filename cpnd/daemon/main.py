@@ -10,9 +10,8 @@ from collections.abc import Collection, Sequence
 from pathlib import Path
 
 from cpnd import __version__, compiled
-from cpnd.daemon.client import DaemonError
-from cpnd.daemon.logs import LEVELS, start_logging
-from cpnd.daemon.options import (
+from cpnd.common.logs import LEVELS, start_logging
+from cpnd.common.options import (
     DEFAULT_CONFIG,
     DEFAULT_INTERFACE,
     DEFAULT_METRICS_PORT,
@@ -23,6 +22,7 @@ from cpnd.daemon.options import (
     interface_name,
     metrics_address,
 )
+from cpnd.daemon.client import DaemonError
 from cpnd.files import InputError, suggest
 from cpnd.host.memory import use_one_heap
 from cpnd.host.offloads import Offloads
@@ -102,15 +102,15 @@ def _switched_off(lists: Sequence[str], known: Sequence[str]) -> frozenset[str]:
 
 
 def _check(options: Options, key_is_named: bool) -> str:
-    from cpnd.daemon.identity import (
+    from cpnd.common.identity import (
         load_private_key,
         parse_own_network,
         parse_whole_network,
         refuse_unknown_words,
     )
-    from cpnd.daemon.state import State
+    from cpnd.config.lint import file_warnings
     from cpnd.files import read_toml_text
-    from cpnd.lint import file_warnings
+    from cpnd.membership.state import State
 
     own = None
     if options.state:
@@ -133,7 +133,7 @@ def _check(options: Options, key_is_named: bool) -> str:
 
 
 def _with_state(options: Options, directory: Path | None, flags: Collection[str]) -> Options:
-    from cpnd.daemon.state import State
+    from cpnd.membership.state import State
 
     state, names_files = State(directory or DEFAULT_STATE), "--config" in flags or "--key" in flags
     if directory and names_files:

@@ -16,22 +16,22 @@ from typing import Any
 
 from cpnd import __version__
 from cpnd.access.words import addresses_of
+from cpnd.common.background import in_thread
+from cpnd.common.options import Options
 from cpnd.config import Network, NodeConfig
-from cpnd.daemon.background import in_thread
+from cpnd.config.lint import file_warnings
 from cpnd.daemon.client import DaemonError, Json
 from cpnd.daemon.driver import Driver
 from cpnd.daemon.endpoints import Endpoints
 from cpnd.daemon.keeper import InterfaceKeeper
-from cpnd.daemon.options import Options
-from cpnd.daemon.state import State
-from cpnd.daemon.streams import EventLog, Tap
+from cpnd.daemon.topics.streams import EventLog, Tap
 from cpnd.devices.hosting import Hosting
 from cpnd.files import InputError
 from cpnd.host.connections import connections
 from cpnd.host.forwarder import HostEngine, Offloads, Tun, open_tun
 from cpnd.host.memory import release_freed_memory
 from cpnd.host.systemd import Notifier
-from cpnd.lint import file_warnings
+from cpnd.membership.state import State
 from cpnd.protocol.node import Node
 
 RELEASE_INTERVAL_S = 10

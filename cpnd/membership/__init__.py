@@ -1,1 +1,1 @@
-"""Signed versions of the network file, and how they spread. Nothing here does I/O."""
+"""Who is in a network, and its signed file. docs/internals/membership.md describes it."""

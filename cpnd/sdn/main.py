@@ -14,8 +14,8 @@ from collections.abc import Sequence
 from pathlib import Path
 
 from cpnd import __version__
+from cpnd.common.logs import LEVELS, start_logging
 from cpnd.daemon.client import DaemonError
-from cpnd.daemon.logs import LEVELS, start_logging
 from cpnd.files import InputError
 
 DEFAULT_CONFIG = Path("/etc/cpnd/cre.toml")

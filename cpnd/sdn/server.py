@@ -14,8 +14,8 @@ from pathlib import Path
 from random import Random
 from typing import Any, cast
 
+from cpnd.common.control import ControlServer
 from cpnd.daemon.client import DaemonError
-from cpnd.daemon.control import ControlServer
 from cpnd.host.systemd import Notifier
 from cpnd.sdn.channel import Channel
 from cpnd.sdn.engine import Engine

@@ -6,11 +6,11 @@ import pytest
 
 from cpnd.access.changes import access_changes
 from cpnd.access.reading import may
+from cpnd.common.identity import refuse_unknown_words
 from cpnd.config import load_network, parse_network
-from cpnd.daemon.identity import refuse_unknown_words
 from cpnd.files import InputError
-from cpnd.membership.document import File
-from cpnd.membership.editing import with_settings, without_nodes
+from cpnd.membership.changes.document import File
+from cpnd.membership.changes.editing import with_settings, without_nodes
 from cpnlab.generate import complete
 from cpnlab.networks import dump_network
 from tests.access.packets import ICMP, TCP, UDP, company, rule

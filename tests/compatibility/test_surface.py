@@ -6,8 +6,8 @@ from pathlib import Path
 
 import pytest
 
-from cpnd.membership.difference import KINDS
-from cpnd.membership.review import uses_new_keys
+from cpnd.membership.changes.difference import KINDS
+from cpnd.membership.changes.review import uses_new_keys
 from tests.compatibility.checks import json_of, output_of
 
 SURFACE = Path(__file__).with_name("surface.py")

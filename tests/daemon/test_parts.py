@@ -13,10 +13,10 @@ import uvloop
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
+from cpnd.common import logs, resolver
 from cpnd.config import Network
-from cpnd.daemon import logs, resolver
 from cpnd.daemon.driver import Driver
-from cpnd.daemon.streams import KEPT_EVENTS, EventLog
+from cpnd.daemon.topics.streams import KEPT_EVENTS, EventLog
 from cpnd.host.routes import Tunnel, spans, within
 
 

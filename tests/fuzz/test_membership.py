@@ -6,16 +6,25 @@ from random import Random
 
 import msgspec
 
-from cpnd.daemon.membership.ledger import Invitation, Ledger, Moment
-from cpnd.daemon.state import State, read_copy
 from cpnd.files import InputError
 from cpnd.keys import public_key
-from cpnd.membership import messages
-from cpnd.membership.joiner import Joiner
-from cpnd.membership.letters import Correspondent, Letters
-from cpnd.membership.messages import Have, Join, Piece, Present, Refusal, RollCall, Want, Welcome
-from cpnd.membership.tokens import Token, parse_token
-from cpnd.membership.versions import BLOCK_BYTES, CONTENT_BYTES, Version, sign
+from cpnd.membership.daemon.ledger import Invitation, Ledger, Moment
+from cpnd.membership.protocol import messages
+from cpnd.membership.protocol.joiner import Joiner
+from cpnd.membership.protocol.letters import Correspondent, Letters
+from cpnd.membership.protocol.messages import (
+    Have,
+    Join,
+    Piece,
+    Present,
+    Refusal,
+    RollCall,
+    Want,
+    Welcome,
+)
+from cpnd.membership.protocol.tokens import Token, parse_token
+from cpnd.membership.protocol.versions import BLOCK_BYTES, CONTENT_BYTES, Version, sign
+from cpnd.membership.state import State, read_copy
 from cpnd.protocol.messages import decoder_for, encode
 from tests.fuzz.mutation import maybe_mutate, mutate, mutate_text, mutate_value
 from tests.membership.simulated import ADMIN_KEY, NETWORK_KEY, Members

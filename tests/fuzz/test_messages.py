@@ -5,8 +5,8 @@ import json
 import struct
 from contextlib import suppress
 
+from cpnd.common.control import ControlServer
 from cpnd.ctl import cbr
-from cpnd.daemon.control import ControlServer
 from cpnd.engine.ip.header import parse
 from cpnd.protocol import icmp
 from cpnd.sdn.openflow import codec, frames

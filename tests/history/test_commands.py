@@ -5,7 +5,7 @@ import signal
 
 import pytest
 
-from cpnd.ctl.history import parse_time
+from cpnd.ctl.commands.history import parse_time
 from cpnd.files import InputError
 from tests.daemon.conftest import cpnctl, site  # noqa: F401
 from tests.daemon.sites import PATIENCE_S, eventually, firewall, start_all

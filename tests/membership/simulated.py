@@ -2,10 +2,10 @@
 
 from random import Random
 
-from cpnd.dump import dump_network
-from cpnd.membership.letters import Letters
-from cpnd.membership.member import Member
-from cpnd.membership.versions import network_key_of, sign
+from cpnd.config.dump import dump_network
+from cpnd.membership.protocol.letters import Letters
+from cpnd.membership.protocol.member import Member
+from cpnd.membership.protocol.versions import network_key_of, sign
 from cpnd.protocol.ciphers import SIMULATED
 from cpnlab.sim import Simulation
 

@@ -5,13 +5,13 @@ import os
 
 import pytest
 
-from cpnd.ctl.membership import enrolment
-from cpnd.daemon.membership.follower import Membership
-from cpnd.daemon.state import State, Stored
 from cpnd.files import InputError
 from cpnd.keys import encode_key, public_key
-from cpnd.membership.tokens import Token
-from cpnd.membership.versions import sign
+from cpnd.membership.commands import enrolment
+from cpnd.membership.daemon.follower import Membership
+from cpnd.membership.protocol.tokens import Token
+from cpnd.membership.protocol.versions import sign
+from cpnd.membership.state import State, Stored
 from tests.membership.hosts import cpnctl
 from tests.membership.simulated import ADMIN_KEY, NETWORK_KEY
 

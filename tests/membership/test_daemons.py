@@ -10,7 +10,7 @@ import time
 import pytest
 
 from cpnd.daemon.client import Client, DaemonError
-from cpnd.membership.tokens import parse_token
+from cpnd.membership.protocol.tokens import parse_token
 from cpnlab.netns import Rig
 from tests.daemon.sites import PATIENCE_S, Site, eventually, firewall, start_all
 from tests.membership.hosts import Member, cpnctl

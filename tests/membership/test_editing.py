@@ -5,14 +5,19 @@ from random import Random
 import pytest
 
 from cpnd.config import NodeConfig, parse_network
-from cpnd.daemon.membership.edits import setting
 from cpnd.files.syntax import comments
 from cpnd.keys import encode_key, public_key
-from cpnd.membership.difference import changes, describe
-from cpnd.membership.document import File
-from cpnd.membership.editing import spare_stand_ins, with_nodes, with_settings, without_nodes
-from cpnd.membership.merging import merge
-from cpnd.membership.places import Places
+from cpnd.membership.changes.difference import changes, describe
+from cpnd.membership.changes.document import File
+from cpnd.membership.changes.editing import (
+    spare_stand_ins,
+    with_nodes,
+    with_settings,
+    without_nodes,
+)
+from cpnd.membership.changes.merging import merge
+from cpnd.membership.changes.places import Places
+from cpnd.membership.daemon.edits import setting
 
 
 def key(number):

@@ -3,7 +3,7 @@
 import pytest
 
 from cpnd.config import parse_network
-from cpnd.membership.exposure import exposures
+from cpnd.membership.changes.exposure import exposures
 from tests.membership.test_editing import keys
 
 

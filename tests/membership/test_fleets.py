@@ -8,10 +8,10 @@ import pytest
 
 from cpnd import __version__
 from cpnd.config import parse_network
-from cpnd.ctl.membership.calling import call_inviter
 from cpnd.keys import generate_key
-from cpnd.membership.messages import Join
-from cpnd.membership.tokens import parse_token
+from cpnd.membership.commands.calling import call_inviter
+from cpnd.membership.protocol.messages import Join
+from cpnd.membership.protocol.tokens import parse_token
 from cpnlab.netns import Rig
 from tests.daemon.sites import PATIENCE_S, Site, eventually
 from tests.membership.hosts import Member, cpnctl

@@ -7,9 +7,9 @@ from random import Random
 
 import pytest
 
-from cpnd.membership.member import Member
-from cpnd.membership.messages import Have, Piece
-from cpnd.membership.versions import BLOCK_BYTES
+from cpnd.membership.protocol.member import Member
+from cpnd.membership.protocol.messages import Have, Piece
+from cpnd.membership.protocol.versions import BLOCK_BYTES
 from tests.membership.simulated import Members, only
 from tests.simulated import DIAMOND, drops, link_row, network, seconds_until
 

@@ -7,10 +7,10 @@ from collections.abc import Callable
 from pathlib import Path
 from typing import TYPE_CHECKING
 
-from cpnd.daemon.background import in_thread
+from cpnd.common.background import in_thread
+from cpnd.common.control import caller
+from cpnd.common.options import metrics_address
 from cpnd.daemon.client import DaemonError, Json
-from cpnd.daemon.control import caller
-from cpnd.daemon.options import metrics_address
 from cpnd.files import InputError
 
 if TYPE_CHECKING:

@@ -12,13 +12,13 @@ from typing import Annotated
 import msgspec
 from msgspec import Meta
 
-from cpnd.daemon.background import in_thread
+from cpnd.common.background import in_thread
 from cpnd.daemon.client import DaemonError, Json
 from cpnd.daemon.history.journal import Journal
 from cpnd.daemon.history.report import MAX_POINTS, Question, report
 from cpnd.daemon.history.store import Store
 from cpnd.daemon.service import Service
-from cpnd.daemon.streams import KEPT_EVENTS
+from cpnd.daemon.topics.streams import KEPT_EVENTS
 from cpnd.files import InputError
 
 BUSY_S, IDLE_S = 1.0, 5.0  # between samples

@@ -18,8 +18,8 @@ from typing import Any, NoReturn
 
 from pydantic import ValidationError
 
+from cpnd.common.control import ControlServer
 from cpnd.daemon.client import Client, DaemonError, Json
-from cpnd.daemon.control import ControlServer
 from cpnd.files import InputError, validation_problems
 from cpnlab.netns.cleanup import run_directories
 from cpnlab.netns.lab import Lab

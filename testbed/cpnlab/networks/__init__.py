@@ -1,6 +1,6 @@
 """Turns any topology file or built-in name into a network. See docs/research/topologies.md."""
 
-from cpnd.dump import dump_network
+from cpnd.config.dump import dump_network
 from cpnlab.networks.resolve import resolve_network
 
 __all__ = ["dump_network", "resolve_network"]

@@ -8,7 +8,7 @@ from typing import Any
 from msgspec import inspect
 
 from cpnd import __version__
-from cpnd.membership import messages as membership
+from cpnd.membership.protocol import messages as membership
 from cpnd.protocol.direct import messages as direct
 from cpnd.protocol.messages import NODE_MESSAGES, Carrier
 from cpnd.routing.base import Message

@@ -6,7 +6,7 @@ from typing import Self
 import msgspec
 
 from cpnd.config import DEFAULT_CLASS, Network, class_id
-from cpnd.ctl.capture import FILE_HEADER, cooked_record, pack_record
+from cpnd.ctl.commands.capture import FILE_HEADER, cooked_record, pack_record
 from cpnd.files import InputError
 
 LEGEND_ETHERTYPE = 0x88B6

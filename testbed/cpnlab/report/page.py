@@ -14,7 +14,7 @@ from string import Template
 from typing import Any
 
 from cpnd import __version__
-from cpnd.dump import dump_toml
+from cpnd.config.dump import dump_toml
 from cpnlab.report.document import (
     Cell,
     Claim,

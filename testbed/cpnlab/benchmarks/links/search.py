@@ -5,7 +5,7 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import NamedTuple
 
-from cpnd.dump import dump_toml
+from cpnd.config.dump import dump_toml
 from cpnd.files import InputError
 from cpnlab.benchmarks.links.draws import Draw
 from cpnlab.benchmarks.links.loads import Figures, Mix, goodput_mbps

@@ -1,0 +1,1 @@
+"""What the programs share: options, keys, logging, lookups and the control socket's server."""

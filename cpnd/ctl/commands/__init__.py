@@ -1,0 +1,1 @@
+"""cpnctl's commands. Each module has a `register`, which adds its own."""

@@ -1,0 +1,1 @@
+"""The daemon's answers on its control socket."""

@@ -1,0 +1,1 @@
+"""Editing, comparing, merging and reviewing network files. No I/O."""

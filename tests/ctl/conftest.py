@@ -1,0 +1,3 @@
+from tests.daemon.conftest import cpnctl, hosts, running, site
+
+__all__ = ["cpnctl", "hosts", "running", "site"]

@@ -1,0 +1,3 @@
+from tests.daemon.conftest import cpnctl, site
+
+__all__ = ["cpnctl", "site"]
