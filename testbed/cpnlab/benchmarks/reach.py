@@ -17,7 +17,7 @@ from cpnlab.benchmarks.forwarding import loads, peers
 from cpnlab.benchmarks.forwarding.tunnels import Tunnel, on_veth
 from cpnlab.generate import complete
 from cpnlab.lines import Shape
-from cpnlab.netns import Namespace, Rig, wait_until
+from cpnlab.netns import Namespace, Process, Rig, wait_until
 from cpnlab.netns.daemon import Daemon
 from cpnlab.netns.stream import Stream
 from cpnlab.netns.wireguard import wireguard_device
@@ -76,7 +76,8 @@ class Pair:
         nodes = [n.model_dump() | more for n, more in zip(network.nodes, changes, strict=True)]
         self.network = network.replace(nodes=nodes)
         address = network.node("server").addresses[0].partition("/")[0]
-        self.tunnel = Tunnel(self.client, self.server, address)
+        self.daemons: list[Process] = []
+        self.tunnel = Tunnel(self.client, self.server, address, self.daemons)
         self.start("server", self.server)
 
     def start(self, name: str, host: Namespace) -> Daemon:
@@ -84,6 +85,7 @@ class Pair:
         daemon.configure(self.network, encode_key(self.keys[name]))
         daemon.start(ga=False)
         daemon.wait_until_ready(0, PATIENCE_S)
+        self.daemons += host.processes[-1:]
         return daemon
 
 
@@ -147,6 +149,7 @@ def device(seconds: int) -> Figures:
         pair = Pair(rig, _CLEAN, {"wireguard_gateway": "server"})
         text = profile(pair.network, pair.network.node("client"))
         with wireguard_device(pair.client, with_private_key(text, pair.keys["client"])):
+            pair.daemons += pair.client.processes[-1:]
             return _speeds(pair.tunnel, seconds)
 
 
@@ -159,8 +162,10 @@ def _speeds(tunnel: Tunnel, seconds: int) -> Figures:
     loads.await_contact(tunnel)
     route = tunnel.client.run("ip", "route", "get", tunnel.address).stdout.split()
     back = Tunnel(tunnel.server, tunnel.client, route[route.index("src") + 1])
+    ping_ms, up, down = loads.ping_ms(tunnel), loads.tcp(tunnel, seconds), loads.tcp(back, seconds)
     return {
-        "ping_ms": loads.ping_ms(tunnel),
-        "up_mbps": 1000 * loads.tcp(tunnel, seconds).gbps,
-        "down_mbps": 1000 * loads.tcp(back, seconds).gbps,
+        "ping_ms": ping_ms,
+        "up_mbps": 1000 * up.gbps,
+        "down_mbps": 1000 * down.gbps,
+        "up_cpu_s_per_gbit": up.cpu_s_per_gbit,  # of both ends' daemons
     }
