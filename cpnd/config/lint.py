@@ -24,6 +24,7 @@ MAX_NAMES_SHOWN = 50
 Finding = tuple[Place, str]
 
 _CLASS_LIMITS = ("max_delay_ms", "max_jitter_ms", "max_loss_percent", "max_hops")
+_WITH_LENGTH = re.compile(r"(?<![\w.:])([\w.:]{2,45})/\d")
 _WITH_PORTS = {PROTOCOL_NUMBERS[name] for name in ("tcp", "udp", "sctp")}
 
 
@@ -147,7 +148,9 @@ def _bare_prefixes(network: Network, text: str) -> Iterator[Finding]:
     lists = [(("node", i, "subnets"), node.subnets) for i, node in enumerate(network.nodes)]
     for i, each in enumerate(network.classes):
         lists += [(("class", i, key), getattr(each, key)) for key in ("sources", "destinations")]
-    written = set(re.findall(r"(?<![\w.:])([\w.:]{2,45})/\d", text.lower()))
+    # Line by line, as one search of a large file would keep the forwarder waiting.
+    lines = (line.lower() for line in text.splitlines() if "/" in line)
+    written = {each for line in lines for each in _WITH_LENGTH.findall(line)}
     for place, prefixes in lists:
         for prefix in map(ipaddress.ip_network, prefixes):
             address = prefix.network_address

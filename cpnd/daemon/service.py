@@ -4,7 +4,6 @@ import asyncio
 import contextlib
 import dataclasses
 import errno
-import gc
 import logging
 import os
 import signal
@@ -29,12 +28,12 @@ from cpnd.devices.hosting import Hosting
 from cpnd.files import InputError
 from cpnd.host.connections import connections
 from cpnd.host.forwarder import HostEngine, Offloads, Tun, open_tun
-from cpnd.host.memory import release_freed_memory
+from cpnd.host.memory import Sweeper
 from cpnd.host.systemd import Notifier
 from cpnd.membership.state import State
 from cpnd.protocol.node import Node
 
-RELEASE_INTERVAL_S = 10
+SWEEP_INTERVAL_S = 10
 
 _TUN_HINTS = {
     errno.ENOENT: "run `modprobe tun`, or give the container /dev/net/tun",
@@ -138,13 +137,11 @@ class Service:
         await self._apply_interface()
         await start_servers()
         self.spawn(self.keeper.keep())
-        self.spawn(_repeat(release_freed_memory, RELEASE_INTERVAL_S))
         if interval_s := self._notifier.watchdog_interval_s:
             self.spawn(_repeat(self._notifier.watchdog, interval_s))
         loop.add_signal_handler(signal.SIGHUP, self._on_hangup)
         signal.pthread_sigmask(signal.SIG_UNBLOCK, [signal.SIGHUP])
-        gc.freeze()  # a full collection would otherwise walk every module, and stall for 50 ms
-        release_freed_memory()  # start-up leaves megabytes of it
+        self.spawn(_repeat(Sweeper().sweep, SWEEP_INTERVAL_S))
         self._notifier.ready(self._summary())
         log.info("cpnd %s is ready: %s", __version__, self._summary())
 
