@@ -21,6 +21,7 @@ class RandomNeuralNetwork:
         self._memory = memory
         # Row i holds w+(i, *) and then w-(i, *). Each row sums to 1, so every firing rate is 1.
         self._weights = np.tile(1 - np.eye(size), 2) / (2 * max(1, size - 1))
+        self._cells = self._weights  # the same, for compiled code to index
         self._q = [0.5] * size
         self._solved = True
 
@@ -34,26 +35,31 @@ class RandomNeuralNetwork:
     def best(self, allowed: Sequence[int]) -> list[int]:
         """The most excited of the allowed neurons: several, when they tie."""
         q = self.q
-        top = max(q[neuron] for neuron in allowed)
+        top = max([q[neuron] for neuron in allowed])
         return [neuron for neuron in allowed if q[neuron] >= top - TOLERANCE]
 
     def learn(self, chosen: int, reward: float, step: float | None = None) -> None:
         """Reward or punish a decision. Weights move by `step`, which by default is the reward."""
-        size = self.size
-        if size > 1:
-            step = reward if step is None else step
-            own, others = (0, size) if reward >= self.threshold else (size, 0)
-            change = [0.0] * (2 * size)
-            change[others : others + size] = [step / max(1, size - 2)] * size
-            change[others + chosen] = 0.0
-            change[own + chosen] = step
-            weights = self._weights
-            weights += change
-            flat = weights.ravel()
-            flat[:: 2 * size + 1] = flat[size :: 2 * size + 1] = 0.0  # no neuron signals itself
-            weights /= weights.sum(axis=1, keepdims=True)
+        if self.size > 1:
+            self._move_weights(chosen, reward >= self.threshold, reward if step is None else step)
             self._solved = False
         self.threshold = self._memory * self.threshold + (1 - self._memory) * reward
+
+    def _move_weights(self, chosen: int, is_reward: bool, step: float) -> None:
+        """A loop, as each call into numpy would cost more than a small network's whole lesson."""
+        size, weights = self.size, self._cells
+        own, others = 0 if is_reward else size, size if is_reward else 0
+        for i in range(size):
+            for j in range(size):
+                if j == chosen != i:
+                    weights[i, own + j] += step
+                elif j != i:  # no neuron signals itself
+                    weights[i, others + j] += step / max(1, size - 2)
+            rate = 0.0
+            for j in range(2 * size):
+                rate += weights[i, j]
+            for j in range(2 * size):
+                weights[i, j] /= rate
 
     def _solve(self) -> None:
         size, q = self.size, self._q
@@ -63,7 +69,7 @@ class RandomNeuralNetwork:
             q = [
                 min(1.0, (arriving[i] + EXCITATION) / (1 + arriving[size + i])) for i in range(size)
             ]
-            if max(abs(new - old) for new, old in zip(q, previous, strict=True)) < TOLERANCE:
+            if max([abs(new - old) for new, old in zip(q, previous, strict=True)]) < TOLERANCE:
                 break
         self._q, self._solved = q, True
 

@@ -20,7 +20,7 @@ from cpnd.routing.cpn.packets import (
     report_of,
 )
 from cpnd.routing.cpn.parameters import CpnParameters
-from cpnd.routing.goals import Quality, in_series
+from cpnd.routing.goals import in_series, make_quality
 from cpnd.routing.learning import Learner
 from cpnd.routing.paths import MAX_HOPS, NODE_MASK, Path, has_loop, hop_back
 from cpnd.routing.policy import permitted_links
@@ -170,7 +170,7 @@ class Relay(Algorithm):
             if router.now - link.measured_at > k.FRESH_S:
                 router.wake(link)  # or the source could never move to a path of resting links
         if path[-1] & NODE_MASK == ack.destination:
-            beyond = Quality(*(ack.onward or (0.0, 0.0, 0.0)), len(ack.reports) - 1)
+            beyond = make_quality(*(ack.onward or (0.0, 0.0, 0.0)), len(ack.reports) - 1)
             quality = in_series([link.quality, beyond])
             ack.onward = quality[:3]
             self.learner.learn(ack.class_id, ack.destination, link.hop, quality, relative=True)

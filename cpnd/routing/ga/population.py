@@ -74,20 +74,23 @@ class Population:
 
 
 def _breed(parents: list[Individual], pool: HopPool, random: Random) -> dict[Path, Origin]:
-    def select() -> Path:
-        """A tournament of two. `parents` is sorted, so the lesser index wins."""
-        return parents[min(random.randrange(len(parents)), random.randrange(len(parents)))].path
-
     children: dict[Path, Origin] = {}
     for _ in range(MATINGS if len(parents) > 1 else 0):
-        first, second = select(), select()
+        first, second = _select(parents, random), _select(parents, random)
         if shared := sorted(set(nodes_of(first[1:-1])) & set(nodes_of(second[1:-1]))):
             for child in crossover(first, second, random.choice(shared)):
                 children.setdefault(child, "crossover")
     for turn in range(MUTATIONS if parents else 0):
-        if mutant := mutate(select() if turn % 2 else parents[0].path, pool, random):
+        if mutant := mutate(
+            _select(parents, random) if turn % 2 else parents[0].path, pool, random
+        ):
             children.setdefault(mutant, "mutation")
     return children
+
+
+def _select(parents: list[Individual], random: Random) -> Path:
+    """A tournament of two. `parents` is sorted, so the lesser index wins."""
+    return parents[min(random.randrange(len(parents)), random.randrange(len(parents)))].path
 
 
 def _cost(individual: Individual) -> float:
