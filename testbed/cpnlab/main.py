@@ -1,6 +1,7 @@
 """The cpnlab program. Each module of `cpnlab.commands` adds its own commands."""
 
 import importlib
+import os
 import pkgutil
 import sys
 
@@ -9,13 +10,12 @@ import typer
 from cpnd.ctl.usage import use_plain_help
 from cpnd.files import InputError
 from cpnlab import commands
-from cpnlab.netns import LabError
-from cpnlab.sweep.workers import WorkerError
 
 LAB_PACKAGES = {"matplotlib", "networkx", "scapy", "topohub"}
 
 
-def build_app() -> typer.Typer:
+def build_app(only: str | None = None) -> typer.Typer:
+    """With the commands of all modules, or of `only` one."""
     app = typer.Typer(
         help="Run cpnd networks in namespaces or in virtual time, and measure them.",
         epilog="Example: cpnlab demo",
@@ -23,19 +23,28 @@ def build_app() -> typer.Typer:
         pretty_exceptions_enable=False,
     )
     for module in pkgutil.iter_modules(commands.__path__):
-        importlib.import_module(f"{commands.__name__}.{module.name}").register(app)
+        if only in (None, module.name):
+            importlib.import_module(f"{commands.__name__}.{module.name}").register(app)
     return app
 
 
 def main() -> None:
+    os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")  # the matrices are tiny
+    # A short simulation takes less time than the other commands' imports would.
+    only = "run" if sys.argv[1:2] == ["sim"] else None
     try:
-        use_plain_help(typer.main.get_command(build_app()))()
+        use_plain_help(typer.main.get_command(build_app(only)))()
     except InputError as error:
         print(f"cpnlab: {error}", file=sys.stderr)
         sys.exit(2)
-    except (LabError, WorkerError) as error:
-        sys.exit(f"cpnlab: {error}")
     except ModuleNotFoundError as error:
         if error.name not in LAB_PACKAGES:
             raise
         sys.exit(f"cpnlab: this needs {error.name}; install cpnd with its `lab` extra")
+    except Exception as error:
+        from cpnlab.netns import LabError
+        from cpnlab.sweep.workers import WorkerError
+
+        if not isinstance(error, LabError | WorkerError):
+            raise
+        sys.exit(f"cpnlab: {error}")

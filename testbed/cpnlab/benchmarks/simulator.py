@@ -1,8 +1,9 @@
-"""cpnlab bench simulator: link crossings for each second of processor time."""
+"""cpnlab bench simulator: the processor time that whole runs take."""
 
 import statistics
 import time
-from typing import Annotated
+from itertools import permutations
+from typing import Annotated, NamedTuple
 
 import typer
 
@@ -14,13 +15,22 @@ from cpnlab.scenario import Flow
 from cpnlab.sim import Simulation
 
 EXAMPLE = "cpnlab bench simulator --rounds 5"
-WARM_UP_S, ROUND_S = 2, 2
+DRAIN_S = 0.5
 
-# The network, its routing, and the ends, number and rate of its flows.
+
+class Case(NamedTuple):
+    network: str
+    routing: str
+    ends: list[tuple[str, str]] | None  # of each flow; None for every pair of nodes
+    pps: int  # of each flow
+    seconds: int
+
+
 CASES = (
-    ("cpn-testbed", "cpn", "10", "7", 4, 200),
-    ("diamond", "cpn", "a", "d", 1, 2000),
-    ("cpn-testbed", "cpn-classic", "10", "7", 1, 100),
+    Case("cpn-testbed", "cpn", [("10", "7")] * 4, 200, 5),
+    Case("diamond", "cpn", [("a", "d")], 1000, 100),
+    Case("cpn-testbed", "cpn-classic", [("10", "7")], 100, 5),
+    Case("sndlib/abilene", "cpn", None, 50, 10),
 )
 
 
@@ -28,18 +38,26 @@ def command(
     rounds: Annotated[int, typer.Option(min=1, max=100, help="Give the median of so many.")] = 5,
     as_json: flags.Json = False,
 ) -> None:
-    """Measure how many link crossings the simulator handles in a second."""
-    rows: list[list[Cell]] = []
-    for name, routing, source, destination, flows, pps in CASES:
-        simulation = Simulation(resolve_network(name).replace(routing=routing))
-        for _ in range(flows):
-            simulation.add_flow(Flow(source=source, destination=destination, pps=pps))
-        simulation.run(WARM_UP_S)
-        rates = []
-        for _ in range(rounds):
-            crossings, began = simulation.crossings, time.process_time()
-            simulation.run(ROUND_S)
-            rates.append((simulation.crossings - crossings) / (time.process_time() - began))
-        rows.append([name, routing, flows * pps, round(statistics.median(rates))])
-    table = Table("Simulator speed", ["network", "routing", "pps", "crossings_per_s"], rows)
+    """Measure how long the simulator takes, and how many link crossings it handles in a second."""
+    columns = ["network", "routing", "flows", "pps", "packets", "cpu_s", "crossings_per_s"]
+    table = Table("Simulator speed", columns, [_measure(case, rounds) for case in CASES])
     print_document(Document(table.title, [table]), as_json)
+
+
+def _measure(case: Case, rounds: int) -> list[Cell]:
+    network = resolve_network(case.network).replace(routing=case.routing)
+    ends = case.ends or list(permutations((node.name for node in network.nodes), 2))
+    times_s = []
+    for _ in range(rounds):
+        began = time.process_time()
+        simulation = Simulation(network)
+        for source, destination in ends:
+            simulation.add_flow(
+                Flow(source=source, destination=destination, pps=case.pps, stop=case.seconds)
+            )
+        simulation.run(case.seconds + DRAIN_S)
+        times_s.append(time.process_time() - began)
+    cpu_s = statistics.median(times_s)
+    packets = sum(record.received_count for record in simulation.records)
+    traffic = len(ends), len(ends) * case.pps, packets
+    return [case.network, case.routing, *traffic, cpu_s, round(simulation.crossings / cpu_s)]

@@ -206,13 +206,16 @@ class Draft:
         self.assume(f"{delay_ms:g} ms{reason}, for {count(len(unknown), 'link')} of unknown length")
 
     def _describe_shape(self) -> None:
-        import networkx
-
-        graph = networkx.Graph(edge.ends for edge in self.edges)
-        graph.add_nodes_from(self.nodes)
-        if parallel := len(self.edges) - graph.number_of_edges():
+        # Every simulation comes here, and importing networkx takes longer than a short one.
+        if parallel := len(self.edges) - len({frozenset(edge.ends) for edge in self.edges}):
             self.assume(f"{count(parallel, 'parallel link')} kept")
-        if (parts := networkx.number_connected_components(graph)) > 1:
+        part_of = {node: [node] for node in self.nodes}
+        for edge in self.edges:
+            small, large = sorted((part_of[end] for end in edge.ends), key=len)
+            if small is not large:
+                large += small
+                part_of |= dict.fromkeys(small, large)
+        if (parts := len({part[0] for part in part_of.values()})) > 1:
             self.assume(f"{parts} separate components left unjoined")
 
 

@@ -1,5 +1,6 @@
 """A network of simulated hosts that can be run, changed and questioned step by step."""
 
+import gc
 from collections import deque
 from collections.abc import Callable
 from itertools import pairwise
@@ -20,7 +21,7 @@ from cpnlab.sim.clock import Clock
 from cpnlab.sim.host import Host
 from cpnlab.sim.plain import BARE_MTU, TUNNEL_MTU, Crossing, fewest_hops
 from cpnlab.sim.tcp import Carrier, Stack
-from cpnlab.sim.traffic import TCP, TRAILER, UDP, Source
+from cpnlab.sim.traffic import Sink, Source
 from cpnlab.sim.wire import Wire
 from cpnlab.utilisation import Way
 
@@ -28,6 +29,7 @@ BOOT_STEP_S = 0.05
 MAX_BOOT_S = 10.0
 PATH_SAMPLE_S = 0.1
 KEPT = 10_000  # of the newest events and stray packets
+OBJECTS_PER_COLLECTION = 50_000  # a run makes few cycles, and Python's 700 costs 7% of its time
 
 
 class Simulation:
@@ -56,6 +58,9 @@ class Simulation:
         self.records: list[FlowRecord] = []
         self.events: deque[tuple[float, str, str, dict[str, Any]]] = deque(maxlen=KEPT)
         self.other_packets: deque[bytes] = deque(maxlen=KEPT)  # delivered, but of no flow
+        self._on_packet = Sink(
+            self._clock, self.records, self._tcp.ends, self.other_packets
+        ).receive
         self.reload(network)
         while self._clock.now < MAX_BOOT_S and not self._all_links_up():
             self.run(BOOT_STEP_S)
@@ -87,7 +92,12 @@ class Simulation:
 
     def run(self, seconds: float) -> None:
         self._settle()
-        self._clock.run_until(self._clock.now + seconds)
+        usual = gc.get_threshold()
+        gc.set_threshold(usual[0] and OBJECTS_PER_COLLECTION)
+        try:
+            self._clock.run_until(self._clock.now + seconds)
+        finally:
+            gc.set_threshold(*usual)
 
     def _settle(self) -> None:
         """The caller may have used a node directly."""
@@ -211,19 +221,6 @@ class Simulation:
             ends = None if flow.outside else (self.hosts[near], self.hosts[far])
             send = Crossing(self._clock, self.wires(near, far)[0], send, ends).send
         return send
-
-    def _on_packet(self, packet: bytes) -> None:
-        protocol, start = (packet[9], 20) if packet[0] >> 4 == 4 else (packet[6], 40)
-        if protocol == TCP:
-            if receive := self._tcp.ends.get(packet[start : start + 4]):
-                receive(packet)
-                return
-        elif protocol == UDP:
-            number, sequence, sent_at = TRAILER.unpack_from(packet, len(packet) - TRAILER.size)
-            if sent_at and number < len(self.records):
-                self.records[number].received(sequence, sent_at, self._clock.now)
-                return
-        self.other_packets.append(packet)
 
     def _on_event(self, name: str, kind: str, details: dict[str, Any]) -> None:
         self.events.append((self.now, name, kind, details))

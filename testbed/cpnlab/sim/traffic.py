@@ -2,7 +2,8 @@
 
 import ipaddress
 import struct
-from collections.abc import Callable
+from collections import deque
+from collections.abc import Callable, Mapping
 from random import Random
 
 from cpnlab.generate import Marking
@@ -42,6 +43,34 @@ class Source:
         now = self._clock.now
         self._send_packet(self._head + TRAILER.pack(self._number, self._record.sent(now), now))
         self._schedule()
+
+
+class Sink:
+    """Hands each packet that a node delivers to its flow's record, or to its TCP connection."""
+
+    def __init__(
+        self,
+        clock: Clock,
+        records: list[FlowRecord],
+        tcp_ends: Mapping[bytes, Callable[[bytes], object]],
+        others: deque[bytes],
+    ) -> None:
+        self._clock, self._records, self._tcp_ends, self._others = clock, records, tcp_ends, others
+
+    def receive(self, packet: bytes) -> None:
+        is_ipv4 = packet[0] >> 4 == 4
+        protocol, start = packet[9 if is_ipv4 else 6], 20 if is_ipv4 else 40
+        if protocol == TCP:
+            if receive := self._tcp_ends.get(packet[start : start + 4]):
+                receive(packet)
+                return
+        elif protocol == UDP:
+            number, sequence, sent_at = TRAILER.unpack_from(packet, -TRAILER.size)
+            if sent_at and number < len(self._records):
+                record = self._records[number]
+                record.received(sequence, sent_at, self._clock.now)
+                return
+        self._others.append(packet)
 
 
 def udp_packet(marking: Marking, payload: bytes) -> bytes:
