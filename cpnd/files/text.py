@@ -1,6 +1,6 @@
 """Finds the text of a file, however it was saved."""
 
-import codecs
+import json
 import re
 import unicodedata
 from pathlib import Path
@@ -9,12 +9,6 @@ from cpnd.files.errors import InputError
 
 MAX_FILE_BYTES = 16 << 20
 
-_BOMS = (
-    (codecs.BOM_UTF32_LE, "utf-32"),
-    (codecs.BOM_UTF32_BE, "utf-32"),
-    (codecs.BOM_UTF16_LE, "utf-16"),
-    (codecs.BOM_UTF16_BE, "utf-16"),
-)
 # Western text has accented letters and a few signs, but never a run of them or a word of them.
 _NOT_WESTERN = re.compile(
     r"[^\x00-\x7fÀ-ÖØ-öø-ÿµ°–—‘’“”\xa0]|[À-ÿ]{3}|(?<![A-Za-z])[À-ÿ]{2}(?![A-Za-z])|[ÐðÝýÞþ]"
@@ -42,16 +36,20 @@ def read_text(path: Path, encoding: str | None = None) -> str:
 
 
 def decode_text(raw: bytes, path: Path, encoding: str | None = None) -> str:
-    known = encoding or _marked_encoding(raw)
+    # This tells Unicode's forms apart by their first bytes. Statistical detectors take some valid
+    # UTF-8 for a code page, and would add 3 to 34 MB to the daemon.
+    form = encoding or json.detect_encoding(raw)
     try:
-        return _tidy(raw.decode(known or "utf-8"))
+        return _tidy(raw.decode(form))
     except LookupError:
         raise InputError(f"{path}: unknown encoding {encoding!r}") from None
     except UnicodeDecodeError as error:
-        line = raw.count(b"\n", 0, error.start) + 1
-        fault = f"{path}: line {line}: byte 0x{raw[error.start]:02x} is not"
-        if known:
-            raise InputError(f"{fault} {known.upper()}; save the file as UTF-8") from None
+        line = error.object.count(b"\n", 0, error.start) + 1
+        fault = f"{path}: line {line}: byte 0x{error.object[error.start]:02x} is not"
+        if encoding or form != "utf-8":
+            raise InputError(
+                f"{fault} {form.removesuffix('-sig').upper()}; save the file as UTF-8"
+            ) from None
         raise CodePageError(
             f"{fault} UTF-8, and the file does not say which code page it uses; save it as UTF-8",
             raw,
@@ -69,13 +67,3 @@ def western_assumption(text: str) -> str | None:
         return None
     word = re.search(r"\w{0,20}[À-ÿ]\w{0,20}", text[:100_000])
     return "the code page is Windows-1252" + (f", as in {word[0]!r}" if word else "")
-
-
-def _marked_encoding(raw: bytes) -> str | None:
-    for mark, encoding in _BOMS:
-        if raw.startswith(mark):
-            return encoding
-    start = raw[:200]
-    if start.count(0) > len(start) // 4:
-        return "utf-16-le" if start[1::2].count(0) > start[::2].count(0) else "utf-16-be"
-    return "utf-8" if raw.startswith(codecs.BOM_UTF8) else None
