@@ -95,20 +95,7 @@ def decimal_places(value: float) -> int:
 
 @cache
 def _student_t(freedom: int, confidence: float = CONFIDENCE) -> float:
-    """The two-sided critical value, by bisection. SciPy is too heavy to need for one number."""
-    low, high = 0.0, math.pi / 2
-    for _ in range(50):
-        angle = (low + high) / 2
-        low, high = (angle, high) if _central_mass(angle, freedom) < confidence else (low, angle)
-    return math.sqrt(freedom) * math.tan(low)
+    """The two-sided critical value."""
+    from scipy.special import stdtrit  # slow to import, and most commands need no interval
 
-
-def _central_mass(angle: float, freedom: int) -> float:
-    """P(|T| < √freedom · tan angle), by the finite series that integer degrees of freedom have."""
-    odd = freedom % 2
-    term, total = math.cos(angle) ** odd, 0.0
-    for power in range(odd, freedom - 1, 2):
-        total += term
-        term *= math.cos(angle) ** 2 * (power + 1) / (power + 2)
-    series = math.sin(angle) * total
-    return 2 / math.pi * (angle + series) if odd else series
+    return float(stdtrit(freedom, (1 + confidence) / 2))
