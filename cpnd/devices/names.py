@@ -24,7 +24,7 @@ from cpnd.config import Network
 from cpnd.engine.ip.header import Header, parse
 from cpnd.host.dns import PORT, name_servers
 from cpnd.names import DOMAIN, host_table
-from cpnd.protocol import icmp
+from cpnd.protocol.endtoend import icmp
 
 TTL_S = 30
 UPSTREAM_S = 1.5  # for each server

@@ -18,7 +18,7 @@ from cpnd.host.guard.ruleset import PROBE, PROBE_COUNTER
 from cpnd.host.netlink import Netlink
 from cpnd.host.routes import Host, Tunnel, in_order, of_family
 from cpnd.host.rtnetlink import FAMILIES
-from cpnd.protocol.icmp import ip_packet
+from cpnd.protocol.endtoend.icmp import ip_packet
 
 WAITS_S = 0.02, 0.1, 0.5
 

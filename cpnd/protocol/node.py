@@ -12,21 +12,22 @@ from cpnd.engine.core import Engine
 from cpnd.engine.events import Event
 from cpnd.engine.interface import Address, Layer
 from cpnd.files import InputError
-from cpnd.protocol import icmp, messages, views
+from cpnd.protocol import messages, views
 from cpnd.protocol.ciphers import SUITES, Suite
 from cpnd.protocol.context import Context, Listener
+from cpnd.protocol.endtoend import icmp
+from cpnd.protocol.endtoend.gateways import Gateways
+from cpnd.protocol.endtoend.notes import Notes
+from cpnd.protocol.endtoend.peers import Peers
+from cpnd.protocol.endtoend.tracing import TraceCallback, Tracer
 from cpnd.protocol.extensions import E, Extensions
-from cpnd.protocol.gateways import Gateways
 from cpnd.protocol.messages import decoder_for
 from cpnd.protocol.monitor import Policy
 from cpnd.protocol.neighbours import Neighbour, Neighbours
-from cpnd.protocol.notes import Notes
-from cpnd.protocol.peers import Peers
 from cpnd.protocol.plan import Directory, LinkPlans, relays
 from cpnd.protocol.router import NodeRouter, QueueProbe
 from cpnd.protocol.sessions import Keyring
 from cpnd.protocol.timers import Timers
-from cpnd.protocol.tracing import TraceCallback, Tracer
 from cpnd.routing.base import RELAYS_NEVER, Algorithm, Link, Parcel
 from cpnd.routing.naming import Selection, hop_name
 from cpnd.routing.paths import Path

@@ -8,9 +8,9 @@ from msgspec import Raw
 from cpnd.engine import wire
 from cpnd.engine.interface import Priority
 from cpnd.protocol.context import Context
+from cpnd.protocol.endtoend.peers import Peers
 from cpnd.protocol.messages import MAX_PARCELS, WORD, Carrier, encode
 from cpnd.protocol.neighbours import Neighbours
-from cpnd.protocol.peers import Peers
 from cpnd.protocol.timers import Timer
 from cpnd.routing.base import Link, Message, Parcel, Route, TrafficClass, Usage
 from cpnd.routing.paths import Path

@@ -8,7 +8,7 @@ import pytest
 
 from cpnd.config import Network
 from cpnd.devices import names
-from cpnd.protocol.icmp import ip_packet
+from cpnd.protocol.endtoend.icmp import ip_packet
 
 NETWORK = Network.model_validate(
     {"node": [{"id": 1, "name": "New York", "addresses": ["10.77.0.1/24", "fd77::1/64"]}]}

@@ -6,7 +6,7 @@ from unittest.mock import Mock
 
 from cpnd.devices import messages, names
 from cpnd.keys import decode_key
-from cpnd.protocol.icmp import ip_packet
+from cpnd.protocol.endtoend.icmp import ip_packet
 from tests.devices.pair import Pair
 from tests.devices.test_names import Server, query_packet
 from tests.fuzz.mutation import mutate

@@ -8,7 +8,7 @@ from contextlib import suppress
 from cpnd.common.control import ControlServer
 from cpnd.ctl import cbr
 from cpnd.engine.ip.header import parse
-from cpnd.protocol import icmp
+from cpnd.protocol.endtoend import icmp
 from cpnd.sdn.openflow import codec, frames
 from cpnd.sdn.openflow.messages import OWN_COOKIE
 from tests.forwarder import packets

@@ -7,7 +7,7 @@ from scapy.layers.inet6 import ICMPv6DestUnreach, ICMPv6EchoRequest, IPv6
 from cpnd.engine import wire
 from cpnd.engine.interface import Priority
 from cpnd.files import InputError
-from cpnd.protocol import icmp
+from cpnd.protocol.endtoend import icmp
 from cpnd.protocol.messages import Ping, encode
 from cpnlab.sim import Simulation
 from tests.simulated import DIAMOND, FAST, SLOW, drops, events, flow, lost, network

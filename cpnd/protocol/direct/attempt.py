@@ -18,8 +18,8 @@ from cpnd.protocol.direct.messages import (
     pack_address,
 )
 from cpnd.protocol.direct.mirror import Mirror
+from cpnd.protocol.endtoend.notes import Notes
 from cpnd.protocol.extensions import Port
-from cpnd.protocol.notes import Notes
 from cpnd.protocol.plan import LinkPlan
 
 ROUND_S = 0.25

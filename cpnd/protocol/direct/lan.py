@@ -11,9 +11,9 @@ from typing import NamedTuple
 from cpnd.config import Network, split_endpoint
 from cpnd.engine.events import Handshake
 from cpnd.protocol.direct.messages import LanAddresses, LanQuery, is_callable
+from cpnd.protocol.endtoend.notes import Notes
 from cpnd.protocol.extensions import Extension, Port
 from cpnd.protocol.messages import Feature
-from cpnd.protocol.notes import Notes
 from cpnd.protocol.plan import LinkPlan
 from cpnd.protocol.timers import Timer
 from cpnd.routing.base import Link

@@ -8,9 +8,9 @@ from typing import Any
 from cpnd.protocol.direct.attempt import Attempt, Underlay
 from cpnd.protocol.direct.messages import AddressQuery, AddressSeen, Offer, Unwanted
 from cpnd.protocol.direct.mirror import Mirror
+from cpnd.protocol.endtoend.notes import Notes
 from cpnd.protocol.extensions import Extension, Port
 from cpnd.protocol.messages import Feature
-from cpnd.protocol.notes import Notes
 from cpnd.protocol.plan import LinkPlan, Sought
 from cpnd.protocol.timers import Timer
 from cpnd.routing.base import Link

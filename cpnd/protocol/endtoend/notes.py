@@ -6,8 +6,8 @@ from typing import Any
 from cpnd.engine import wire
 from cpnd.engine.events import Note
 from cpnd.protocol.context import Context
+from cpnd.protocol.endtoend.peers import Peers
 from cpnd.protocol.messages import decoder_for, encode
-from cpnd.protocol.peers import Peers
 from cpnd.routing.base import Message
 from cpnd.routing.paths import U16, U32
 

@@ -7,8 +7,8 @@ from dataclasses import dataclass, field
 from cpnd.engine import wire
 from cpnd.engine.events import Demand, Envelope, UnknownSession
 from cpnd.engine.interface import Layer, Priority
-from cpnd.protocol import icmp
 from cpnd.protocol.context import Context
+from cpnd.protocol.endtoend import icmp
 from cpnd.protocol.sessions import Channel, Keyring
 from cpnd.routing.base import Algorithm, Parcel, Route
 from cpnd.routing.paths import Path, has_loop, reverse

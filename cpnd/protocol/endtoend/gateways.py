@@ -14,7 +14,7 @@ from cpnd.engine.events import Unroutable
 from cpnd.engine.interface import MAX_WAITING_PACKETS, ClassRule
 from cpnd.engine.wire import signed32
 from cpnd.protocol.context import Context
-from cpnd.protocol.notes import Echo, EchoReply, Notes
+from cpnd.protocol.endtoend.notes import Echo, EchoReply, Notes
 from cpnd.protocol.plan import Ownership
 from cpnd.protocol.timers import Timer
 from cpnd.routing.base import Algorithm

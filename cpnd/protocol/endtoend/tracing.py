@@ -6,9 +6,9 @@ from typing import Any
 
 from cpnd.files import InputError
 from cpnd.protocol.context import Context
+from cpnd.protocol.endtoend.peers import Peers
 from cpnd.protocol.messages import WORD, Trace, TraceReply
 from cpnd.protocol.neighbours import Neighbours
-from cpnd.protocol.peers import Peers
 from cpnd.routing.base import Algorithm, Message
 from cpnd.routing.naming import class_name, hop_name, node_name, path_names
 from cpnd.routing.paths import MAX_HOPS, Path, hop_back, node_of
