@@ -11,6 +11,7 @@ from cpnd.access.policy import PrefixMasks, masks_of
 from cpnd.access.services import Services, describe, services_of, union, without
 from cpnd.access.words import addresses_of
 from cpnd.config import ANYONE, Network, Prefix, RuleConfig, is_prefix
+from cpnd.files import some
 
 MAX_PAIRS = 20_000  # of groups whose rules differ
 MAX_LINES = 40
@@ -65,8 +66,8 @@ def access_changes(old: Network, new: Network) -> list[str]:
         others = (name for name in names if [name] != sources[near])
         who[verb, services, tuple(others)] += sources[near]
     lines = [
-        f"{_listed(names)} {verb}{'s' * (len(names) == 1)} access to {_listed(list(to))}: "
-        + describe(services)
+        f"{some(names, MAX_NAMED)} {verb}{'s' * (len(names) == 1)} access to "
+        f"{some(to, MAX_NAMED)}: {describe(services)}"
         for (verb, services, to), names in sorted(who.items(), key=lambda each: each[0][0])
     ]
     if len(lines) > MAX_LINES or len(pairs) > MAX_PAIRS:
@@ -119,8 +120,3 @@ def _differing(
         for far in destinations if near.old != near.new else changed:
             if near.old & far.old != near.new & far.new and near.versions & far.versions:
                 yield near, far
-
-
-def _listed(names: list[str]) -> str:
-    more = f" and {len(names) - MAX_NAMED} more" * (len(names) > MAX_NAMED)
-    return ", ".join(names[:MAX_NAMED]) + more

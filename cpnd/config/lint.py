@@ -14,7 +14,7 @@ from cpnd.config import (
     port_range,
     split_endpoint,
 )
-from cpnd.files import InputError, Place, read_toml_text
+from cpnd.files import InputError, Place, read_toml_text, some
 from cpnd.files.toml import word
 from cpnd.routing.goals import Quality, make_goal
 
@@ -93,8 +93,7 @@ def _components(names: Iterable[str], ends: list[set[str]]) -> list[list[str]]:
 
 
 def _some(names: list[str]) -> str:
-    rest = len(names) - MAX_NAMES_SHOWN
-    return ", ".join(map(repr, names[:MAX_NAMES_SHOWN])) + (f" and {rest} more" * (rest > 0))
+    return some(map(repr, names), MAX_NAMES_SHOWN)
 
 
 def _endpoints(network: Network) -> Iterator[Finding]:

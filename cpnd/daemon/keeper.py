@@ -10,6 +10,7 @@ from functools import partial
 
 from cpnd.common.background import in_thread
 from cpnd.daemon.client import DaemonError
+from cpnd.files import some
 from cpnd.host.guard import Outcome, Settings, saved
 from cpnd.host.guard.nft import TableWatch
 from cpnd.host.interface import Interface
@@ -75,9 +76,8 @@ class InterfaceKeeper:
                 log.warning("%s: %s", self._interface.name, problem)
             if outcome.added and settings == self._applied:
                 self.repairs += 1
-                named = ", ".join(outcome.added[:MAX_NAMED_IN_LOG])
-                more = " and more" if len(outcome.added) > MAX_NAMED_IN_LOG else ""
-                log.warning("%s: restored %s%s", self._interface.name, named, more)
+                named = some(outcome.added, MAX_NAMED_IN_LOG)
+                log.warning("%s: restored %s", self._interface.name, named)
             old, self.outcome, self._applied = self.outcome, outcome, settings
             if has_moved or (old.hosts, old.ways_out) != (outcome.hosts, outcome.ways_out):
                 self.on_move()

@@ -1,6 +1,6 @@
 """Reads the files that users type, and words the errors in them."""
 
-from cpnd.files.errors import InputError, Place, PlaceError, suggest, validation_problems
+from cpnd.files.errors import InputError, Place, PlaceError, some, suggest, validation_problems
 from cpnd.files.tables import Table
 from cpnd.files.text import read_text
 from cpnd.files.toml import error_at, load_toml, read_toml_text
@@ -14,6 +14,7 @@ __all__ = [
     "load_toml",
     "read_text",
     "read_toml_text",
+    "some",
     "suggest",
     "validation_problems",
 ]

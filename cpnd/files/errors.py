@@ -28,6 +28,12 @@ def suggest(word: str, known: Iterable[str]) -> str:
     return f"; choose from {', '.join(words)}" if 0 < len(words) <= 16 else ""
 
 
+def some(names: Iterable[str], most: int = 10) -> str:
+    """A list for a message, such as "a, b and 3 more"."""
+    listed = list(names)
+    return ", ".join(listed[:most]) + f" and {len(listed) - most} more" * (len(listed) > most)
+
+
 def validation_problems(error: ValidationError) -> list[tuple[Place, str]]:
     problems: list[tuple[Place, str]] = []
     for detail in error.errors():

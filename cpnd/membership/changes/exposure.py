@@ -5,8 +5,7 @@ from ipaddress import collapse_addresses, ip_interface, ip_network
 from typing import Any, NamedTuple
 
 from cpnd.config import DEFAULT_CLASS, ClassConfig, Network, NodeConfig, Prefix, port_range
-
-MAX_NAMED = 10
+from cpnd.files import some
 
 _Spans = Sequence[tuple[int, int]]  # sorted and apart; each includes its last number
 _EVERY: _Spans = [(0, 2**129)]
@@ -20,12 +19,6 @@ def exposures(old: Network, new: Network) -> Iterator[str]:
         yield f"traffic for {some(map(str, prefixes))} will follow each host's own routes, in clear"
     if old.rules and not new.rules:
         yield "with no [[allow]] left, every member reaches every other"
-
-
-def some(names: Iterable[str]) -> str:
-    listed = list(names)
-    rest = len(listed) - MAX_NAMED
-    return ", ".join(listed[:MAX_NAMED]) + f" and {rest} more" * (rest > 0)
 
 
 def survivors(old: Network, new: Network) -> Iterator[tuple[NodeConfig, NodeConfig]]:

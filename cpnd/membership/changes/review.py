@@ -5,8 +5,9 @@ from ipaddress import ip_interface, ip_network
 from typing import NamedTuple
 
 from cpnd.config import Network, NodeConfig, Prefix
+from cpnd.files import some
 from cpnd.membership.changes.difference import TOP, Change
-from cpnd.membership.changes.exposure import exposures, some, survivors
+from cpnd.membership.changes.exposure import exposures, survivors
 
 FIRST_RELEASE = "0.1.0"  # whose nodes do not tell theirs
 MAX_NEW_SUBNETS = 64  # that are compared with all else

@@ -8,10 +8,11 @@ import typer
 from cpnd.common.logs import printable
 from cpnd.ctl.session import Session
 from cpnd.daemon.client import DaemonError, Json
+from cpnd.files import some
 
 PANEL = "Membership"
 TIMEOUT_S = 300.0  # a file of 10,000 nodes is checked and applied before the answer comes
-MAX_NAMED = 10
+MAX_FAULTS = 10
 
 DryRun = Annotated[bool, typer.Option("--dry-run", help="Only show what it would do.")]
 Yes = Annotated[
@@ -63,7 +64,7 @@ def report(session: Session, answer: Json, opening: str) -> None:
     except DaemonError:  # it is restarting for this very version
         nodes = []
     behind = [each["name"] for each in nodes if (each["version"] or 0) < number]
-    warn([f"{each['name']}: {each['fault']}" for each in nodes if each["fault"]][:MAX_NAMED])
+    warn([f"{each['name']}: {each['fault']}" for each in nodes if each["fault"]][:MAX_FAULTS])
     if session.wants_json:
         session.show(answer | {"not_yet_on": behind if nodes else None})
     elif not nodes:
@@ -72,5 +73,4 @@ def report(session: Session, answer: Json, opening: str) -> None:
         share = f"{len(nodes) - len(behind)} of {len(nodes)}"
         session.progress(f"{opening} Version {number} runs on {share} node(s).")
         if behind:
-            named = ", ".join(behind[:MAX_NAMED]) + " and more" * (len(behind) > MAX_NAMED)
-            session.progress(f"Not yet on {named}; `cpnctl nodes` shows when it is.")
+            session.progress(f"Not yet on {some(behind)}; `cpnctl nodes` shows when it is.")

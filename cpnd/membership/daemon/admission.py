@@ -11,11 +11,10 @@ from cpnd.common.background import in_thread
 from cpnd.common.identity import endpoints_inside
 from cpnd.config import Network, NodeConfig
 from cpnd.daemon.client import DaemonError, Json
-from cpnd.files import InputError
+from cpnd.files import InputError, some
 from cpnd.keys import encode_key, public_key
 from cpnd.membership.changes.document import File, Values
 from cpnd.membership.changes.editing import with_nodes, with_settings, without_nodes
-from cpnd.membership.changes.exposure import some
 from cpnd.membership.changes.places import Places
 from cpnd.membership.daemon.administrator import Administrator
 from cpnd.membership.daemon.edits import find_node, refuse_taken_name

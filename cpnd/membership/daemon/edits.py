@@ -11,12 +11,11 @@ from cpnd.access.words import Words
 from cpnd.common.identity import parse_whole_network
 from cpnd.config import Network, NodeConfig, parse_network
 from cpnd.daemon.client import DaemonError
-from cpnd.files import InputError, suggest, toml, validation_problems
+from cpnd.files import InputError, some, suggest, toml, validation_problems
 from cpnd.files.tables import fold_key
 from cpnd.membership.changes.difference import changes, describe, pairs, tables_of
 from cpnd.membership.changes.document import File, Values
 from cpnd.membership.changes.editing import with_settings, without_nodes
-from cpnd.membership.changes.exposure import some
 from cpnd.membership.changes.merging import merge
 from cpnd.membership.changes.review import Finding
 from cpnd.membership.daemon.archive import Archive

@@ -12,11 +12,10 @@ from cpnd.common.identity import load_private_key
 from cpnd.config import Network, NodeConfig, parse_network
 from cpnd.daemon.client import DaemonError, Json
 from cpnd.daemon.service import NeedsRestartError, Service
-from cpnd.files import InputError
+from cpnd.files import InputError, some
 from cpnd.keys import encode_key, public_key
 from cpnd.membership.changes.document import File
 from cpnd.membership.changes.editing import without_nodes
-from cpnd.membership.changes.exposure import some
 from cpnd.membership.daemon.ledger import Ledger
 from cpnd.membership.daemon.lifeline import Lifeline
 from cpnd.membership.daemon.presence import Presence

@@ -14,9 +14,8 @@ from collections.abc import Awaitable, Callable
 
 from cpnd.config import Network
 from cpnd.daemon.service import Service
-from cpnd.files import InputError
+from cpnd.files import InputError, some
 from cpnd.keys import encode_key, public_key
-from cpnd.membership.changes.exposure import some
 from cpnd.membership.changes.reach import Retreat, retreat
 from cpnd.membership.protocol.versions import NO_VERSION, Version
 from cpnd.membership.state import State, text_of
