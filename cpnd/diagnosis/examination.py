@@ -75,7 +75,9 @@ def _daemon(state: Json) -> Iterator[Json]:
     status = state["status"]
     yield finding("daemon", "ok", f"running as {status['name']} on {status['interface']}")
     if status["engine"] == "python":
-        yield finding("engine", "warning", "the Python engine is far slower than the compiled one")
+        yield finding(
+            "engine", "warning", "it runs uncompiled, which is for debugging and far slower"
+        )
     for problem in status["problems"]:
         yield finding("host", "warning", problem)
     for warning in status.get("warnings", ()):

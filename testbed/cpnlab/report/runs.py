@@ -1,4 +1,4 @@
-"""Presents one run's result as tables and charts. Release 1's results lack some fields."""
+"""Presents one run's result as tables and charts. Older result files lack some fields."""
 
 from pathlib import PurePath
 
