@@ -37,7 +37,7 @@ class Change(NamedTuple):
 
 def tables_of(network: Network) -> dict[str, list[Values]]:
     """By kind, with the keys that are written."""
-    top = network.model_dump(mode="json", by_alias=True, exclude_unset=True)
+    top = network.model_dump(mode="json", by_alias=True, exclude_unset=True, exclude_none=True)
     return {kind: top.pop(kind, []) for kind in KINDS} | {TOP: [top]}
 
 
