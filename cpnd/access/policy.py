@@ -81,10 +81,6 @@ class Policy:
         rules = self._services[bisect_right(self._edges, service(protocol, port))]
         return bool(rules & self._between(version, source, destination))
 
-    def connects(self, version: int, one: int, other: int) -> bool:
-        """Whether either may open a flow of some kind to the other."""
-        return bool(self._between(version, one, other) or self._between(version, other, one))
-
     def is_node(self, version: int, address: int) -> bool:
         """And not a machine behind one, or on the Internet."""
         return bool(self._hosts.at(version, address))
