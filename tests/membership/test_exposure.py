@@ -44,6 +44,12 @@ def test_a_subnet_may_move_to_another_gateway():
     check(network(a='subnets = "10.1.0.0/16"'), network(c='subnets = "10.1.0.0/16"'), "")
 
 
+def test_an_avoided_node_may_get_another_id():
+    old = network(classes='safe; avoid_nodes = "d"')
+    nodes = [*old.nodes[:3], old.nodes[3].model_copy(update={"id": 9})]
+    check(old, old.replace(nodes=nodes), "")
+
+
 AVOIDS, PINNED = 'avoid_nodes = "b"', 'path = ["a", "b", "c"]'
 SAFE = f"safe; dscp = [10, 12]; {AVOIDS}"
 

@@ -118,7 +118,7 @@ def _in_matching_order(network: Network) -> list[tuple[ClassConfig, _Match]]:
 def _classes(old: Network, new: Network) -> Iterator[str]:
     """A packet escapes if its class is loosened, and also if another class comes to take it."""
     before, after = _in_matching_order(old), _in_matching_order(new)
-    staying = {node.id for node, _ in survivors(old, new)}
+    staying = {node.public_key for node, _ in survivors(old, new)}
     for position, (config, match) in enumerate(before):
         if not (config.path or config.avoid_nodes or config.avoid_links):
             continue
@@ -142,7 +142,7 @@ def _heirs(
 
 
 def _loosening(
-    old: Network, before: ClassConfig, new: Network, after: ClassConfig, staying: set[int | None]
+    old: Network, before: ClassConfig, new: Network, after: ClassConfig, staying: set[str | None]
 ) -> str | None:
     if (ends := _ends(old, before)) and ends <= staying and ends != _ends(new, after):
         return "loses its fixed path, and may take any"
@@ -151,11 +151,11 @@ def _loosening(
     return None
 
 
-def _ends(network: Network, config: ClassConfig) -> set[int | None]:
+def _ends(network: Network, config: ClassConfig) -> set[str | None]:
     """A fixed path binds only the traffic between these two."""
-    return {network.node(name).id for name in config.path[:1] + config.path[-1:]}
+    return {network.node(name).public_key for name in config.path[:1] + config.path[-1:]}
 
 
-def _avoided(network: Network, config: ClassConfig) -> set[frozenset[int | None]]:
+def _avoided(network: Network, config: ClassConfig) -> set[frozenset[str | None]]:
     places = [*([node] for node in config.avoid_nodes), *config.avoid_links]
-    return {frozenset(network.node(name).id for name in place) for place in places}
+    return {frozenset(network.node(name).public_key for name in place) for place in places}

@@ -112,7 +112,7 @@ def _stopped(proposal: Proposal) -> Iterator[Finding]:
             yield Finding(f"{after.name} loses its only exit, and {fate}; {remedy}", True)
     if _has_hub(old) and not _has_hub(new) and new.is_mesh:
         callers = [node.name for node in new.nodes if node.runs_cpnd and not node.endpoint]
-        if len(callers) > 1:
+        if len(callers) > 1 and any(node.endpoint for node in new.nodes):
             cause = "no node with an endpoint relays"
             yield Finding(f"{some(callers)} may be cut off from each other: {cause}", True)
     for each in new.classes:
