@@ -71,6 +71,8 @@ def test_the_life_of_a_device(site):
     )
     assert "AllowedIPs = 10.77.0.0/24, 192.168.9.0/24, fd" in second
     second = re.sub("# PrivateKey.*", f"PrivateKey = {encode_key(own)}", second)
+    refused = london.attempt("invite", "watch", "--wireguard", "--exit", "london")
+    assert (refused.code, refused.out) == (2, "") and "london is no exit" in refused.err
     assert "WireGuard, at london" in london.do("nodes")
 
     with wireguard_device(phone, profile) as interface, wireguard_device(tablet, second) as other:

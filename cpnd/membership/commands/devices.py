@@ -1,11 +1,14 @@
 """`cpnctl invite --wireguard`. The device's private key is made here, and only printed."""
 
+import io
 import sys
 
 from cpnd.ctl.commands.setup import protect_output
 from cpnd.ctl.session import Session
 from cpnd.daemon.client import Json
 from cpnd.membership.commands.changing import TIMEOUT_S, tell
+
+_WHITE_ON_BLACK, _PLAIN = "\033[97;40m", "\033[0m"  # a light theme would invert the code
 
 
 def invite_device(session: Session, arguments: Json) -> None:
@@ -34,6 +37,9 @@ def _show_code(text: str) -> None:
     import segno
 
     try:
-        segno.make_qr(text, error="L").terminal(sys.stderr, compact=True, border=2)
+        segno.make_qr(text, error="L").terminal(drawn := io.StringIO(), compact=True)
     except segno.DataOverflowError:
         tell("The network has too many subnets for a QR code.")
+        return
+    for line in drawn.getvalue().splitlines():
+        print(f"{_WHITE_ON_BLACK}{line}{_PLAIN}", file=sys.stderr)

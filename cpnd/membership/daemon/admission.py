@@ -158,6 +158,7 @@ class Admission:
             text = await in_thread(partial(self._with_device, file, node, wished, replace))
             new = await in_thread(partial(administrator.check, text))
             node = new.network.node(node.name)
+            self._ledger.last_id = self._ledger.last_id if replace else node.id or 0
             await self._membership.storage.record()
             await administrator.issue(new, f"{'rekeyed' if replace else 'added'} {node.name}")
         details = {"name": node.name, "id": node.id, "addresses": node.addresses}
@@ -167,6 +168,12 @@ class Admission:
 
     def _with_device(self, file: File, node: NodeConfig, wished: Values, replace: bool) -> str:
         network, own = file.network, self._membership.own
+        gateway = find_node(network, node.wireguard_gateway or "")
+        if not gateway.endpoint and (not replace or "wireguard_gateway" in wished):
+            raise InputError(f"{gateway.name} has no endpoint to call; name another with --gateway")
+        for each in (find_node(network, name) for name in node.use_exit):
+            if not each.exit:
+                raise InputError(f"{each.name} is no exit; run `cpnctl set {each.name} exit=true`")
         if replace:
             if not (old := find_node(network, node.name)).wireguard_gateway:
                 raise InputError(f"{old.name} runs cpnd; leave --wireguard out")
@@ -175,9 +182,7 @@ class Admission:
         refuse_taken_name(network, node.name)
         if self._open_for(node.name):
             raise InputError(f"a token is open for {node.name!r}; `cpnctl withdraw` ends it")
-        places = self._places(network, [])
-        node_id, addresses = places.take()
-        self._ledger.last_id = places.last_id
+        node_id, addresses = self._places(network, []).take()
         node = node.model_copy(update={"id": node_id, "addresses": addresses})
         return with_nodes(file, [node], own)
 
