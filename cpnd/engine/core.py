@@ -109,7 +109,17 @@ class Engine:
     def handle_datagrams(self, merged: Buffer, size: int, ends: Ends, tos: int, now: float) -> None:
         """The same for several in a row, each of this size but the last."""
         self.context.now, self.context.is_congested = now, tos & CE == CE
-        self._inbound.receive(merged, size, ends)
+        if not self.devices.claims(merged):
+            self._inbound.receive(merged, size, ends)
+            return
+        datagram, at = Buffer(), 0
+        while at < merged.size:
+            datagram.view(merged, at, min(at + size, merged.size))
+            if not self.devices.claims(datagram):
+                self.context.drop("malformed_datagram")
+            elif self.devices.open(datagram, ends):
+                self._outbound.receive_checked(datagram)
+            at += size
 
     def handle_timers(self, now: float) -> None:
         self.context.now = now

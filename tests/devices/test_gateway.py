@@ -9,6 +9,7 @@ from cpnd.devices import gateway
 from cpnd.devices.messages import COOKIE_REPLY, INITIATION, RESPONSE
 from cpnd.devices.profile import profile
 from cpnd.keys import encode_key, public_key
+from cpnd.routing.tables import TokenBucket
 from tests.devices.pair import Pair
 
 ELSEWHERE = ("192.0.2.9", 5000)
@@ -64,7 +65,7 @@ def test_under_load_a_device_gets_in_by_its_cookie(pair):
     pair.start("b")
     began, flood = pair.now, lambda: [pair["a"].arrive((captured, ELSEWHERE)) for _ in range(4)]
     pair.run(2, flood, 0.005)
-    pair["a"].gateway._budget.take = lambda now: False  # or chance might let it in without
+    pair["a"].gateway._budget = TokenBucket(1e-9, 0)  # or chance might let it in without
     pair.call("b", "a")
     pair.run(1, flood, 0.005)
     assert set(pair.kinds("a", began)) == {COOKIE_REPLY}
