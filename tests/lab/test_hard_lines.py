@@ -1,0 +1,45 @@
+"""The window on hard lines: trials of `cpnlab bench links`, in virtual time."""
+
+import pytest
+
+from cpnlab.benchmarks.links.runs import Run, simulate
+from cpnlab.benchmarks.links.trials import all_trials
+
+TRIALS = {trial.name: trial for trial in all_trials(None)}
+
+
+def run(name, tunnel="cpnd", seed=1):
+    return simulate(Run(TRIALS[name], tunnel, "cubic", seed, TRIALS[name].seconds, False))
+
+
+@pytest.mark.parametrize(
+    ("name", "share"),
+    [
+        ("unequal-lines-better", 0.965),
+        ("long", 0.88),
+        ("wifi", 0.85),
+        ("busy-receiver", 0.85),
+        ("wander", 0.9),
+        ("rerouted", 0.8),
+        ("policer", 1.2),
+    ],
+)
+def test_an_upload_keeps_up_with_a_plain_tunnel(name, share):
+    assert run(name)["goodput_mbps"] > share * run(name, "plain")["goodput_mbps"]
+
+
+def test_late_packets_are_not_taken_for_lost():
+    assert run("reordering")["repeats"] < 30
+
+
+def test_a_stream_that_never_filled_the_line_is_not_held_back():
+    ours, plain = run("video-stranger"), run("video-stranger", "plain")
+    assert ours["p95_ms"] < 1.05 * plain["p95_ms"]
+    assert ours["loss_percent"] < 0.5
+
+
+@pytest.mark.parametrize("seed", [1, 2])
+def test_nodes_that_fill_one_downlink_keep_its_queue_short(seed):
+    figures = run("one-downlink", seed=seed)
+    assert figures["p95_ms"] < 80
+    assert figures["goodput_mbps"] > 0.85 * 25
