@@ -113,7 +113,8 @@ class Line:
         self.latest_round_trip_s = round_trip_s
         queue_s = self._baseline.excess_s(now, round_trip_s, reading)
         is_held = self.window < INFINITY and self._is_full(now)
-        self.losses.on_queue(now, queue_s, is_after_gap, is_held)
+        is_alone = self._carried * queue_s < PACKET_BYTES  # it waited only for its own bytes
+        self.losses.on_queue(now, 0.0 if is_alone else queue_s, is_after_gap, is_held)
         return queue_s
 
     def learn(self, now: float, queue_s: float, in_flight: int, is_drained: bool) -> None:
@@ -125,6 +126,7 @@ class Line:
         self._acked = 0
         if queue_s < 1.5 * self._own_s():
             self._short_at = now
+        is_drained = is_drained or now - drain.began_at > 2 * round_trip_s  # stalls or not
         if not drain.limit or now - round_trip_s < drain.began_at:
             weight = min(1.0, 3 * acked / in_flight) if self._carried else 1.0
             self._in_flight = in_flight
@@ -145,7 +147,7 @@ class Line:
         wanted += PACKET_BYTES  # worth more to a sender with a small share, so shares even out
         # A burst into a half-empty pipe queues behind itself, and says nothing of the window.
         is_used = self._in_flight > 0.75 * self.window
-        is_queued = (queue_s if is_used else self.standing_s) > allowance_s
+        is_queued = queue_s > allowance_s if is_used else self._is_defied()
         if is_used if wanted > self.window else is_queued:
             weight = min(1.0, acked / min(self.window, self._in_flight)) / 2
             self.window += (wanted - self.window) * weight
@@ -170,7 +172,8 @@ class Line:
                 self.rate += (rate - self.rate) * (weight if self.rate else 1.0)
             # The longer a full window lets the line run empty, the more the line must have grown.
             self._growth = min(1.0, self._growth + GROWTH * min(1.0, elapsed_s / INTERVAL_S))
-        if self.standing_s > self.foreign_s + self._own_s() / 3 or not is_full:
+        empty_s = self.foreign_s + 2 * self._noise_s if self.foreign_s else 0.0  # as a drain saw it
+        if self.standing_s > empty_s + self._own_s() / 3 or not is_full:
             self._growth = -GROWTH
         self.best_rate = max(self._flow_rate, self.best_rate * (1 - elapsed_s / BEST_MEMORY_S))
         self._round_began, self._round_least_s, self._round_bytes = now, INFINITY, 0
@@ -200,7 +203,10 @@ class Line:
         is_queued = is_queued and self._in_flight > LEAST_WINDOW_BYTES
         soon_s = max(LEAST_REST_S, 3 * least_s)
         if self.window < INFINITY:
-            if is_queued and self._is_defied():
+            is_slower = self.rate < KEPT_RATE * self.best_rate
+            if (is_slower and self.standing_s > self._allowance_s()) or (
+                is_queued and self._is_defied()
+            ):
                 return soon_s
             if is_queued or (self._is_full(now) and self.standing_s > own_s / 3):
                 return max(LEAST_REST_S, REST_ROUNDS * (least_s + 4 * (own_s - OWN_QUEUE_S)))

@@ -14,7 +14,7 @@ PERIOD_ROUNDS, PERIOD_S, PERIOD_BYTES = 2.0, 0.2, 48_000  # a period has at leas
 LEAST_EXCESS = 0.03
 LEAST_GAPS = 3  # fewer runs of loss are a line's dropouts, however long
 SHORT_QUEUE_S = 0.02  # a longer one can hold a window's queue, and needs no pace
-STEP = 0.25  # the most by which a period moves the pace
+STEP = 0.25  # the most by which a period lowers the pace
 LEAST_GROWTH = 0.02  # of the pace; it doubles with each period that loses little
 STRIKES = 3  # periods in a row in which a lower pace did not help
 INFINITY = math.inf
@@ -96,5 +96,5 @@ class Losses:
             if not self._has_helped and self.pace < INFINITY:
                 self.pace, self._chance = INFINITY, (share + self._excess) / 2
         self._excess, self._strikes = 0.0, 0
-        self._growth = min(max(2 * self._growth, LEAST_GROWTH), STEP)
+        self._growth = min(max(2 * self._growth, LEAST_GROWTH), 1.0)
         self.pace = self.pace * (1 + self._growth) if self.pace < 2 * rate else INFINITY
