@@ -130,8 +130,10 @@ class Host(Output):
 
     def _hand_over_packets(self) -> None:
         """Not from `deliver`: their receiver may answer at once, and the engine is then busy."""
-        while self._packets:
-            self.on_packet(self._packets.pop(0))
+        if self._packets:
+            packets, self._packets = self._packets, []  # or each answer would recurse into the rest
+            for packet in packets:
+                self.on_packet(packet)
 
     def receiver(self, hop: int) -> Callable[[bytes], None]:
         return _Socket(self, Ends(("wire", hop), _LOCAL)).receive
