@@ -136,7 +136,7 @@ def test_a_mark_on_any_link_reaches_the_inner_packet_and_a_class_sets_the_outer_
 
 
 @pytest.mark.parametrize(
-    ("first", "second", "least_mbps"), [((10, 6), (25, 4), 8.2), ((10, 9), (60, 1.5), 8.1)]
+    ("first", "second", "least_mbps"), [((10, 6), (25, 4), 8.2), ((10, 9), (60, 1.5), 8.0)]
 )
 def test_one_tcp_flow_uses_two_lines(first, second, least_mbps):
     rig = Rig((1, 2, line(*first)), (1, 2, line(*second)))

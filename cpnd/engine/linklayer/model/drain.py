@@ -62,7 +62,9 @@ class Drain:
         if self.left_s > noise_s:
             if sent_at < self._judged_at:
                 return False
-            has_followed = self._from_s - self.left_s + noise_s > FOLLOWS * self._depth_s
+            # A queue that falls by far more than we took out has lost a stranger's packets.
+            fall_s = self._from_s - self.left_s
+            has_followed = FOLLOWS * self._depth_s - noise_s < fall_s < 2 * self._depth_s + noise_s
             if has_followed and not self.is_deep():
                 self._step(now, self.left_s, 2 * self._depth_s)
                 return False

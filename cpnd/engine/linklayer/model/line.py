@@ -113,7 +113,8 @@ class Line:
         self.latest_round_trip_s = round_trip_s
         queue_s = self._baseline.excess_s(now, round_trip_s, reading)
         is_held = self.window < INFINITY and self._is_full(now)
-        is_alone = self._carried * queue_s < PACKET_BYTES  # it waited only for its own bytes
+        # On a slow line, a thin stream's packet seems to queue for as long as its own bytes take.
+        is_alone = self._carried * queue_s < PACKET_BYTES and not self._has_bulk(now)
         self.losses.on_queue(now, 0.0 if is_alone else queue_s, is_after_gap, is_held)
         return queue_s
 
