@@ -253,6 +253,7 @@ class Neighbours:
         if features != neighbour.features:
             neighbour.monitor.fail()  # so that all who use the link look at it afresh
             neighbour.features = features
+            self._apply_policy(neighbour)
         neighbour.monitor.on_session(restarted)
         if not neighbour.link.up:
             self._review_in(neighbour, SILENT_BEFORE_DIAL_S + UNLISTED_RETRY_S)
