@@ -1,7 +1,6 @@
 """The cpnctl program."""
 
 import difflib
-import os
 import sys
 from collections.abc import Collection, Sequence
 from pathlib import Path
@@ -158,7 +157,6 @@ def run(arguments: Sequence[str]) -> None:
 
 
 def main() -> None:
-    os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
     if hasattr(sys.stdout, "reconfigure"):
         sys.stdout.reconfigure(errors="backslashreplace")
     run(sys.argv[1:])

@@ -177,8 +177,6 @@ def _run(arguments: Sequence[str]) -> None:
 
 
 def main() -> None:
-    # The matrices are tiny, and numpy's idle worker threads would cost memory and start-up time.
-    os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
     use_one_heap()
     # A reload that is asked for during start-up waits until the service can handle it.
     signal.pthread_sigmask(signal.SIG_BLOCK, [signal.SIGHUP])

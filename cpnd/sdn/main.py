@@ -129,7 +129,6 @@ def _run(arguments: Sequence[str]) -> None:
 
 
 def main() -> None:
-    os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
     try:
         _run(sys.argv[1:])
     except (InputError, DaemonError) as error:

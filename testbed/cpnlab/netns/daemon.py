@@ -14,8 +14,6 @@ from cpnlab.netns.process import LabError, Process, program, wait_until
 QUERY_TIMEOUT_S = 30
 LOG_LINES_SHOWN = 15
 MAX_WAITING_DATAGRAMS = 100_000
-# Each daemon would otherwise start a thread for every core, and never use them.
-_ENVIRONMENT = {"OPENBLAS_NUM_THREADS": "1"}
 
 Routes = dict[tuple[str, str], list[str]]
 
@@ -70,7 +68,7 @@ class Daemon:
         command = [*self._programs(name), "--socket", str(self.socket_path), *arguments]
         passed = {f"CPND_UDP_FD_{each.getsockname()[1]}": str(each.fileno()) for each in sockets}
         descriptors = [each.fileno() for each in sockets]
-        return self.host.spawn(*command, environment=_ENVIRONMENT | passed, descriptors=descriptors)
+        return self.host.spawn(*command, environment=passed, descriptors=descriptors)
 
     def kill(self) -> None:
         with suppress(LabError):
