@@ -14,7 +14,7 @@ def resident_mib():
     return int(open("/proc/self/statm").read().split()[1]) / 256
 
 
-memory.use_one_heap()
+memory.set_up_heap()
 bytearray(16 << 20)
 queue, before = [None] * 4000, resident_mib()
 

@@ -24,7 +24,7 @@ from cpnd.common.options import (
 )
 from cpnd.daemon.client import DaemonError
 from cpnd.files import InputError, suggest
-from cpnd.host.memory import use_one_heap
+from cpnd.host.memory import set_up_heap
 from cpnd.host.offloads import Offloads
 
 log = logging.getLogger(__name__)
@@ -177,7 +177,7 @@ def _run(arguments: Sequence[str]) -> None:
 
 
 def main() -> None:
-    use_one_heap()
+    set_up_heap()
     # A reload that is asked for during start-up waits until the service can handle it.
     signal.pthread_sigmask(signal.SIG_BLOCK, [signal.SIGHUP])
     try:

@@ -9,19 +9,21 @@ MAX_GROWTH = 1.1  # of the heap, between full collections
 READINGS = 6  # that must all show it, as a reload holds two networks for a moment
 
 _NEVER = 2**31 - 1
-_M_ARENA_MAX = -8  # from malloc.h
+_M_TRIM_THRESHOLD, _M_ARENA_MAX = -1, -8  # from malloc.h
 _libc = ctypes.CDLL(None)
 _is_glibc = hasattr(_libc, "malloc_trim")
 
 
-def use_one_heap() -> None:
+def set_up_heap() -> None:
     """Call it before any thread starts.
 
     glibc would give the forwarder's thread a heap of its own, whose free end no trim reaches. The
     process would then keep the size of the longest queue that had ever waited for a route.
+    It would also trim whenever a link's window is confirmed, and fault the pages in again.
     """
     if _is_glibc:
         _libc.mallopt(_M_ARENA_MAX, 1)
+        _libc.mallopt(_M_TRIM_THRESHOLD, _NEVER)
 
 
 def release_freed_memory() -> None:

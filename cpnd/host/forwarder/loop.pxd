@@ -7,6 +7,7 @@ from cpnd.host.forwarder.ports cimport Port, UdpEnds
 from cpnd.host.forwarder.streams cimport Stream
 from cpnd.native.tun cimport Reader
 from cpnd.native.udp cimport Inbox
+from cpnd.native.waiting cimport Poller
 
 cdef int64_t ROUND_BYTES, ROUND_READS
 cdef double NAP_S, LEAST_READS_PER_NAP, NAPS_PER_COUNT
@@ -23,11 +24,13 @@ cdef class Loop:
     cdef int64_t _counted_reads
     cdef double _counted_since
     cdef dict _ports, _streams
-    cdef object _tun_fd, _stop_bell, _poller
+    cdef Poller _poller
+    cdef int _tun_fd
+    cdef object _stop_bell, _epoll
 
-    cpdef bint step(self, timeout_s)
-    @cython.locals(port=Port)
-    cdef bint _round(self, list ready, double now)
+    cpdef bint step(self, int timeout_ms)
+    @cython.locals(port=Port, fd=int)
+    cdef bint _round(self, double now)
     @cython.locals(addresses=bytes, ends=UdpEnds)
     cdef _read_port(self, Port port, double now)
     cdef _read_stream(self, Stream stream, double now)

@@ -14,8 +14,8 @@ from cpnd.host.forwarder.tun import Tun
 from cpnd.native.buffer import release_spare_memory
 from cpnd.native.tun import Reader
 from cpnd.native.udp import Inbox
+from cpnd.native.waiting import Poller
 
-MAX_READY = 16
 ROUND_READS = 64
 READ_BYTES = 32 << 10  # of the TUN device at a time, so that it is sealed while still in the cache
 PAUSE_AFTER_FAULT_S = 0.05
@@ -34,26 +34,27 @@ class Loop:
         self._ports: dict[int, Port] = {}  # by descriptor
         self._streams: dict[int, Stream] = {}  # likewise
         self._stop_bell = os.eventfd(0, os.EFD_CLOEXEC)
-        self._poller = select.epoll()
-        self._poller.register(self._stop_bell, select.EPOLLIN)
-        self._poller.register(tun.fd, select.EPOLLIN)
+        self._epoll = select.epoll()
+        self._poller = Poller(self._epoll.fileno())
+        self._epoll.register(self._stop_bell, select.EPOLLIN)
+        self._epoll.register(tun.fd, select.EPOLLIN)
         # Each ring of the alarm is an edge, so it need never be read.
-        self._poller.register(output.alarm.fd, select.EPOLLIN | select.EPOLLET)
+        self._epoll.register(output.alarm.fd, select.EPOLLIN | select.EPOLLET)
 
     def add_port(self, port: Port) -> None:
-        self._poller.register(port.socket, select.EPOLLIN)
+        self._epoll.register(port.socket, select.EPOLLIN)
         self._ports[port.socket.fileno()] = port
 
     def remove_port(self, port: Port) -> None:
-        self._poller.unregister(port.socket)
+        self._epoll.unregister(port.socket)
         del self._ports[port.socket.fileno()]
 
     def add_stream(self, stream: Stream) -> None:
-        self._poller.register(stream.socket, select.EPOLLIN)
+        self._epoll.register(stream.socket, select.EPOLLIN)
         self._streams[stream.socket.fileno()] = stream
 
     def remove_stream(self, stream: Stream) -> None:
-        self._poller.unregister(stream.socket)
+        self._epoll.unregister(stream.socket)
         del self._streams[stream.socket.fileno()]
 
     def run(self) -> None:
@@ -66,26 +67,25 @@ class Loop:
                 log.exception("internal error; please report it")
                 time.sleep(PAUSE_AFTER_FAULT_S)
 
-    def step(self, timeout_s: int) -> bool:
+    def step(self, timeout_ms: int) -> bool:
         """One round. Returns whether there was any work."""
-        ready = self._poller.poll(timeout_s, MAX_READY)
+        self._poller.wait(timeout_ms)
         self._output.begin_turn()
         try:
-            return self._round(ready, self._output.clock())
+            return self._round(self._output.clock())
         finally:
             self._output.end_turn()
 
-    def _round(self, ready: list[tuple[int, int]], now: float) -> bool:
+    def _round(self, now: float) -> bool:
         """Sockets come first: they bring the control packets."""
         engine, output = self._engine, self._output
         has_read = is_tun_ready = False
-        for fd, _ in ready:
-            port = self._ports.get(fd)
-            if port is not None:
+        while (fd := self._poller.next_ready()) >= 0:
+            if fd == self._tun_fd:
+                is_tun_ready = True
+            elif (port := self._ports.get(fd)) is not None:
                 self._read_port(port, now)
                 has_read = True
-            elif fd == self._tun_fd:
-                is_tun_ready = True
             elif fd in self._streams:
                 self._read_stream(self._streams[fd], now)
             else:
@@ -131,7 +131,7 @@ class Loop:
         reads = size = 0
         while reads < ROUND_READS and size < ROUND_BYTES:
             if not reader.read():
-                self._poller.unregister(self._tun_fd)
+                self._epoll.unregister(self._tun_fd)
                 self.is_tun_gone = True
                 self._output.events.ring()
                 return
@@ -171,5 +171,5 @@ class Loop:
         os.eventfd_write(self._stop_bell, 1)
 
     def close(self) -> None:
-        self._poller.close()
+        self._epoll.close()
         os.close(self._stop_bell)

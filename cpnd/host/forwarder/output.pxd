@@ -9,6 +9,7 @@ from cpnd.host.forwarder.streams cimport Stream
 from cpnd.native.buffer cimport Buffer
 from cpnd.native.tun cimport Writer
 from cpnd.native.udp cimport Outbox
+from cpnd.native.waiting cimport Alarm
 
 cdef int64_t DATA, URGENT, UDP
 cdef double ALARM_MARGIN_S
@@ -18,12 +19,13 @@ cdef class HostOutput(Output):
     cdef public Engine engine
     cdef readonly Outbox outbox
     cdef readonly Writer writer
-    cdef readonly object events, alarm
+    cdef readonly Alarm alarm
+    cdef readonly object events
     cdef public dict ports, streams
     cdef list _unflushed
     cdef readonly int64_t unsendable, stream_full
     cdef double alarm_at
-    cdef object _clock, _turnstile, _lock
+    cdef object _clock, _queue_up, _leave_queue, _acquire, _release
     cdef bint _has_events
 
     cpdef double clock(self)

@@ -12,7 +12,6 @@ from cpnd.engine.interface import DATA, URGENT, Address
 from cpnd.engine.ip.header import Header
 from cpnd.engine.output import Ends, Output
 from cpnd.engine.wire import UDP
-from cpnd.host.forwarder.alarm import Alarm
 from cpnd.host.forwarder.events import EventQueue
 from cpnd.host.forwarder.ports import Port, UdpEnds
 from cpnd.host.forwarder.sockets import MAPPED_PREFIX, unpack_host
@@ -21,6 +20,7 @@ from cpnd.host.forwarder.tun import Tun
 from cpnd.native.buffer import Buffer
 from cpnd.native.tun import Writer
 from cpnd.native.udp import Outbox
+from cpnd.native.waiting import Alarm
 
 ALARM_MARGIN_S = 1e-6  # so that rounding never makes it ring before the deadline
 
@@ -46,18 +46,20 @@ class HostOutput(Output):
         self.stream_full = 0
         self.unsendable, self.alarm_at = 0, math.inf
         self._clock, self._has_events = clock, False
-        self._turnstile, self._lock = threading.Lock(), threading.Lock()
+        turnstile, lock = threading.Lock(), threading.Lock()
+        self._queue_up, self._leave_queue = turnstile.acquire, turnstile.release
+        self._acquire, self._release = lock.acquire, lock.release
 
     def clock(self) -> float:
         return self._clock()
 
     def begin_turn(self) -> None:
         # A busy thread would retake a plain lock before a sleeper woke. This makes it queue.
-        self._turnstile.acquire()
+        self._queue_up()
         try:
-            self._lock.acquire()
+            self._acquire()
         finally:
-            self._turnstile.release()
+            self._leave_queue()
 
     def end_turn(self) -> None:
         try:
@@ -73,7 +75,7 @@ class HostOutput(Output):
                 self.alarm.set(deadline - self.clock() + ALARM_MARGIN_S)
             has_events, self._has_events = self._has_events, False
         finally:
-            self._lock.release()
+            self._release()
         if has_events:
             self.events.ring()
 
