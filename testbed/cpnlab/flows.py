@@ -85,17 +85,16 @@ class Flow(Table):
         """When each UDP packet leaves, from `first` on. The run began at `origin`."""
         stop, packets = origin + (self.stop or math.inf) - 1e-6, self.frame_packets or 1
         at, rests_at = self.time_after(first, 0, origin), first + self.draw_on_s(random)
-        gap_s = 0.0 if self.profile or self.pattern == "poisson" else packets / self.pps
+        is_even = packets == 1 and not self.profile and self.pattern != "poisson"
         while at < stop:
-            if at < rests_at - 1e-6:
-                yield at
-                if packets > 1:
-                    yield from repeat(at, packets - 1)
-                at = (
-                    at + gap_s
-                    if gap_s
-                    else self.time_after(at, self._draw(packets, random), origin)
-                )
+            if is_even and at < (end := min(stop, rests_at - 1e-6)):
+                gap_s = 1 / self.pps
+                while at < end:
+                    yield at
+                    at += gap_s
+            elif at < rests_at - 1e-6:
+                yield from repeat(at, packets)
+                at = self.time_after(at, self._draw(packets, random), origin)
             else:
                 resumes_at = rests_at + self.draw_off_s(random)
                 at = self.time_after(resumes_at + max(0.0, at - rests_at), 0, origin)

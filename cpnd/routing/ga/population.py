@@ -22,7 +22,7 @@ def crossover(first: Path, second: Path, node: int) -> tuple[Path, Path]:
 def mutate(path: Path, pool: HopPool, random: Random) -> Path | None:
     """Leave the path at a random node, and walk over pooled hops until they rejoin it."""
     nodes = nodes_of(path)
-    start = random.randrange(len(path) - 1)
+    start = _below(len(path) - 1, random)
     walk, visited = list(path[: start + 1]), set(nodes[: start + 1])
     for _ in range(MAX_DETOUR_HOPS):
         hops = [
@@ -32,7 +32,7 @@ def mutate(path: Path, pool: HopPool, random: Random) -> Path | None:
         ]
         if not hops:
             return None
-        walk.append(random.choice(hops))
+        walk.append(hops[_below(len(hops), random)])
         reached = node_of(walk[-1])
         if reached in nodes:
             return (*walk, *path[nodes.index(reached) + 1 :])
@@ -78,7 +78,7 @@ def _breed(parents: list[Individual], pool: HopPool, random: Random) -> dict[Pat
     for _ in range(MATINGS if len(parents) > 1 else 0):
         first, second = _select(parents, random), _select(parents, random)
         if shared := sorted(set(nodes_of(first[1:-1])) & set(nodes_of(second[1:-1]))):
-            for child in crossover(first, second, random.choice(shared)):
+            for child in crossover(first, second, shared[_below(len(shared), random)]):
                 children.setdefault(child, "crossover")
     for turn in range(MUTATIONS if parents else 0):
         if mutant := mutate(
@@ -90,7 +90,16 @@ def _breed(parents: list[Individual], pool: HopPool, random: Random) -> dict[Pat
 
 def _select(parents: list[Individual], random: Random) -> Path:
     """A tournament of two. `parents` is sorted, so the lesser index wins."""
-    return parents[min(random.randrange(len(parents)), random.randrange(len(parents)))].path
+    return parents[min(_below(len(parents), random), _below(len(parents), random))].path
+
+
+def _below(count: int, random: Random) -> int:
+    """As `random.randrange`, whose own Python would be half of a generation's work."""
+    bits = count.bit_length()
+    while (drawn := random.getrandbits(bits)) >= count:
+        if count < 1:
+            raise ValueError("there is nothing to choose from")
+    return drawn
 
 
 def _cost(individual: Individual) -> float:
