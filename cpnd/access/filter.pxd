@@ -16,7 +16,8 @@ cdef class Filter(Judge):
     cdef object _policy
     cdef int64_t _edition
 
-    @cython.locals(flow=Flow, flags=int64_t, openers=int64_t, opens=bint, is_repeat=bint)
+    @cython.locals(flow=Flow, flags=int64_t, openers=int64_t)
+    @cython.locals(opens=bint, is_repeat=bint, is_open=bint)
     cdef bint admits(self, Header header, Buffer packet, int64_t way, int64_t peer, double now) except -1
     @cython.locals(flow=Flow)
     cpdef adopt(self, Ends ends, double now)

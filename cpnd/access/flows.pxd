@@ -1,7 +1,7 @@
 cimport cython
 from libc.stdint cimport int64_t, uint64_t
 
-cdef int64_t FREE_SHARE, CACHE_SLOTS, SWEPT, WORD
+cdef int64_t FREE_SHARE, CACHE_BITS, SWEPT, WORD
 
 
 @cython.final

@@ -5,7 +5,7 @@ from collections import OrderedDict, deque
 
 MAX_FLOWS = 262_144
 FREE_SHARE = 4  # an account grows only while this many times its size is still free
-CACHE_SLOTS = 4096
+CACHE_BITS = 12
 SWEPT = 3  # flows are looked at for each new one, so the expired go faster than they come
 WORD = 0xFFFFFFFF
 
@@ -33,7 +33,7 @@ class Ends:
     def slot(self) -> int:
         mixed = (self.near_low & WORD) + 31 * (self.far_low & WORD) & WORD
         mixed = (mixed ^ self.near_port ^ self.far_port << 15) * 0x61C88647 & WORD
-        return (mixed >> 20) % CACHE_SLOTS
+        return mixed >> 32 - CACHE_BITS
 
     def key(self) -> bytes:
         """Python hashes bytes with a secret, so a peer cannot make keys collide."""
@@ -77,7 +77,7 @@ class FlowTable:
         self._flows: dict[bytes, Flow] = {}
         self._accounts: dict[int, OrderedDict[bytes, None]] = {}  # the idlest first
         self._unswept: deque[Flow] = deque()
-        self._cache: list[Flow | None] = [None] * CACHE_SLOTS  # a hit here allocates nothing
+        self._cache: list[Flow | None] = [None] * (1 << CACHE_BITS)  # a hit allocates nothing
         self.evicted = 0
 
     def size(self) -> int:
