@@ -130,7 +130,8 @@ class Server:
                     os.rmdir(folder)
 
     def ssh(self, *options: str) -> list[str]:
-        return ["ssh", "-F", str(self.site.ssh_config), "-l", "root", *options, self.address]
+        own = "-S", f"{self.root}.ssh"  # hosts behind two NATs may have one address
+        return ["ssh", "-F", str(self.site.ssh_config), *own, "-l", "root", *options, self.address]
 
     def attempt(self, *words: str, stdin: str = "") -> subprocess.CompletedProcess[str]:
         """Run a command as root."""
