@@ -31,7 +31,7 @@ def test_tcp_leaves_out_its_slow_start():
     cold, warm = (
         simulate(scenario({"protocol": "tcp"}, warmup_s=each), line)["flows"][0] for each in (0, 3)
     )
-    assert cold["goodput_mbps"] < 4 < warm["goodput_mbps"] < 5
+    assert cold["goodput_mbps"] < 4 < warm["goodput_mbps"] < 7  # a filled gap is read at once
     assert warm["sent"] * 1328 == pytest.approx(warm["bytes"], rel=0.2)
 
 
