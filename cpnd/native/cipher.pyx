@@ -35,6 +35,9 @@ cdef extern from "<openssl/evp.h>":
     void EVP_CIPHER_free(EVP_CIPHER *)
     const OSSL_PROVIDER *EVP_CIPHER_get0_provider(const EVP_CIPHER *)
 
+cdef extern from *:
+    void __builtin_prefetch(const void *, int) nogil
+
 ctypedef void *(*NewContext)(void *) noexcept
 ctypedef void (*FreeContext)(void *) noexcept
 ctypedef int (*Begin)(void *, const uint8_t *, size_t, const uint8_t *, size_t, OSSL_PARAM *) noexcept
@@ -46,12 +49,15 @@ ctypedef int (*GetParameters)(void *, OSSL_PARAM *) noexcept
 cdef class Cipher:
     cpdef seal(self, int64_t counter, Buffer message, int64_t start, Buffer plain, Buffer trailer):
         cdef Text text
-        cdef int64_t header_size = message.size - start
+        cdef int64_t at, header_size = message.size - start
         if not 0 <= start <= message.size:
             raise IndexError("the header lies outside its message")
         prepare(&text, self, counter, message.data + start, header_size, trailer.data, trailer.size)
         text.source, text.size = plain.data, plain.size
         text.target = message.grow(plain.size + TAG_BYTES)
+        # Room that is left is for the next text. It is cold, and each store would wait for it.
+        for at in range(message.size, min(message.size + plain.size, message.capacity), 64):
+            __builtin_prefetch(message.data + at, 1)
         if not self.encrypt(&text):
             raise OSError(errno.EIO, "the cipher's library has failed")
 

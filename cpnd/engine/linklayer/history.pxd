@@ -19,6 +19,7 @@ cdef class SentPacket:
 cdef class History:
     cdef Context _context
     cdef list _ring
+    cdef SentPacket _newest, _second_newest
     cdef int64_t first, end, in_flight, streams_in_flight
 
     @cython.locals(sent=SentPacket)

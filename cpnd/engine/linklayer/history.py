@@ -25,10 +25,14 @@ class History:
     def __init__(self, context: Context) -> None:
         self._context = context
         self._ring: list[SentPacket] = []
+        self._newest = self._second_newest = SentPacket()
         self.first = self.end = self.in_flight = self.streams_in_flight = 0
 
     def at(self, number: int) -> SentPacket:
         """The record that covers this number. A run has the slot of its first, and no other."""
+        sent = self._second_newest  # which is often asked for by its last number
+        if sent.number <= number < sent.number + sent.count:
+            return sent
         while True:
             sent = self._ring[number & len(self._ring) - 1]
             if sent.number == number or number <= self.first:
@@ -42,6 +46,7 @@ class History:
         while self.end - self.first + count > len(self._ring):
             self._grow()
         sent = self._claim(self.end, count)
+        self._second_newest, self._newest = self._newest, sent
         self.end, self.in_flight = self.end + count, self.in_flight + weight
         sent.sent_at, sent.weight, sent.in_flight = now, weight, self.in_flight
         sent.is_settled = sent.is_draining = sent.is_batched = False
