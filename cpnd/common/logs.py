@@ -1,14 +1,18 @@
 """Logging that suits the journal, and that nothing can flood."""
 
+import contextlib
 import json
 import logging
 import re
+import signal
 import sys
 import time
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
 from typing import Any
 
+from cpnd.daemon.client import DaemonError
+from cpnd.files import InputError
 from cpnd.host.systemd import is_journal
 
 LEVELS = ("debug", "info", "warning", "error")
@@ -97,3 +101,16 @@ def start_logging(level: str = "info") -> None:
     logging.basicConfig(level=logging.WARNING, handlers=[handler], force=True)
     logging.getLogger("cpnd").setLevel(level.upper())
     logging.raiseExceptions = False
+
+
+@contextlib.contextmanager
+def exiting_on_errors() -> Iterator[None]:
+    """Ends a daemon with the cause in its log, and no traceback. Status 2 is for bad input."""
+    try:
+        yield
+    except (InputError, DaemonError) as error:
+        for line in str(error).splitlines():
+            logging.getLogger("cpnd").error("%s", line)
+        sys.exit(2 if isinstance(error, InputError) else 1)
+    except KeyboardInterrupt:
+        sys.exit(128 + signal.SIGINT)

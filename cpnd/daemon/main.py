@@ -10,7 +10,7 @@ from collections.abc import Collection, Sequence
 from pathlib import Path
 
 from cpnd import __version__, compiled
-from cpnd.common.logs import LEVELS, start_logging
+from cpnd.common.logs import LEVELS, exiting_on_errors, start_logging
 from cpnd.common.options import (
     DEFAULT_CONFIG,
     DEFAULT_INTERFACE,
@@ -22,7 +22,6 @@ from cpnd.common.options import (
     interface_name,
     metrics_address,
 )
-from cpnd.daemon.client import DaemonError
 from cpnd.files import InputError, suggest
 from cpnd.host.memory import set_up_heap
 from cpnd.host.offloads import Offloads
@@ -180,11 +179,5 @@ def main() -> None:
     set_up_heap()
     # A reload that is asked for during start-up waits until the service can handle it.
     signal.pthread_sigmask(signal.SIG_BLOCK, [signal.SIGHUP])
-    try:
+    with exiting_on_errors():
         _run(sys.argv[1:])
-    except (InputError, DaemonError) as error:
-        for line in str(error).splitlines():
-            log.error("%s", line)
-        sys.exit(2 if isinstance(error, InputError) else 1)
-    except KeyboardInterrupt:
-        sys.exit(128 + signal.SIGINT)

@@ -7,14 +7,13 @@ import ipaddress
 import logging
 import os
 import re
-import signal
 import ssl
 import sys
 from collections.abc import Sequence
 from pathlib import Path
 
 from cpnd import __version__
-from cpnd.common.logs import LEVELS, start_logging
+from cpnd.common.logs import LEVELS, exiting_on_errors, start_logging
 from cpnd.daemon.client import DaemonError
 from cpnd.files import InputError
 
@@ -129,11 +128,5 @@ def _run(arguments: Sequence[str]) -> None:
 
 
 def main() -> None:
-    try:
+    with exiting_on_errors():
         _run(sys.argv[1:])
-    except (InputError, DaemonError) as error:
-        for line in str(error).splitlines():
-            log.error("%s", line)
-        sys.exit(2 if isinstance(error, InputError) else 1)
-    except KeyboardInterrupt:
-        sys.exit(128 + signal.SIGINT)
