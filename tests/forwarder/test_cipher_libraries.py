@@ -62,4 +62,5 @@ def test_a_processor_with_avx_and_no_xsave_gets_openssl(features, library):
         "print(library.name)"
     )
     command = "qemu-x86_64", "-cpu", f"Haswell{features}", sys.executable, "-c", use
-    assert subprocess.run(command, capture_output=True, text=True).stdout.strip() == library
+    unsanitized = os.environ | {"LD_PRELOAD": ""}  # qemu would fill the memory with the shadow
+    assert subprocess.check_output(command, text=True, env=unsanitized).strip() == library

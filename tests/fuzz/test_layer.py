@@ -63,7 +63,7 @@ class Fuzzer:
         version, ecn = self.pick((4, 6)), self.pick((self.ecn,) * 9 + (0, 1, 3))
         ends = packets.address(source, version), packets.address(destination, version)
         size = self.pick((40, 1200, 1200, 1200))
-        made = packets.udp(*ends, bytes(size), ports=(self.pick((1, 1, 1, 2)), 9))
+        made = packets.udp(*ends, bytes(size), ports=(self.pick((1, 1, 443, 443, 2)), 9))
         return packets.put(made, 1, ecn if version == 4 else ecn << 4, 1)
 
     # Each of these is one step.
