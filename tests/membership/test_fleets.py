@@ -46,7 +46,7 @@ def test_a_reinstalled_host_gets_all_that_its_node_had(members):
     assert london.node("worker") == before
     assert "office" in (table := london.do("nodes")) and "now" in table
     london.do("set", "worker", "id=300")  # as after many invitations
-    london.do("remove", "worker")
+    london.do("remove", "worker", "--yes")
     worker.host.process.stop()
 
 
