@@ -17,6 +17,7 @@ MAX_SPAN_S = 0.1  # of a window: what a rebuilt packet may be late by
 MAX_CODED_BYTES = 9200  # above a packet of the largest MTU
 LOSSY_S = 10.0  # after a loss
 FULL_ROUNDS = 2  # bulk gets no parity for so long after the line was full
+OVERFLOW_ROUNDS = 12  # or after it overflowed, which TCP repeats about so often
 INFINITY = math.inf
 
 
@@ -25,12 +26,17 @@ class Redundancy:
         self.is_on = False  # the peer knows parity frames
         self.encoder = Encoder()
         self.span_s = 0.0  # for the last packet that was to be coded
-        self._lost_at = -INFINITY
+        self._lost_at = self._overflowed_at = -INFINITY
 
     def on_loss(self, number: int, line: Line, now: float) -> None:
         self._lost_at = now
-        if not line.overflows():
+        if line.overflows():
+            self._overflowed_at = now
+        else:
             self.encoder.on_loss(number)
+
+    def has_overflowed(self, line: Line, now: float) -> bool:
+        return now - self._overflowed_at < OVERFLOW_ROUNDS * line.round_trip_s
 
     def plan(self, packet: Packet, line: Line, ttl_s: float, now: float) -> bool:
         """Whether parity is to cover a packet that leaves now. `ttl_s` is its class's, or 0."""
@@ -58,5 +64,6 @@ class Redundancy:
         # On a full line, parity would take the place of what it protects.
         is_full = now - line.filled_at < FULL_ROUNDS * line.round_trip_s
         if packet.flags & BULK:
+            is_full = is_full or self.has_overflowed(line, now)
             return not is_full and line.standing_s < OWN_QUEUE_S
         return not packet.queued_at or now - packet.queued_at < OWN_QUEUE_S

@@ -34,6 +34,7 @@ from cpnd.native.buffer import Buffer
 
 SPARE_AFTER_S = 1.0  # with nothing but what other paths had no room for
 LOADED_BYTES = 4500  # of TCP in flight; less makes no queue
+OVERFLOW_WAIT_S = 0.05  # what it counts as, that a line drops where another would queue
 FORGET_S = 3.0
 FIRST_ROUND_TRIP_S = 0.1
 SUSPECT_MARGIN_S = 0.01
@@ -101,14 +102,19 @@ class Sender:
     def line_wait_s(self, now: float) -> float:
         """What our packets wait on the line, which a path's delay leaves out."""
         history, line = self._history, self.line
+        own_s = 0.0
+        if self.redundancy.has_overflowed(line, now):  # so it is used last, and not past its pipe
+            is_full = history.in_flight >= line.best_rate * line.least_round_trip_s()
+            own_s = OVERFLOW_WAIT_S * (1 + is_full)
         oldest = max(self._acked_end, history.first)
         if oldest == history.end or not line.round_trip_s:
-            return 0.0
+            return own_s
+        # To relieve an open line at once would hide whose queue it has.
+        allowed_s = 2 * OWN_QUEUE_S if line.window == INFINITY else 0.0
+        own_s = max(own_s, line.standing_s - line.foreign_s - allowed_s)
         # A line that has slowed shows it first by the receipts that do not come.
         overdue_s = now - history.at(oldest).sent_at - line.round_trip_s - MAX_RECEIPT_DELAY_S
-        # Until a line has a window, to relieve it would hide whose queue it has.
-        own_s = line.standing_s - line.foreign_s if line.window < INFINITY else 0.0
-        return max(0.0, own_s) + max(0.0, overdue_s)
+        return own_s + max(0.0, overdue_s)
 
     # Queueing
 
@@ -304,8 +310,8 @@ class Sender:
         queue_s = self.line.latest_round_trip_s - self.line.least_round_trip_s()
         is_late = packet.expires_at < now + queue_s
         if is_congestion or is_late or self._credit < 1 or not self._repairs(packet):
-            if packet.is_copied:
-                return
+            if packet.is_copied or (is_congestion and not packet.distance):
+                return  # a copy takes its place, or its flow keeps no order on this link
             packet.trim()
         elif not packet.is_trimmed():
             self._credit -= 1
