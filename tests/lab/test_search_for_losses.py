@@ -2,7 +2,7 @@
 
 import pytest
 
-from cpnlab.benchmarks.links import search
+from cpnlab.benchmarks.links import runs, search
 from cpnlab.benchmarks.links.draws import draw
 from cpnlab.benchmarks.links.targets import Case
 from cpnlab.scenario import bind, load_scenario
@@ -59,6 +59,14 @@ def test_the_command_ranks_draws_and_saves_them_as_scenarios(tmp_path):
     assert load_scenario(tmp_path / "worst" / "draw-6.toml")[0].flows == (
         bind(*draw(6, 2).parsed())[0].flows
     )
+
+
+@pytest.mark.parametrize("seed", [1, 2, 7, 11, 17])
+def test_these_draws_are_not_lost(seed):
+    drawn = [draw(seed, 8)]
+    findings = {(run.case, run.tunnel): [runs.simulate(run)] for run in search.runs(drawn, PAIR, 1)}
+    (outcome,) = search.outcomes(drawn, PAIR, findings)
+    assert outcome.verdict != "lost", outcome.gaps
 
 
 def test_it_refuses_what_the_simulator_lacks():
