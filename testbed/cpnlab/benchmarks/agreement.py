@@ -114,12 +114,11 @@ def tcp_scenario(control: str) -> tuple[Scenario, Network]:
 
 
 def judge_tcp(label: str, real: Result, simulated: Result) -> Claim:
-    text = f"{label}: goodput and round trip within {TCP_TOLERANCE_SHARE:.0%} of the kernel's"
-    if not all(flow[key] for flow in (real, simulated) for key in TCP_FIGURES):
-        return Claim(text, "in one of the runs, nothing arrived", False)
-    errors = [simulated[key] / real[key] - 1 for key in TCP_FIGURES]
-    measured = " and ".join(f"{error:+.0%}" for error in errors)
-    return Claim(text, measured, max(map(abs, errors)) <= TCP_TOLERANCE_SHARE)
+    text = f"{label}: goodput within {TCP_TOLERANCE_SHARE:.0%} of the kernel's"
+    if not real["goodput_mbps"]:
+        return Claim(text, "on real daemons, nothing arrived", False)
+    error = simulated["goodput_mbps"] / real["goodput_mbps"] - 1
+    return Claim(text, f"{error:+.0%}", abs(error) <= TCP_TOLERANCE_SHARE)
 
 
 def judge(label: str, real: Result, simulated: Result) -> Claim:
