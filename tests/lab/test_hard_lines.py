@@ -28,6 +28,11 @@ def test_an_upload_keeps_up_with_a_plain_tunnel(name, share):
     assert run(name)["goodput_mbps"] > share * run(name, "plain")["goodput_mbps"]
 
 
+@pytest.mark.parametrize("seed", [3, 6])
+def test_a_lossy_hop_gets_its_window_before_a_queue_makes_repairs_late(seed):
+    assert run("lossy", seed=seed)["goodput_mbps"] > 33
+
+
 def test_late_packets_are_not_taken_for_lost():
     assert run("reordering")["repeats"] < 30
 

@@ -7,7 +7,7 @@ from cpnd.engine.linklayer.model.losses cimport Losses
 
 cdef double OWN_QUEUE_S, FOREIGN_GAIN, IDLE_SHARE, KEPT_RATE, GROWTH, BACK_OFF, PACKET_BYTES
 cdef double LEAST_WINDOW_BYTES, LEAST_ROUND_S, INTERVAL_S, HOLD_MEMORY_S, RATE_MEMORY_S
-cdef double BEST_MEMORY_S, REST_ROUNDS, LEAST_REST_S, LONG_REST_S, INFINITY
+cdef double BEST_MEMORY_S, REST_ROUNDS, LEAST_REST_S, LONG_REST_S, LOSSY_SHARE, INFINITY
 cdef int64_t TRIES
 
 
@@ -42,6 +42,7 @@ cdef class Line:
     cdef _end_round(self, double now)
     cdef keep_time(self, double now, int64_t stamp)
     cdef bint _is_flooded(self, double now) except -1
+    cdef bint _is_urgent(self, double now) except -1
     cdef bint _has_grown(self) except -1
     cdef double _drain_every_s(self, double now) except? -1
     cdef join_drain(self, double now)

@@ -25,6 +25,7 @@ INTERVAL_S = 0.1  # as in CoDel, a queue that lasts less is a burst
 HOLD_MEMORY_S = 10.0  # a window that nothing has filled for this long is forgotten
 RATE_MEMORY_S, BEST_MEMORY_S = 0.25, 40.0
 REST_ROUNDS, LEAST_REST_S, LONG_REST_S = 12.0, 0.5, 4.0  # between drains
+LOSSY_SHARE = 0.001
 TRIES = 3  # drains in quick succession, before a queue is left to strangers
 INFINITY = math.inf
 
@@ -186,13 +187,19 @@ class Line:
     def keep_time(self, now: float, stamp: int) -> None:
         """`stamp` is the peer's clock in a receipt."""
         tick_s = self.drain.passed_tick_s(stamp + int(self.latest_round_trip_s * 1e6))
-        if (tick_s or self._is_flooded(now)) and tick_s >= self._drain_every_s(now):
+        if (tick_s or self._is_urgent(now)) and tick_s >= self._drain_every_s(now):
             self.join_drain(now)
 
     def _is_flooded(self, now: float) -> bool:
         """Whether streams seem to send more than the line takes, which cannot wait for a tick."""
         is_untried = self.window == INFINITY and not self._tries and not self._has_bulk(now)
         return is_untried and self._surges > 1 and self.standing_s > 1.5 * self._own_s()
+
+    def _is_urgent(self, now: float) -> bool:
+        """On a lossy line even a brief queue makes repairs late, so that cannot wait either."""
+        is_open = self.window == INFINITY and self._tries < TRIES and self._has_bulk(now)
+        is_lossy = is_open and self.losses.chance > LOSSY_SHARE
+        return self._is_flooded(now) or (is_lossy and self.standing_s > 1.5 * self._own_s())
 
     def _has_grown(self) -> bool:
         """A longer path comes in one step, but a queue goes on growing."""
@@ -212,7 +219,7 @@ class Line:
             if is_queued or (self._is_full(now) and self.standing_s > own_s / 3):
                 return max(LEAST_REST_S, REST_ROUNDS * (least_s + 4 * (own_s - OWN_QUEUE_S)))
             return INFINITY
-        if self._is_flooded(now):
+        if self._is_urgent(now):
             return 0.0
         # To hold back in slow start would give the line to a stranger who is starting too.
         if not is_queued or (self._surges and self.standing_s < 1.5 * INTERVAL_S):

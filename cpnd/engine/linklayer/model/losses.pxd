@@ -8,7 +8,7 @@ cdef int64_t PERIOD_BYTES, LEAST_GAPS, STRIKES
 
 @cython.final
 cdef class Losses:
-    cdef double pace, _chance, _began_at, _slowed_at, _growth, _excess, _queue_s, _peak_s
+    cdef double pace, chance, _began_at, _slowed_at, _growth, _excess, _queue_s, _peak_s
     cdef double _brim_share, _busy_share, _heard_at
     cdef int64_t _acked, _lost, _gaps, _acked_bytes, _strikes
     cdef bint _has_helped

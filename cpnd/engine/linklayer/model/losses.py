@@ -23,7 +23,7 @@ INFINITY = math.inf
 class Losses:
     def __init__(self) -> None:
         self.pace = INFINITY  # bytes a second
-        self._chance = 0.0  # the share that is lost however little we send
+        self.chance = 0.0  # the share that is lost however little we send
         self._began_at, self._acked, self._lost, self._gaps, self._acked_bytes = 0.0, 0, 0, 0, 0
         self._slowed_at = self._growth = 0.0
         self._excess = 0.0  # the last period's loss, if chance cannot explain it
@@ -49,7 +49,7 @@ class Losses:
             is_longest = around_s > max(BRIM * self._peak_s, LEAST_BRIM_S)
             is_full = is_longest and self._busy_share > BUSY_SHARE and not is_held
             # The more a line loses by chance, the more losses in a row chance puts at the brim.
-            weight = 1 / (6 + 1000 * self._chance * is_full)
+            weight = 1 / (6 + 1000 * self.chance * is_full)
             self._brim_share += (is_full - self._brim_share) * weight
             self._gaps += 1
 
@@ -68,7 +68,7 @@ class Losses:
         self._peak_s *= PEAK_MEMORY_S / (PEAK_MEMORY_S + elapsed_s)
         self._brim_share *= BRIM_MEMORY_S / (BRIM_MEMORY_S + elapsed_s)
         rate, share = self._acked_bytes / elapsed_s, self._lost / sent
-        likely = 1.5 * self._chance + 2 * math.sqrt(self._chance / sent) + LEAST_EXCESS
+        likely = 1.5 * self.chance + 2 * math.sqrt(self.chance / sent) + LEAST_EXCESS
         if share > likely and self._gaps >= LEAST_GAPS:
             self._slow_down(rate, share, is_bulk)
             self._slowed_at = now if self.pace < INFINITY else self._slowed_at
@@ -83,18 +83,18 @@ class Losses:
             self._strikes, self._growth = self._strikes + 1, 0.0
             self.pace = (1 - LEAST_GROWTH) * max(rate, (1 - STEP) * self.pace)
             if self._strikes == STRIKES:  # the loss does not follow our load
-                self.pace, self._chance = INFINITY, share
+                self.pace, self.chance = INFINITY, share
         elif self._excess:
             # It may be only bursts that overflow, so this first pace grows quickly.
             self.pace, self._growth, self._strikes, self._has_helped = rate, STEP, 0, False
         self._excess = share
 
     def _speed_up(self, rate: float, share: float) -> None:
-        self._chance += (share - self._chance) / (4 if share < self._chance else 16)
+        self.chance += (share - self.chance) / (4 if share < self.chance else 16)
         if self._excess and not self._has_helped:
             self._has_helped = share < self._excess / 4
             if not self._has_helped and self.pace < INFINITY:
-                self.pace, self._chance = INFINITY, (share + self._excess) / 2
+                self.pace, self.chance = INFINITY, (share + self._excess) / 2
         self._excess, self._strikes = 0.0, 0
         self._growth = min(max(2 * self._growth, LEAST_GROWTH), 1.0)
         self.pace = self.pace * (1 + self._growth) if self.pace < 2 * rate else INFINITY
