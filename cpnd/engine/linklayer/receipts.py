@@ -9,7 +9,7 @@ from cpnd.native.buffer import Buffer
 MAX_RUN = 0x8000
 REPORTS = 3  # of each range, in case receipts are lost
 # A receipt goes sooner after so many frames, or if asked, but this long after the last one.
-PROMPT_FRAMES, PROMPT_SPACING_S = 16, 0.003
+PROMPT_FRAMES, PROMPT_SPACING_S = 4, 0.003
 # And at once after a gap, or when the sender keeps many copies.
 URGENT_FRAMES, URGENT_SPACING_S = 64, 0.0005
 INFINITY = math.inf

@@ -28,7 +28,7 @@ cdef class Prober:
     cdef _suspect(self, Connection connection, Candidate way, double share)
     @cython.locals(way=Candidate)
     cpdef on_ack(self, Connection connection, ack)
-    @cython.locals(steps=list, e=Entry, entry=Entry, leak=double)
+    @cython.locals(steps=list, lane=Lane, e=Entry, entry=Entry, leak=double)
     cdef _count(self, Connection connection, Candidate way, sent, received)
     @cython.locals(
         now=double, finder=Finder, pps=double, forecast=Forecast, hope=Reach, lane=Lane,

@@ -103,8 +103,14 @@ class Prober:
         quality, steps = self._pool.quality(way.path), self._pool.steps(way.path)
         if packets < k.WINDOW_PACKETS or quality is None:
             return
-        # A link that is well filled drops from its queue, which its loss does not show.
-        full = [e for _, e in steps if e.record.layered and e.record.load_bps > e.room_bps / 2]
+        # A well-filled link holds and drops data that probes pass, which its loss does not show.
+        # Reports of load lag, so our own traffic counts at once.
+        own_bps = sum([lane.rate_bps for lane in connection.lanes])
+        full = [
+            e
+            for _, e in steps
+            if e.record.layered and max(e.record.load_bps, own_bps) > e.room_bps / 2
+        ]
         lost = packets * (quality.loss + sum([entry.doubt for _, entry in steps]))
         unexplained = (packets - arrived - 1.5 * lost - 3 * math.sqrt(lost)) / packets
         leak = unexplained if unexplained > k.LEAK and not full else 0.0
