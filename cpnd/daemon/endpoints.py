@@ -43,7 +43,7 @@ class Endpoints:
         keeper.on_move = self._on_move
         with driver.entered() as (node, _):
             self._direct = node.attach(
-                DirectLinks, node.notes, self, lambda peer: node.link_plans.sought(peer)
+                DirectLinks, node.notes, self, lambda peer: node.link_plans.plan_direct(peer)
             )
             self._lan = node.attach(LanLinks, node.notes, self._place)
         self.tcp = TcpTransport(engine, driver.entered, self._look_up, keeper.numbers)
@@ -150,7 +150,7 @@ class Endpoints:
         self._update()
         with self._driver.entered() as (node, now):
             for plan in self.plans:
-                node.rouse_link(plan.hop, now)
+                node.rebind_link(plan.hop, now)
             node.set_time(now)
             self._direct.on_moved()
             self._lan.hurry()

@@ -35,11 +35,11 @@ class LinkBusy(NamedTuple):
     hop: int
 
 
-class Doubt(NamedTuple):
+class Suspicion(NamedTuple):
     """A receipt for data on a link has become overdue, or one has come again."""
 
     hop: int
-    in_doubt: bool
+    is_suspect: bool
 
 
 class Demand(NamedTuple):
@@ -121,7 +121,7 @@ Event = (
     | Frame
     | Confirmed
     | LinkBusy
-    | Doubt
+    | Suspicion
     | Demand
     | Sealed
     | Envelope

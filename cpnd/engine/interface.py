@@ -112,10 +112,10 @@ class LinkModel(NamedTuple):
     waiting_bytes: int = 0  # in this node's queue for the link
     waiting_s: float = 0.0  # how long that takes to leave
     answered_at: float = float("-inf")  # the last receipt, which proves both directions
-    in_doubt: bool = False  # a receipt is overdue
+    is_suspect: bool = False  # a receipt is overdue
     lost: int = 0  # these are totals of packets
     repeats: int = 0
-    copies: int = 0  # sent by another path while this link was in doubt
+    copies: int = 0  # sent by another path while this link was suspect
     marked: int = 0
     dropped: int = 0  # from the queue
 

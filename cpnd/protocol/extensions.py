@@ -87,8 +87,8 @@ class Port:
     def take_handshake(self, event: Handshake) -> None:
         self._neighbours.on_handshake(event)
 
-    def rouse(self, link: Link) -> None:
-        self._neighbours.rouse(link.hop)
+    def rebind(self, link: Link) -> None:
+        self._neighbours.rebind(link.hop)
 
     def retire_link(self, hop: int) -> None:
         """Take a link down for good, yet carry what is still sent on it."""

@@ -151,7 +151,7 @@ class Neighbours:
         spread_s = DIAL_SPACING_S * (len(self.by_hop) - 1) * self._context.random.random()
         self._review_in(neighbour, spread_s)
 
-    def rouse(self, hop: int) -> None:
+    def rebind(self, hop: int) -> None:
         """Forget the source address, which may be gone, and be heard from the new one."""
         if (neighbour := self.by_hop.get(hop)) is None:
             return

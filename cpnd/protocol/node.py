@@ -92,7 +92,7 @@ class Node:
             events.Handshake: self._extensions.on_handshake,
             events.Confirmed: self._on_confirmed,
             events.LinkBusy: self._on_busy,
-            events.Doubt: self._on_doubt,
+            events.Suspicion: self._on_suspicion,
             events.Demand: self._on_demand,
             events.Sealed: self._on_sealed,
             events.Envelope: self._peers.on_envelope,
@@ -136,10 +136,10 @@ class Node:
         self.set_time(now)
         self._neighbours.set_addresses(hop, remote, local)
 
-    def rouse_link(self, hop: int, now: float) -> None:
+    def rebind_link(self, hop: int, now: float) -> None:
         """The host's way out for this link has changed, so tell the peer at once."""
         self.set_time(now)
-        self._neighbours.rouse(hop)
+        self._neighbours.rebind(hop)
 
     def resume(self, slept_s: float, now: float) -> None:
         """The host has slept for a time that `now` does not count. Keys age by it."""
@@ -311,9 +311,9 @@ class Node:
         if not event.is_inward and (answer := icmp.refusal(event.packet)):
             self._engine.write_packet(answer)
 
-    def _on_doubt(self, event: events.Doubt) -> None:
+    def _on_suspicion(self, event: events.Suspicion) -> None:
         if neighbour := self._neighbours.by_hop.get(event.hop):
-            neighbour.monitor.on_doubt(event.in_doubt)
+            neighbour.monitor.on_suspicion(event.is_suspect)
 
     def _on_demand(self, event: events.Demand) -> None:
         self._peers.on_demand(event)

@@ -37,7 +37,7 @@ class LinkPlan(NamedTuple):
     backup: bool = False  # at either end
 
 
-class Sought(NamedTuple):
+class DirectPlan(NamedTuple):
     """The links to one peer that neither end can call, so that both must find them."""
 
     peer_name: str = ""
@@ -67,17 +67,17 @@ class LinkPlans:
                         self.listed.append(plan)
                         hops.append(plan.hop)
 
-    def sought(self, peer_id: int) -> Sought:
+    def plan_direct(self, peer_id: int) -> DirectPlan:
         network, own = self._network, self._own
         name = Directory.of(network).names.get(peer_id, own.name)
         if name == own.name:
-            return Sought()
+            return DirectPlan()
         hops, plans = self._by_peer.get(peer_id, ([], []))
         if not hops and network.is_mesh:
             plans = list(self._ways(LinkConfig(between=(own.name, name), number=0), 1))
         if plans and not all(each.direct_links for each in (network, own, network.node(name))):
-            return Sought(name, (), tuple(hops), "the network file has direct_links = false")
-        return Sought(name, tuple(plans), tuple(hops))
+            return DirectPlan(name, (), tuple(hops), "the network file has direct_links = false")
+        return DirectPlan(name, tuple(plans), tuple(hops))
 
     def _ways(self, link: LinkConfig, stride: int) -> Iterator[LinkPlan]:
         """In an order that both ends share. A node's endpoint is on its first uplink."""

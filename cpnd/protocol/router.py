@@ -58,9 +58,9 @@ class NodeRouter:
             header = wire.COUNTS.pack(wire.COUNTED_ROUTING, expected & WORD, received & WORD)
         priority = Priority.URGENT if urgent else Priority.CONTROL
         self._engine.send_frame(link.hop, header + encode(message), priority)
-        self._stir(link.hop)
+        self._wake_if_resting(link.hop)
 
-    def _stir(self, hop: int) -> None:
+    def _wake_if_resting(self, hop: int) -> None:
         neighbour = self._neighbours.get(hop)
         if neighbour and neighbour.monitor.pace.may_rest:
             neighbour.monitor.wake()
@@ -86,7 +86,7 @@ class NodeRouter:
 
     def probe(self, path: Path, class_id: int, tag: int, sequence: int) -> None:
         self._engine.send_dumb(wire.pack_dumb(path, class_id, tag, sequence), b"", Priority.CONTROL)
-        self._stir(path[1])
+        self._wake_if_resting(path[1])
 
     def forward(self, link: Link, parcels: Sequence[Parcel], label: Message | None = None) -> None:
         parcels = parcels if self.may_relay else self._own(parcels)

@@ -99,7 +99,7 @@ class Route(NamedTuple):
     protected: bool = False
     """Use the link layer: repair, queue and order each flow. All links of all paths must be
     `layered`. `buckets` is then unused, and `paths` stand best first: a packet takes the first
-    that has room, and a copy takes the next while that one is in doubt."""
+    that has room, and a copy takes the next while that one is suspect."""
     delays_ms: tuple[float, ...] = ()  # of a protected route's paths, without our own queues
 
 

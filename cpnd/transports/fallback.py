@@ -84,7 +84,7 @@ class TcpFallback(Extension):
         for peer in self._peers.values():
             peer.failures = 0
             if link := self.port.links.get(peer.plan.hop):
-                self.port.rouse(link)
+                self.port.rebind(link)
             elif not peer.stream:
                 self._attend(peer)
 

@@ -6,7 +6,7 @@ import random
 import pytest
 
 from cpnd.engine import wire
-from cpnd.engine.events import Doubt
+from cpnd.engine.events import Suspicion
 from cpnd.engine.interface import Treatment
 from cpnd.engine.linklayer.constants import MAX_HELD_BYTES
 from cpnd.routing.paths import make_hop
@@ -94,7 +94,7 @@ def test_a_clean_path_costs_little_and_falls_silent():
     run(rig, Cbr(rig, 1, 4, 200), 5)
     totals = [site.engine.counters() for site in rig.sites.values()]
     assert sum(t["control_bytes"] for t in totals) < 0.05 * totals[0]["data_bytes"]
-    assert not any(isinstance(e, Doubt) for site in rig.sites.values() for e in site.events)
+    assert not any(isinstance(e, Suspicion) for site in rig.sites.values() for e in site.events)
     rig.run(5)
     assert all(site.tick_at == math.inf for site in rig.sites.values())
     assert all(site.engine.context.kept_bytes == 0 for site in rig.sites.values())
@@ -105,7 +105,7 @@ def test_a_stall_costs_only_copies():
     rig.change(1, 2, stall_ms=100, stall_every_s=1)
     flow = run(rig, Cbr(rig, 1, 4, 200), 3.5)
     assert flow.numbers == list(range(flow.sent))
-    assert rig.drops(4)["duplicate"] and not rig.model(1, 2).in_doubt
+    assert rig.drops(4)["duplicate"] and not rig.model(1, 2).is_suspect
 
 
 @pytest.mark.parametrize("dropout_ms", [100, 300, 2000])

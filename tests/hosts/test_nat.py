@@ -4,8 +4,8 @@ from contextlib import ExitStack
 
 import pytest
 
+from cpnlab.netns.loads.stream import Stream
 from cpnlab.netns.nat import Lan
-from cpnlab.netns.stream import Stream
 from tests.daemon.sites import eventually, start_all
 
 pytestmark = pytest.mark.root

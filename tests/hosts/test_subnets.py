@@ -4,7 +4,7 @@ import time
 
 import pytest
 
-from cpnlab.netns.stream import Stream
+from cpnlab.netns.loads.stream import Stream
 from tests.daemon.sites import eventually, firewall, start_all, transfers_intact
 from tests.hosts.town import Counter, seen_as, send
 

@@ -4,7 +4,7 @@ import time
 
 import pytest
 
-from cpnlab.netns.stream import Stream
+from cpnlab.netns.loads.stream import Stream
 from tests.daemon.sites import eventually, start_all
 
 pytestmark = pytest.mark.root

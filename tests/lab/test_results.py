@@ -10,7 +10,7 @@ from cpnlab.benchmarks.agreement import judge
 from cpnlab.benchmarks.recovery.trial import PacketLog
 from cpnlab.results import FlowRecord, build_result, overall, print_result
 from cpnlab.scenario import Flow, Scenario
-from cpnlab.tally import DUPLICATE_WINDOW, MAX_BINS
+from cpnlab.tally import MAX_BINS
 from tests.lab.helpers import network_of
 
 FLOW = Flow(source="a", destination="[bold]b")
@@ -31,7 +31,7 @@ def test_loss_delay_order_and_duplicates():
 
 
 def test_a_long_flow_keeps_its_totals_in_a_bounded_timeline():
-    record, count = FlowRecord(FLOW), DUPLICATE_WINDOW + 1000
+    record, count = FlowRecord(FLOW), 70_000  # more than its window of duplicates
     for number in range(count):
         record.received(record.sent(number / 100), number / 100, number / 100 + 0.005)
     summary = record.summary()

@@ -7,7 +7,7 @@ import time
 import pytest
 
 from cpnd.files import InputError
-from cpnlab.netns.traffic import _send_times
+from cpnlab.netns.loads.traffic import _send_times
 from cpnlab.results import FlowRecord
 from cpnlab.scenario import bind, load_scenario
 from cpnlab.sim import simulate

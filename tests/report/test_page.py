@@ -82,7 +82,10 @@ def test_play_advances_the_clock(show, result):
 def test_it_says_how_to_repeat_the_run(show, result):
     page = show(result)
     assert {"5 nodes", "seed 77", f"cpnd {result['version']}"} <= set(page.texts(".facts li"))
-    assert 'network = "nets/five.toml"\nseconds = 10\nseed = 77' in page.texts("details pre")[0]
+    assert (
+        'network = "nets/five.toml"\nseconds = 10\nsettle_s = 0\nwarmup_s = 0\nseed = 77'
+        in page.texts("details pre")[0]
+    )
 
 
 def test_names_stay_text(show, document):

@@ -71,7 +71,7 @@ def test_a_path_that_heals_long_after_the_traffic_left_is_not_barred():
     assert seconds_until(simulation, takes(simulation, FAST), 60) < 4
 
 
-def test_trouble_on_a_link_that_both_paths_take_is_no_letdown():
+def test_trouble_on_a_link_that_both_paths_take_is_no_penalty():
     diamond = [("m" if near == "a" else near, far, delay) for near, far, delay in DIAMOND]
     simulation = settled([("a", "m", 5), *diamond])
     simulation.set_link("b", "d", delay_ms=40)

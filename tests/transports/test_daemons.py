@@ -2,8 +2,8 @@
 
 import pytest
 
+from cpnlab.netns.loads.stream import Stream
 from cpnlab.netns.nat import Lan
-from cpnlab.netns.stream import Stream
 from tests.daemon.sites import eventually, transfers_intact
 from tests.membership.hosts import Member
 from tests.transports.proxies import start_nginx, start_squid

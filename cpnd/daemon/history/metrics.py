@@ -42,7 +42,7 @@ _LINK: _Fields = {
     "line_queue_ms": ("line_queue_seconds", 1e-3, "Delay on the line that this node causes"),
     "lost_packets": ("lost_packets_total", 1, "Packets that the line lost"),
     "repeats": ("repeats_total", 1, "Packets sent again"),
-    "copies": ("copies_total", 1, "Packets also sent by another path while it was in doubt"),
+    "copies": ("copies_total", 1, "Packets also sent by another path while it was suspect"),
     "marked_packets": ("marked_packets_total", 1, "Packets that the queue marked as congested"),
     "dropped_packets": ("dropped_packets_total", 1, "Packets that the queue dropped"),
     "mtu": ("mtu_bytes", 1, "Largest outer packet that passes"),

@@ -4,7 +4,7 @@ import math
 from collections.abc import Callable
 
 from cpnd.engine.context import Context
-from cpnd.engine.events import Doubt
+from cpnd.engine.events import Suspicion
 from cpnd.engine.interface import CONTROL, DATA, LinkModel
 from cpnd.engine.linklayer.backlog import Backlog
 from cpnd.engine.linklayer.constants import MAX_RECEIPT_DELAY_S, OWN_QUEUE_S
@@ -260,7 +260,7 @@ class Sender:
             self._measure(newest, body.u32(1), self._acked_end - overtaken > acked, now)
         if self.is_suspect:
             self.is_suspect, self._sure_since = False, now
-            self._context.output.report(Doubt(self._link.hop, False))
+            self._context.output.report(Suspicion(self._link.hop, False))
         self._find_losses(now)
         self._serve(now)
 
@@ -350,7 +350,7 @@ class Sender:
         self._find_losses(now)
         if not self.is_suspect and self._suspect_at() <= now:
             self.is_suspect, self._suspected_at = True, now
-            self._context.output.report(Doubt(self._link.hop, True))
+            self._context.output.report(Suspicion(self._link.hop, True))
             self._copy_all()
         while history.first < history.end and history.at(history.first).sent_at + FORGET_S <= now:
             history.settle_first()

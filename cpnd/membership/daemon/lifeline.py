@@ -138,7 +138,7 @@ class Lifeline:
                     await reload()
                     with service.driver.entered() as (node, now):
                         for hop in list(port.links):
-                            node.rouse_link(hop, now)
+                            node.rebind_link(hop, now)
 
     def _judge(self, service: Service, port: Port, now: float) -> bool:
         """Returns whether `network` has changed."""

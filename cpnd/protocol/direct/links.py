@@ -11,7 +11,7 @@ from cpnd.protocol.direct.mirror import Mirror
 from cpnd.protocol.endtoend.notes import Notes
 from cpnd.protocol.extensions import Extension, Port
 from cpnd.protocol.messages import Feature
-from cpnd.protocol.plan import LinkPlan, Sought
+from cpnd.protocol.plan import DirectPlan, LinkPlan
 from cpnd.protocol.timers import Timer
 from cpnd.routing.base import Link
 from cpnd.routing.tables import TokenBucket
@@ -46,7 +46,7 @@ class _Slot:
 @dataclass(slots=True, eq=False)
 class _Pair:
     peer: int
-    sought: Sought
+    plan: DirectPlan
     slots: dict[int, _Slot]  # by hop
     packets: int = 0
     used_at: float = -math.inf
@@ -54,16 +54,16 @@ class _Pair:
 
 
 class DirectLinks(Extension):
-    """`sought(peer)` tells from the network file which links to a node could be."""
+    """`plan_direct(peer)` tells from the network file which links to a node could be."""
 
     feature = Feature.DIRECT_LINKS
     messages = (AddressQuery, AddressSeen, Unwanted)
 
     def __init__(
-        self, port: Port, notes: Notes, underlay: Underlay, sought: Callable[[int], Sought]
+        self, port: Port, notes: Notes, underlay: Underlay, plan_direct: Callable[[int], DirectPlan]
     ) -> None:
         super().__init__(port)
-        self._notes, self._underlay, self._sought = notes, underlay, sought
+        self._notes, self._underlay, self._plan_direct = notes, underlay, plan_direct
         self._mirror = Mirror(port)
         self._pairs: dict[int, _Pair] = {}  # at most one for each node in the file
         self._budget = TokenBucket(*ALL_ATTEMPTS)
@@ -91,7 +91,7 @@ class DirectLinks(Extension):
 
     def on_reload(self) -> None:
         for pair in list(self._pairs.values()):
-            if self._sought(pair.peer) != pair.sought:
+            if self._plan_direct(pair.peer) != pair.plan:
                 for slot in pair.slots.values():
                     self._drop(slot)
                 if pair.timer:
@@ -108,7 +108,7 @@ class DirectLinks(Extension):
                 if self._has_left(slot):
                     self._drop(slot)
                 elif (link := self.port.links.get(slot.plan.hop)) and link.up:
-                    self.port.rouse(link)
+                    self.port.rebind(link)
 
     def _has_left(self, slot: _Slot) -> bool:
         """Whether the host lacks the address that this link, or this try, began with."""
@@ -120,8 +120,8 @@ class DirectLinks(Extension):
 
     def _pair(self, peer: int) -> _Pair:
         if peer not in self._pairs:
-            sought = self._sought(peer)
-            self._pairs[peer] = _Pair(peer, sought, {p.hop: _Slot(p) for p in sought.plans})
+            plan = self._plan_direct(peer)
+            self._pairs[peer] = _Pair(peer, plan, {p.hop: _Slot(p) for p in plan.plans})
         return self._pairs[peer]
 
     def _attend(self, peer: int) -> None:
@@ -160,7 +160,7 @@ class DirectLinks(Extension):
         for hop, slot in pair.slots.items():
             packets = port.engine.link_counts(hop).data_packets
             is_used, slot.packets = is_used or packets > slot.packets, packets
-        is_used |= any(port.links[hop].up for hop in pair.sought.beside if hop in port.links)
+        is_used |= any(port.links[hop].up for hop in pair.plan.beside if hop in port.links)
         if is_used:
             pair.used_at = port.now
         return is_used
@@ -227,17 +227,17 @@ class DirectLinks(Extension):
         """The peers in use that lack a link of their own, and why."""
         rows: list[dict[str, Any]] = []
         for pair in self._pairs.values():
-            if not pair.sought.beside and not self._notes.peers.has_session(pair.peer):
+            if not pair.plan.beside and not self._notes.peers.has_session(pair.peer):
                 continue
-            if cause := pair.sought.obstacle:
-                rows.append(_row(pair.sought.peer_name, None, cause, None))
+            if cause := pair.plan.obstacle:
+                rows.append(_row(pair.plan.peer_name, None, cause, None))
             for hop, slot in pair.slots.items():
                 link = self.port.links.get(hop)
                 state = "trying" if slot.attempt else "it has just failed" if link else None
                 cause = slot.cause or state
                 if cause and not (link and link.up):
                     wait_s = round(max(0.0, slot.retry_at - self.port.now))
-                    rows.append(_row(pair.sought.peer_name, hop >> 16, cause, wait_s))
+                    rows.append(_row(pair.plan.peer_name, hop >> 16, cause, wait_s))
         return rows
 
 

@@ -22,7 +22,7 @@ STALE_S = 0.5  # and three round trips: a flow in an outage gains nothing from o
 FIRST_STALE_S = 1.5  # a new flow has a route and keys to wait for
 FLOOD_PACKETS = 16  # a new flow with no more than this is waiting for its first reply
 REVIEW_S = 2.0
-DOUBT_S = 2.0  # without any route
+UNREACHABLE_S = 2.0  # without any route
 ICMP_ERRORS = (100.0, 20.0)  # a second, and at once
 
 
@@ -60,15 +60,15 @@ class Peers:
 
     def set_route(self, destination: int, class_id: int, route: Route) -> None:
         peer = self._peer(destination)
-        if not peer.routes and self._timers.now - peer.unrouted_at > DOUBT_S:
-            self._doubt_session(destination, peer.unrouted_at)
+        if not peer.routes and self._timers.now - peer.unrouted_at > UNREACHABLE_S:
+            self._retire_session(destination, peer.unrouted_at)
         is_new, peer.routes[class_id] = class_id not in peer.routes, route
         self._engine.set_route(destination, class_id, route)
         if is_new and (peer.unsent or class_id in peer.waiting_since):
             # Later, as a route with no paths hands the handshake back to the algorithm.
             self._timers.after(0, lambda: self._use_new_route(destination, class_id))
 
-    def _doubt_session(self, node: int, made_before: float) -> None:
+    def _retire_session(self, node: int, made_before: float) -> None:
         """The peer may have restarted unseen. A handshake delays the first packet, but saves it."""
         channel = self._keyring.channels.get((Layer.END_TO_END, node))
         if channel and channel.current and channel.current.made_at < made_before:
@@ -141,7 +141,7 @@ class Peers:
     def _is_stale(self, peer: _Peer, class_id: int, waiting: int) -> bool:
         since = peer.waiting_since[class_id]
         is_outage = (
-            class_id in peer.stale or since - max(peer.unrouted_at, peer.failed_at) < DOUBT_S
+            class_id in peer.stale or since - max(peer.unrouted_at, peer.failed_at) < UNREACHABLE_S
         )
         if not is_outage and waiting <= FLOOD_PACKETS:
             return False

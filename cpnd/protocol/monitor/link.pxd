@@ -29,7 +29,7 @@ cdef class LinkMonitor:
     cdef _set_link(self)
     cpdef on_session(self, bint peer_restarted)
     cpdef on_busy(self)
-    cpdef on_doubt(self, bint in_doubt)
+    cpdef on_suspicion(self, bint is_suspect)
     @cython.locals(now=double)
     cpdef wake(self)
     cpdef check(self)

@@ -57,10 +57,10 @@ class LinkMonitor:
         if self._timer:
             self._look()
 
-    def on_doubt(self, in_doubt: bool) -> None:
+    def on_suspicion(self, is_suspect: bool) -> None:
         """Ping when receipts say the opposite of what pings last did."""
-        if self._timer and in_doubt == self.is_alive:
-            self._look(ask=not (in_doubt and self.liveness.is_waiting))
+        if self._timer and is_suspect == self.is_alive:
+            self._look(ask=not (is_suspect and self.liveness.is_waiting))
 
     def wake(self) -> None:
         now = self._timers.now

@@ -86,7 +86,7 @@ class LinkMeter:
 
         They are a share of all `frames` sent, so that pings dilute them once data has left.
         """
-        if model.in_doubt:  # its losses are not yet known, and may be an outage's
+        if model.is_suspect:  # its losses are not yet known, and may be an outage's
             return 0
         return self._packets.add(frames, model.lost, now)
 

@@ -102,7 +102,7 @@ class Pace:
             return k.ALERT_S if is_shunned else math.inf
         if self.data_at - model.answered_at >= k.FRESH_S + self._liveness.round_trip_s:
             return self.busy_s if self._stream_at > self.asked_at else k.STEADY_S
-        is_earned = model.in_doubt or self._packets >= k.PACKETS_PER_PING
+        is_earned = model.is_suspect or self._packets >= k.PACKETS_PER_PING
         return max(k.ALERT_S, self.busy_s) if is_earned else k.FRESH_S
 
     def due_while_alive(self, interval_s: float, now: float) -> float:

@@ -26,7 +26,7 @@ cdef class Connection:
     cdef public object route, candidates, probes, suspects, history, timer, destination, class_id
     cdef public object usage
     cdef public set held
-    cdef public Fading letdown
+    cdef public Fading penalty
     cdef public double opened_at, active_at, ticked_at, worked_at, next_search_at, smart_credit
     cdef public double link_credit, hope_credit, pps, packet_bits
     cdef public int64_t switches, searches

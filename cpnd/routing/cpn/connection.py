@@ -50,7 +50,7 @@ class Connection:
         self.proposals: list[Path] = []  # the GA's
         self.probes: LruTable[int, tuple[Candidate, int, int]] = LruTable(k.MAX_PENDING)
         self.suspects: LruTable[int, Fading] = LruTable(k.MAX_PENDING)
-        self.letdown = Fading(k.LETDOWN_HALF_LIFE_S)
+        self.penalty = Fading(k.PENALTY_HALF_LIFE_S)
         self.history: deque[dict[str, Any]] = deque(maxlen=k.MAX_KEPT)
         self.timer: Timer | None = None
         self.opened_at = self.active_at = self.ticked_at = self.worked_at = now

@@ -42,7 +42,7 @@ cdef class Fading:
 
 @cython.final
 cdef class Regret:
-    cdef public Fading letdown
+    cdef public Fading penalty
     cdef public double since, total_s, price_s, toll_s, gain
     cdef public bint is_guess
     cdef public object promise

@@ -160,8 +160,8 @@ class Fading:
 class Regret:
     """Whether one lane of traffic should leave its path."""
 
-    def __init__(self, letdown: Fading, since: float, is_guess: bool = False) -> None:
-        self.letdown = letdown  # in the goal's unit; a connection's lanes share it
+    def __init__(self, penalty: Fading, since: float, is_guess: bool = False) -> None:
+        self.penalty = penalty  # in the goal's unit; a connection's lanes share it
         self.since = since
         self.is_guess = is_guess  # it took this path for want of another, so may move for nothing
         # The old links, the new ones' cost, and the saving.
@@ -210,14 +210,14 @@ class Regret:
             return 0.0
         if not forecast.spills and 0 < there.overflow >= k.ROOMY * here.overflow > 0:
             return 0.0  # it would only take its queue along
-        cost, letdown = forecast.price(here), self.letdown.level(now)
+        cost, penalty = forecast.price(here), self.penalty.level(now)
         saving, error = cost - forecast.price(there), forecast.uncertainty(path, rival, margin)
-        letdown = min(letdown, 2 * (forecast.recovery(rival) + error + backlog)) if letdown else 0.0
-        if len(rival) == 2 < len(path) and saving + error / 2 >= letdown:
+        penalty = min(penalty, 2 * (forecast.recovery(rival) + error + backlog)) if penalty else 0.0
+        if len(rival) == 2 < len(path) and saving + error / 2 >= penalty:
             return max(k.DIRECT_GAIN, saving / cost)  # a direct link has the benefit of the doubt
         # Only measurements are uncertain. What a rival saves in risk counts in full.
         measured = max(0.0, goal(here.quality) - goal(there.quality))
-        return (saving - min(letdown + error, measured)) / cost
+        return (saving - min(penalty + error, measured)) / cost
 
     def wait_s(self) -> float:
         """How long until the move is paid for, if the gain lasts."""
@@ -235,9 +235,9 @@ class Regret:
             entry.drained_ms = entry.left.delay_ms
         here, there, goal = forecast.path(path), forecast.path(rival), forecast.rules.goal
         if not here or not there:
-            return Regret(self.letdown, now, is_guess=True)
+            return Regret(self.penalty, now, is_guess=True)
         saving = max(0.0, goal(here.quality) - goal(there.quality))
-        regret, old = Regret(self.letdown, now), edges_of(path)
+        regret, old = Regret(self.penalty, now), edges_of(path)
         regret.promise = old, forecast.cost(rival, old), saving
         return regret
 
@@ -251,5 +251,5 @@ class Regret:
             old, promised, saving = self.promise
             missed = min(saving, forecast.cost(path, old) - promised)
             if missed > saving / 2:
-                self.letdown.renew(2 * missed + self.letdown.level(now), now)
+                self.penalty.renew(2 * missed + self.penalty.level(now), now)
         self.promise = None

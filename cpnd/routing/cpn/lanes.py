@@ -33,7 +33,7 @@ class Lanes:
 
     def begin(self, connection: Connection, path: Path) -> None:
         now, before = self._router.now, connection.last_path
-        regret = Regret(connection.letdown, now, is_guess=True)
+        regret = Regret(connection.penalty, now, is_guess=True)
         connection.lanes, connection.worked_at = [Lane(connection.candidate(path), regret)], now
         cause = "a path was found" if before else "the first path"
         log_switch(self._router, connection, before, path, cause)
@@ -135,7 +135,7 @@ class Lanes:
         target.rate_bps += rate_bps
         if some:
             lane.buckets, lane.rate_bps = lane.buckets - some, lane.rate_bps - rate_bps
-            lane.regret, regret.promise = Regret(connection.letdown, router.now), None
+            lane.regret, regret.promise = Regret(connection.penalty, router.now), None
             cause += f"; {len(some)} of its flows moved"
         else:
             if lane is lanes[0]:

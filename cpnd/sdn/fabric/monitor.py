@@ -23,10 +23,10 @@ TRAIN_PROBES = 4  # for jitter
 MAX_PROBES_KEPT = 16_384
 MAX_GAUGES = 65_536
 # A rise of this much is checked by a second probe: the controller may have been slow, not the link.
-DOUBTFUL_SHARE, DOUBTFUL_MS = 0.05, 1.0
+RECHECK_SHARE, RECHECK_MS = 0.05, 1.0
 SUDDEN_SHARE, SUDDEN_MS = 0.2, 2.0
 # In intervals. Old bad news gives way to the best that a link has shown, and later to nothing.
-DOUBT_AFTER, FORGET_AFTER = 25, 250
+STALE_AFTER, FORGET_AFTER = 25, 250
 
 
 class Needs(NamedTuple):
@@ -74,7 +74,7 @@ class Monitor:
 
     def is_trusted(self, link: Link) -> bool:
         age_s = self._context.now - self.gauge(link).probed_at
-        return age_s < DOUBT_AFTER * self._context.parameters.interval_s
+        return age_s < STALE_AFTER * self._context.parameters.interval_s
 
     def guess(self, link: Link) -> Quality | None:
         """What a probe would probably find, from the link's past or from its reverse."""
@@ -132,9 +132,9 @@ class Monitor:
         if needs.loss:
             await self._count(link, source, target, sent)
         before_ms, samples_ms = gauge.delay_ms if gauge.is_known else first_ms, [first_ms]
-        is_doubtful = first_ms > before_ms + max(DOUBTFUL_MS, DOUBTFUL_SHARE * before_ms)
-        is_doubtful &= context.parameters.search == "guided"
-        for _ in range(TRAIN_PROBES - 1 if needs.jitter else is_doubtful):
+        needs_recheck = first_ms > before_ms + max(RECHECK_MS, RECHECK_SHARE * before_ms)
+        needs_recheck &= context.parameters.search == "guided"
+        for _ in range(TRAIN_PROBES - 1 if needs.jitter else needs_recheck):
             if (next_ms := await self._cross(link, source, target, first_ms)) is None:
                 return
             samples_ms.append(next_ms)

@@ -105,8 +105,8 @@ class Search:
             else:
                 break
         if not trials:  # guesses can be wrong, so the networks choose one link to check regardless
-            doubted = [link for link in walk if not self._monitor.is_trusted(link)]
-            await self._monitor.measure(doubted[:1], self._needs)
+            stale = [link for link in walk if not self._monitor.is_trusted(link)]
+            await self._monitor.measure(stale[:1], self._needs)
         if self._topology.is_intact(walk):
             self.explorer.learn(walk, self._guesser(), self._goal)
 
@@ -154,8 +154,10 @@ class Search:
     def _beats(self, one: Quality, other: Quality, margin: float | None = None) -> bool:
         noise_ms = self._parameters.noise_ms
         margin = self._parameters.margin_percent / 100 if margin is None else margin
-        doubted = one._replace(delay_ms=one.delay_ms + noise_ms, jitter_ms=one.jitter_ms + noise_ms)
-        return self._goal(doubted) < (1 - margin) * self._goal(other)
+        with_noise = one._replace(
+            delay_ms=one.delay_ms + noise_ms, jitter_ms=one.jitter_ms + noise_ms
+        )
+        return self._goal(with_noise) < (1 - margin) * self._goal(other)
 
     def _walk(self) -> Path | None:
         return self.explorer.walk(self._usable(), self._parameters.explore_percent / 100)

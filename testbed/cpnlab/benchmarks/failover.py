@@ -16,8 +16,8 @@ from cpnlab.lines import Shape
 from cpnlab.netns import Rig, wait_until
 from cpnlab.netns.daemon import Daemon
 from cpnlab.netns.links import Link
+from cpnlab.netns.loads.stream import Stream
 from cpnlab.netns.namespace import Namespace
-from cpnlab.netns.stream import Stream
 from cpnlab.report.document import Cell, Document, Table
 from cpnlab.report.terminal import print_document
 

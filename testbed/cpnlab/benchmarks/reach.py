@@ -19,7 +19,7 @@ from cpnlab.generate import complete
 from cpnlab.lines import Shape
 from cpnlab.netns import Namespace, Process, Rig, wait_until
 from cpnlab.netns.daemon import Daemon
-from cpnlab.netns.stream import Stream
+from cpnlab.netns.loads.stream import Stream
 from cpnlab.netns.wireguard import wireguard_device
 from cpnlab.report.document import Cell, Document, Table
 from cpnlab.report.terminal import print_document

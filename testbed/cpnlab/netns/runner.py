@@ -6,8 +6,8 @@ from typing import NamedTuple
 
 from cpnd.config import Network
 from cpnlab.netns.lab import Lab
+from cpnlab.netns.loads.transfers import check_congestion_control
 from cpnlab.netns.testbed import Testbed
-from cpnlab.netns.transfers import check_congestion_control
 from cpnlab.pcap import Writer, daemons
 from cpnlab.results import FlowRecord, Result, build_result
 from cpnlab.scenario import Scenario

@@ -12,10 +12,10 @@ from cpnd.routing.paths import MAX_HOPS
 from cpnlab.flows import Flow
 from cpnlab.generate import Marking, flow_marking, source_ports
 from cpnlab.netns.daemon import Daemon, Routes
+from cpnlab.netns.loads.traffic import Traffic
+from cpnlab.netns.loads.transfers import Transfers
 from cpnlab.netns.namespace import Namespace
 from cpnlab.netns.rig import Rig
-from cpnlab.netns.traffic import Traffic
-from cpnlab.netns.transfers import Transfers
 from cpnlab.records import record_for
 from cpnlab.results import FlowRecord, TransferRecord
 from cpnlab.scenario import Event

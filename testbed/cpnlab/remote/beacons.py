@@ -10,7 +10,7 @@ import time
 from collections.abc import Mapping
 from contextlib import suppress
 
-from cpnlab.netns.stamps import arrivals, stamp_ahead_s, stamp_arrivals
+from cpnlab.netns.loads.stamps import arrivals, stamp_ahead_s, stamp_arrivals
 
 MAX_READ = 4096  # at a time
 _BEACON = struct.Struct("!16sHd")  # the run's token, the sender's id, and its time

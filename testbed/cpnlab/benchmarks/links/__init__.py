@@ -17,7 +17,7 @@ from cpnlab.benchmarks.links.targets import Case, Findings, Spread
 from cpnlab.benchmarks.links.trials import Trial, all_trials
 from cpnlab.benchmarks.links.tunnels import OURS, PLAIN, TUNNELS, WIREGUARD
 from cpnlab.netns import LabError, obstacle
-from cpnlab.netns.transfers import check_congestion_control
+from cpnlab.netns.loads.transfers import check_congestion_control
 from cpnlab.report import ReportOption, write_reports
 from cpnlab.report.document import Document, heading
 from cpnlab.report.terminal import print_document

@@ -15,9 +15,9 @@ from cpnlab.benchmarks.links.targets import Case
 from cpnlab.benchmarks.links.trials import Trial
 from cpnlab.benchmarks.links.tunnels import TUNNELS, Site
 from cpnlab.netns import LabError, wait_until
+from cpnlab.netns.loads.traffic import Traffic
+from cpnlab.netns.loads.transfers import Transfers
 from cpnlab.netns.namespace import call_libc
-from cpnlab.netns.traffic import Traffic
-from cpnlab.netns.transfers import Transfers
 from cpnlab.sweep.workers import Workers
 
 CONTACT_TIMEOUT_S = 60

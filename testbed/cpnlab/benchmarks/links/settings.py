@@ -9,8 +9,8 @@ from cpnd.config import Network
 from cpnlab.benchmarks.links.tunnels import OURS, PLAIN, WITHOUT_LAYER, Site
 from cpnlab.flows import Flow
 from cpnlab.generate import FIRST_SOURCE_PORT, FLOW_PORT, Marking
-from cpnlab.netns.traffic import Traffic
-from cpnlab.netns.transfers import Transfers
+from cpnlab.netns.loads.traffic import Traffic
+from cpnlab.netns.loads.transfers import Transfers
 from cpnlab.records import record_for
 from cpnlab.results import FlowRecord, TransferRecord
 from cpnlab.scenario import Event

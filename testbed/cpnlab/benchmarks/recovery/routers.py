@@ -10,7 +10,7 @@ from cpnd.config import Network
 from cpnlab.generate import FIRST_SOURCE_PORT, FLOW_PORT, Marking
 from cpnlab.netns import End, Namespace, Rig, wait_until
 from cpnlab.netns.lab import Lab
-from cpnlab.netns.traffic import Traffic
+from cpnlab.netns.loads.traffic import Traffic
 from cpnlab.netns.underlay import Underlay
 from cpnlab.results import FlowRecord
 

@@ -6,7 +6,7 @@ from typing import Any, NamedTuple, Self
 from cpnd.sdn.settings import Settings
 from cpnlab.generate import Marking
 from cpnlab.netns import wait_until
-from cpnlab.netns.traffic import Traffic
+from cpnlab.netns.loads.traffic import Traffic
 from cpnlab.results import FlowRecord
 from cpnlab.scenario import Flow
 from cpnlab.sdn.real import RealFabric

@@ -17,8 +17,8 @@ from random import Random
 from cpnd.files import InputError, suggest
 from cpnlab.flows import DEFAULT_CONGESTION_CONTROL
 from cpnlab.generate import Marking
+from cpnlab.netns.loads.traffic import IP_FREEBIND, set_dscp
 from cpnlab.netns.namespace import Namespace
-from cpnlab.netns.traffic import IP_FREEBIND, set_dscp
 from cpnlab.records import ShortTransfersRecord
 from cpnlab.results import TcpCounts, TransferRecord
 

@@ -16,8 +16,8 @@ from contextlib import suppress
 from typing import NamedTuple
 
 from cpnlab.generate import Marking
+from cpnlab.netns.loads.stamps import arrivals, stamp_ahead_s, stamp_arrivals
 from cpnlab.netns.namespace import Namespace
-from cpnlab.netns.stamps import arrivals, stamp_ahead_s, stamp_arrivals
 from cpnlab.results import FlowRecord
 
 READ_INTERVAL_S = 0.02

@@ -1,0 +1,1 @@
+"""Real traffic between namespaces, and the records of what arrives."""
