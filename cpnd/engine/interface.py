@@ -15,7 +15,6 @@ LINK_WINDOW = 8192
 END_TO_END_WINDOW = 131072  # classes share a session, yet their paths' delays differ
 MAX_REASSEMBLIES = 4  # for each link
 DEFAULT_REPAIR_MS = 200
-MAX_REPAIR_MS = 1000
 FIRST_GROUP = 0x10000  # an owner of addresses that stands for several nodes; above every node's id
 MAX_GATEWAYS = 16  # in a group
 CAPTURE_RECORDS, CAPTURE_BYTES = 4096, 8 << 20  # that wait for their reader

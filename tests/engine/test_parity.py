@@ -7,6 +7,8 @@ import pytest
 from cpnd.engine.linklayer.fec import Decoder, Encoder
 from cpnd.native.buffer import buffer_of
 from cpnd.native.galois import divide, multiply
+from cpnlab.sim import Simulation
+from tests import simulated
 from tests.engine.rig import Cbr, Cubic, Rig, line
 
 
@@ -91,3 +93,11 @@ def test_tcp_is_five_times_as_fast_on_a_long_lossy_line():
         return tcp.mbps()
 
     assert mbps(True) > 5 * mbps(False)
+
+
+def test_whole_nodes_agree_to_use_it():
+    simulation = Simulation(simulated.network([("a", "d", 120)], {"loss_percent": 3}))
+    simulation.run(3)
+    record = simulated.flow(simulation, pps=200, seconds=10)
+    simulation.run(11)
+    assert simulated.lost(record) < 0.01 * record.sent_count

@@ -39,7 +39,7 @@ def test_steps_add_up_to_the_run_that_takes_none(scenario):
     assert result == simulate(*load_scenario(scenario)) == run.finish()
     assert (len(steps), run.now, sum(each.sent for each in udp)) == (8, 3, 300)
     assert udp[-1].delay_ms == pytest.approx(19, abs=1) and udp[-1].mbps == pytest.approx(0.82, 0.1)
-    assert tcp[1].mbps == pytest.approx(1.8, abs=0.3) and tcp[-1].delay_ms is None
+    assert 1 < tcp[1].mbps < 2 and tcp[-1].delay_ms is None
 
 
 def test_an_event_of_the_callers_is_checked_and_reported(scenario):

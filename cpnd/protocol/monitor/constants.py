@@ -1,4 +1,4 @@
-"""Every number that the link monitor is tuned by, each with its reason."""
+"""The numbers that the parts of the link monitor share, each with its reason."""
 
 # The time between pings (pace.py)
 URGENT_S = 0.02  # an answer is overdue on a link in use: enough tries fit into `SILENCE_S`

@@ -12,7 +12,6 @@ from cpnd.routing.areas.post import in_area
 from cpnd.routing.areas.steering import AreaLearner, Exits
 from cpnd.routing.base import Link, Message, Route, Router
 from cpnd.routing.classic import Ack, Smart, SmartRouting
-from cpnd.routing.classic.algorithm import GIVE_UP_S
 from cpnd.routing.classic.packets import WORD
 from cpnd.routing.goals import Quality
 from cpnd.routing.link_state import LinkStateProtocol
@@ -193,10 +192,7 @@ class Hierarchy(SmartRouting[AreaConnection]):
         elif not connection.sharers and router.now - connection.active_at >= self.parameters.idle_s:
             self.close(connection)
             return
-        if not connection.broken:
-            connection.answered_at = router.now
-        elif router.now - connection.answered_at >= GIVE_UP_S:
-            self.withdraw(connection)
+        if self._gives_up(connection):
             return
         if connection.sampled and packets:
             self._sample(connection, packets)

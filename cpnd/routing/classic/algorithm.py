@@ -229,6 +229,15 @@ class SmartRouting(Algorithm, Generic[C]):
         delay = self.parameters.retry_ms / 1000
         connection.timer = self.router.after(delay, lambda: self.check(connection))
 
+    def _gives_up(self, connection: C) -> bool:
+        """Withdraw a route that has stayed broken."""
+        if not connection.broken:
+            connection.answered_at = self.router.now
+        elif self.router.now - connection.answered_at >= GIVE_UP_S:
+            self.withdraw(connection)
+            return True
+        return False
+
     def check(self, connection: C) -> None:
         """Runs once in each retry interval: search again if ACKs have stopped, or close if idle."""
         router = self.router
@@ -240,10 +249,7 @@ class SmartRouting(Algorithm, Generic[C]):
         elif router.now - connection.active_at >= self.parameters.idle_s:
             self.close(connection)
             return
-        if not connection.broken:
-            connection.answered_at = router.now
-        elif router.now - connection.answered_at >= GIVE_UP_S:
-            self.withdraw(connection)
+        if self._gives_up(connection):
             return
         if connection.awaiting_ack and connection.path:
             connection.broken = True

@@ -1,4 +1,4 @@
-"""Every number that `cpn` is tuned by, and every bound on its state, each with its reason."""
+"""The numbers that the parts of `cpn` share, each with its reason."""
 
 # The forecast (decision.py)
 ROOMY = 0.85  # of a link's capacity: traffic does not move onto it beyond this
