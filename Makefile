@@ -24,9 +24,9 @@ help:
 	@echo "make deb        build the Debian package in dist/"
 	@echo "make deploy     install on every host of NETWORK=FILE; also: make test-deploy"
 
-# It is quick where nothing has changed.
+# Not by pip: its fresh copy of Cython's headers would make every module look stale.
 compile = $(PYTHON) -c 'import cpnd.native.buffer' 2>/dev/null || { echo "Compiling what has changed"; \
-	$(PYTHON) -m pip install --quiet --disable-pip-version-check --no-deps --editable .; }
+	$(PYTHON) setup.py --quiet build_ext --inplace; }
 
 build: $(VENV)
 
@@ -56,6 +56,7 @@ $(VENV)/has-%: pyproject.toml setup.py
 	@$(call install_missing,$(BUILD_PACKAGES)) || echo "Trying without those packages."
 	@echo "Compiling cpnd, and installing the libraries of its '$*' extra from PyPI, in $(VENV)"
 	@$(SYSTEM_PYTHON) -m venv $(VENV)
+	@$(PYTHON) -m pip install --quiet --disable-pip-version-check --upgrade cython setuptools
 	@$(PYTHON) -m pip install --quiet --disable-pip-version-check --editable '.[$*]'
 	@touch $@
 
