@@ -27,6 +27,7 @@ class Confirmed(NamedTuple):
     """A session has authenticated its first packet. This comes before that packet's own event."""
 
     session: int
+    remote: Address | None = None  # on a link, where that packet came from
 
 
 class LinkBusy(NamedTuple):

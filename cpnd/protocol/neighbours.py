@@ -236,16 +236,14 @@ class Neighbours:
             return
         if not self.links[outcome.channel.peer].up:
             self._engine.set_link_addresses(outcome.channel.peer, event.remote, event.local)
-        self.on_session(outcome.channel)
+        self.on_session(outcome.channel, event.remote)
 
-    def on_session(self, channel: Channel) -> None:
+    def on_session(self, channel: Channel, remote: Address) -> None:
         neighbour, session = self.by_hop[channel.peer], channel.current
         assert session
         if neighbour.is_retired:
             return
-        addresses = self._engine.link_addresses(channel.peer)
-        host = endpoint_text(addresses[0]) if addresses else ""
-        restarted, twins = neighbour.lives.add(session.peer_life, host)
+        restarted, twins = neighbour.lives.add(session.peer_life, endpoint_text(remote))
         if twins:
             self._on_shared_key(neighbour, neighbour.plan.peer_name, twins)
             neighbour.monitor.send(SharedKey(twins))

@@ -10,7 +10,7 @@ from cpnd.config import Network
 from cpnd.engine import events, wire
 from cpnd.engine.core import Engine
 from cpnd.engine.events import Event
-from cpnd.engine.interface import Address, Layer
+from cpnd.engine.interface import Address
 from cpnd.files import InputError
 from cpnd.protocol import messages, views
 from cpnd.protocol.ciphers import SUITES, Suite
@@ -296,7 +296,10 @@ class Node:
 
     def _on_confirmed(self, event: events.Confirmed) -> None:
         if channel := self._keyring.confirm(event.session):
-            (self._neighbours if channel.layer == Layer.LINK else self._peers).on_session(channel)
+            if event.remote:
+                self._neighbours.on_session(channel, event.remote)
+            else:
+                self._peers.on_session(channel)
 
     def _on_busy(self, event: events.LinkBusy) -> None:
         if neighbour := self._neighbours.by_hop.get(event.hop):

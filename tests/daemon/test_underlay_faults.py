@@ -150,4 +150,4 @@ def test_overload_is_shed_and_the_link_stays_up(site):
     eventually(lambda: a.links()[0]["received_bytes"] > pongs + 2000)
     assert a.links()[0]["failures"] == 0
     assert a.process.memory_bytes() < memory_bytes + (24 << 20)
-    assert a.drops("send_buffer_full")
+    assert a.drops("send_buffer_full") + a.drops("link_queue_full")  # if the window came first

@@ -118,7 +118,7 @@ class Inbound:
             if ends is not link.ends:
                 link.move_to(ends)
             if not expected:
-                self._context.output.report(Confirmed(session.index))
+                self._context.output.report(Confirmed(session.index, ends.remote))
         link.received += 1
         link.received_bytes += size + link.outer_bytes
         return True

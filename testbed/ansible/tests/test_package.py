@@ -124,7 +124,7 @@ def test_an_edit_reaches_every_host(hosts):
 
 
 def test_an_upgrade_restarts_it_and_touches_no_key_or_file(hosts):
-    files = "$(ls | grep -v '^cpnd.history')"
+    files = "$(find . -type f ! -name 'cpnd.history*' ! -name guard.json | sort)"
     listing = "sh", "-c", f"cd /var/lib/cpnd && sha256sum {files} && stat -c '%n %U %a %y' {files}"
     before = [host.run(*listing) for host in hosts.all]
     hosts.install(hosts.later_package)
