@@ -37,8 +37,8 @@ def test_the_life_of_a_network(site):
     firewall(site.router, "postrouting", rule, "nat")
     london.create()
     tokens = london.invite(paris), london.invite(laptop, listens=False)
-    joins = [each.spawn_join(token) for each, token in zip((paris, laptop), tokens, strict=True)]
-    assert [each.wait(PATIENCE_S) for each in joins] == [0, 0], [each.output() for each in joins]
+    for each, token in zip((paris, laptop), tokens, strict=True):  # at once, they share a version
+        assert each.join(token).code == 0
     paris.start()
     laptop.start().await_contact(paris)
     assert laptop.versions() == {"london": 3, "paris": 3, "laptop": 3}
