@@ -3,7 +3,13 @@ import sys
 import pytest
 
 from cpnlab.netns import LabError
-from cpnlab.releases import LAST_RELEASE, Release, built_release, fetch_if_missing, unpack
+from tests.compatibility.releases import (
+    LAST_RELEASE,
+    Release,
+    built_release,
+    fetch_if_missing,
+    unpack,
+)
 
 FIRST_RELEASE = "6ce41252c36c64a905579e798121a56ecde3c92a"
 

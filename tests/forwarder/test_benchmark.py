@@ -31,13 +31,6 @@ def test_each_row_is_judged_against_its_own_best_peer():
     assert not judge({name: samples[name] for name in ("veth", "cpnd")}, 2)
 
 
-def test_the_last_release_is_judged_apart_from_the_peers():
-    samples = {"cpnd": figures([4], [110], [0.2]), "release": figures([2.5], [130], [0.2])}
-    assert [claim.holds for claim in judge(samples, 2)] == [True, False, True]
-    samples["nebula"] = figures([1], [50], [0.4])
-    assert judge(samples, 2)[1].measured == "4.00× that of nebula"
-
-
 @pytest.mark.parametrize(
     ("arguments", "complaint"),
     [(["--only", "nebul"], "nebula"), (["--wireguard-go", "missing"], "not a program")],

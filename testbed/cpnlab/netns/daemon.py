@@ -2,7 +2,7 @@
 
 import socket
 from collections import Counter
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from contextlib import suppress
 from typing import Any
 
@@ -21,13 +21,7 @@ Routes = dict[tuple[str, str], list[str]]
 class Daemon:
     """`process` and `ga` are None while they are meant to be stopped."""
 
-    def __init__(
-        self,
-        name: str,
-        host: Namespace,
-        arguments: Sequence[str],
-        programs: Callable[[str], list[str]] = program,
-    ) -> None:
+    def __init__(self, name: str, host: Namespace, arguments: Sequence[str]) -> None:
         self.name, self.host = name, host
         self.config_path = host.directory / "network.toml"
         self.key_path = host.directory / "private.key"
@@ -36,7 +30,7 @@ class Daemon:
         self.ga: Process | None = None
         self.engine = ""
         self.sockets: list[socket.socket] = []  # which it takes in place of opening their ports
-        self._arguments, self._programs = arguments, programs
+        self._arguments = arguments
         self._client = Client(self.socket_path, QUERY_TIMEOUT_S)
         self._earlier_bytes = 0, 0  # sent before the last restart
         self._earlier_received: Counter[tuple[str, int]] = Counter()
@@ -65,7 +59,7 @@ class Daemon:
             self.ga = self._spawn("cpnd-ga")
 
     def _spawn(self, name: str, *arguments: str, sockets: Sequence[socket.socket] = ()) -> Process:
-        command = [*self._programs(name), "--socket", str(self.socket_path), *arguments]
+        command = [*program(name), "--socket", str(self.socket_path), *arguments]
         passed = {f"CPND_UDP_FD_{each.getsockname()[1]}": str(each.fileno()) for each in sockets}
         descriptors = [each.fileno() for each in sockets]
         return self.host.spawn(*command, environment=passed, descriptors=descriptors)

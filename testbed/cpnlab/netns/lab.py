@@ -1,6 +1,6 @@
 """A network file running for real: a namespace and a cpnd for each node."""
 
-from collections.abc import Callable, Collection, Sequence
+from collections.abc import Collection, Sequence
 from ipaddress import ip_network
 from pathlib import Path
 from typing import Any
@@ -12,7 +12,7 @@ from cpnlab.generate import Marking, complete
 from cpnlab.netns.daemon import Daemon
 from cpnlab.netns.links import Link
 from cpnlab.netns.namespace import Namespace
-from cpnlab.netns.process import Process, program
+from cpnlab.netns.process import Process
 from cpnlab.netns.testbed import MAX_AWAITED_LOSS_PERCENT, START_TIMEOUT_S, Testbed, follow
 from cpnlab.netns.underlay import Underlay
 from cpnlab.scenario import Event, Flow
@@ -40,7 +40,6 @@ class Lab(Testbed):
         adjustable: bool | Collection[LinkConfig] = True,
         background_mbps: float = 0,
         arguments: Sequence[str] = (),
-        programs: Callable[[str], list[str]] = program,
     ) -> None:
         if len(network.nodes) > MAX_NODES:
             raise InputError(
@@ -49,7 +48,6 @@ class Lab(Testbed):
             )
         self._ipv6 = ipv6
         self._arguments = ["--engine", engine, *arguments]
-        self._programs = programs
         self._underlay_options: dict[str, Any] = {
             "ipv6": ipv6,
             "adjustable": adjustable,
@@ -75,9 +73,7 @@ class Lab(Testbed):
         self.underlay.build(self.network)
         for node in self.network.nodes:
             name = node.name
-            daemon = self.nodes.get(name) or Daemon(
-                name, self.hosts[name], self._arguments, self._programs
-            )
+            daemon = self.nodes.get(name) or Daemon(name, self.hosts[name], self._arguments)
             if node.subnets:
                 self.hosts[name].forward()
             if not self.network.links or self.underlay.nats.lans:

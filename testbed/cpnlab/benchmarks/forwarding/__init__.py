@@ -11,14 +11,12 @@ import typer
 from cpnd.files import InputError, suggest
 from cpnlab import flags
 from cpnlab.benchmarks.forwarding import costs, peers, reloading, saturation, tunnels
-from cpnlab.benchmarks.forwarding.comparison import OURS, PYTHON, RELEASE, VETH, Setup, compare
+from cpnlab.benchmarks.forwarding.comparison import OURS, PYTHON, VETH, Setup, compare
 from cpnlab.netns.process import find_tool, program, tool
-from cpnlab.releases import is_in_history
 from cpnlab.report.document import Document
 from cpnlab.report.terminal import print_document
 
 EXAMPLE = "sudo cpnlab bench forwarding --part hosts --only cpnd,nebula"
-_TITLES = {RELEASE: "The last release, which a full clone can build,"}
 
 
 class Part(StrEnum):
@@ -45,7 +43,7 @@ def command(
         typer.Option(
             metavar="NAMES",
             help="Compare only these, with commas between: "
-            "veth, cpnd, release, cpnd-python, wireguard-go, nebula, tinc, yggdrasil.",
+            "veth, cpnd, cpnd-python, wireguard-go, nebula, tinc, yggdrasil.",
         ),
     ] = None,
     rounds: Annotated[int, typer.Option(min=1, max=99, help="Take the median of this many.")] = 3,
@@ -55,7 +53,7 @@ def command(
     ] = None,
     as_json: flags.Json = False,
 ) -> None:
-    """Measure throughput and ping time beside the last release and other overlays. Needs root."""
+    """Measure throughput and ping time beside other overlays. Needs root."""
     parts = set(Part) if Part.ALL in (part or ()) else set(part or (Part.HOSTS, Part.RELAY))
     document = Document("Forwarding")
     setups = _setups(only, wireguard_go, document.notes)
@@ -84,7 +82,6 @@ def _setups(only: str | None, wireguard_go: Path | None, notes: list[str]) -> di
     known: dict[str, tuple[tunnels.Starter, object]] = {  # with whether it is installed
         VETH: (tunnels.bare, True),
         OURS: (partial(tunnels.cpnd, command=[*with_engine, "compiled"]), True),
-        RELEASE: (tunnels.last_release, is_in_history()),
         PYTHON: (partial(tunnels.cpnd, command=[*with_engine, "python"]), True),
         "wireguard-go": (partial(peers.wireguard_go, program=wireguard), find_tool(wireguard)),
         "nebula": (peers.nebula, find_tool("nebula") and find_tool("nebula-cert")),
@@ -94,15 +91,14 @@ def _setups(only: str | None, wireguard_go: Path | None, notes: list[str]) -> di
     named = (only or "").lower().replace(",", " ").split()
     setups: dict[str, Setup] = {}
     for name in named or known:
-        title = _TITLES.get(name, name)
         if name not in known:
             raise InputError(f"--only: unknown overlay {name!r}{suggest(name, known)}")
         if known[name][1]:
             setups[name] = partial(tunnels.on_veth, known[name][0])
         elif named:
-            raise InputError(f"--only: {title} is not installed")
+            raise InputError(f"--only: {name} is not installed")
         else:
-            notes.append(f"{title} is not installed, and was left out.")
+            notes.append(f"{name} is not installed, and was left out.")
     return setups
 
 

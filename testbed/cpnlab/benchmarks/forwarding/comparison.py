@@ -1,4 +1,4 @@
-"""cpnd beside the last release, bare veth and peers. They take turns, to share slow spells."""
+"""cpnd beside bare veth and peers. They take turns, to share slow spells."""
 
 import statistics
 from collections import defaultdict
@@ -16,14 +16,13 @@ from cpnlab.report.document import Cell, Claim, Document, Table
 Setup = Callable[[int], AbstractContextManager[Tunnel]]
 Samples = dict[str, list[float]]
 
-OURS, PYTHON, RELEASE, VETH = NOT_PEERS = "cpnd", "cpnd-python", "release", "veth"
+OURS, PYTHON, VETH = NOT_PEERS = "cpnd", "cpnd-python", "veth"
 TITLES = {2: "Two hosts", 3: "Through a relay"}
 
 
 class Trial(NamedTuple):
     text: str
-    to_release: float  # the least ratio that will do, or for a time the most
-    to_peers: float  # likewise, to the best of them
+    to_peers: float  # the least ratio to the best of them that will do, or for a time the most
     more_is_better: bool = True
 
 
@@ -36,14 +35,14 @@ TCP_TRIALS = {  # by their columns: the number of streams, and the congestion co
 UDP_TRIALS = {"udp_kpps": 1024, "udp_64_kpps": 64}
 TRIALS = {
     **{
-        column: Trial(f"TCP, {streams} × {control.upper()}, Gbit/s", 0.9, 2.0)
+        column: Trial(f"TCP, {streams} × {control.upper()}, Gbit/s", 2.0)
         for column, (streams, control) in TCP_TRIALS.items()
     },
     **{
-        column: Trial(f"UDP of {size:,} bytes, thousand packets/s", 0.85, 1.5)
+        column: Trial(f"UDP of {size:,} bytes, thousand packets/s", 1.5)
         for column, size in UDP_TRIALS.items()
     },
-    "ping_ms": Trial("Idle ping, ms", 1.1, 1.0, more_is_better=False),
+    "ping_ms": Trial("Idle ping, ms", 1.0, more_is_better=False),
 }
 HEADLINE = "tcp_gbps", "udp_kpps", "ping_ms"
 
@@ -108,22 +107,19 @@ def _table(title: str, samples: Mapping[str, Samples]) -> Table:
 
 def judge(samples: Mapping[str, Samples], hosts: int) -> list[Claim]:
     peers = [name for name in samples if name not in NOT_PEERS]
+    if not peers:
+        return []
     claims = []
     for column in [each for each in TRIALS if each in samples.get(OURS, ())]:
-        trial = TRIALS[column]
+        text, wanted, more_is_better = TRIALS[column]
         medians = {name: statistics.median(samples[name][column]) for name in samples}
-        rivals = [(RELEASE, "the last release's", trial.to_release)] if RELEASE in samples else []
-        if peers:
-            best = (max if trial.more_is_better else min)(peers, key=medians.__getitem__)
-            rivals.append((best, "the best peer's", trial.to_peers))
-        bound = "at least" if trial.more_is_better else "at most"
-        for rival, whose, wanted in rivals:
-            ratio = medians[OURS] / medians[rival]
-            claims.append(
-                Claim(
-                    f"{TITLES[hosts]}: {trial.text}: {bound} {wanted:g}× {whose}",
-                    f"{ratio:.2f}× that of {rival}",
-                    ratio >= wanted if trial.more_is_better else ratio <= wanted,
-                )
+        best = (max if more_is_better else min)(peers, key=medians.__getitem__)
+        ratio, bound = medians[OURS] / medians[best], "at least" if more_is_better else "at most"
+        claims.append(
+            Claim(
+                f"{TITLES[hosts]}: {text}: {bound} {wanted:g}× the best peer's",
+                f"{ratio:.2f}× that of {best}",
+                ratio >= wanted if more_is_better else ratio <= wanted,
             )
+        )
     return claims

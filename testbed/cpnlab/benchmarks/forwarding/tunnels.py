@@ -9,7 +9,6 @@ from cpnd.config import Network
 from cpnd.keys import encode_key, generate_key, public_key
 from cpnlab.netns import Link, Namespace, Process, Rig
 from cpnlab.netns.lab import Lab
-from cpnlab.releases import built_release
 
 
 @dataclass(frozen=True)
@@ -81,7 +80,7 @@ def lab_tunnel(lab: Lab) -> Tunnel:
 
 @contextmanager
 def cpnd(line: Line, command: Sequence[str]) -> Iterator[Tunnel]:
-    """The file sets nothing but the nodes and links, so every release reads it."""
+    """The file sets nothing but the nodes and links."""
     daemons, tables = [], []
     keys = [generate_key() for _ in line.hosts]
     for number, key in enumerate(keys, 1):
@@ -98,7 +97,3 @@ def cpnd(line: Line, command: Sequence[str]) -> Iterator[Tunnel]:
         files = "--config", network, "--key", key_file, "--socket", host.directory / "cpnd.sock"
         daemons.append(host.spawn(*command, *files))
     yield line.tunnel(f"10.77.0.{len(line.hosts)}", daemons)
-
-
-def last_release(line: Line) -> AbstractContextManager[Tunnel]:
-    return cpnd(line, [*built_release().program("cpnd"), "--engine", "compiled"])

@@ -172,8 +172,7 @@ def _hard_lines() -> Iterator[Trial]:
         for at in range(0, 600, 2)
     ]
     wifi, load = _network(_line(20, 5, aggregation_ms=12)), loads.beside_uploads(CALL, 1, rates)
-    as_before = Target("p95_ms", "<=", times=1, of="last-release")
-    yield _cubic("wifi", wifi, load, _goodput_of_peer(0.85), _p95_of_peer(1), as_before, seconds=20)
+    yield _cubic("wifi", wifi, load, _goodput_of_peer(0.85), _p95_of_peer(1), seconds=20)
     yield _cubic("busy-receiver", plain, replace(upload, stopped_s=0.03), _goodput_of_peer(0.85))
     policed = _network({"delay_ms": 15, "policer_mbps": 20, "policer_kb": 50})
     yield _cubic("policer", policed, upload, as_peer)

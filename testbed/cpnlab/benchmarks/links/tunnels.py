@@ -9,10 +9,9 @@ from pathlib import Path
 from typing import NamedTuple
 
 from cpnd.config import Network
-from cpnlab import releases
 from cpnlab.benchmarks.forwarding import peers
 from cpnlab.benchmarks.forwarding.tunnels import Line, Starter, bare
-from cpnlab.netns import Namespace, Rig, program, wait_until
+from cpnlab.netns import Namespace, Rig, wait_until
 from cpnlab.netns.lab import Lab
 from cpnlab.netns.process import find_tool
 from cpnlab.netns.underlay import Underlay
@@ -53,21 +52,15 @@ class Tunnel(NamedTuple):
 
 
 @contextmanager
-def _cpnd(
-    network: Network, seed: int, programs: Callable[[str], list[str]] = program
-) -> Iterator[Site]:
+def _cpnd(network: Network, seed: int) -> Iterator[Site]:
     adjustable = len(network.all_links()) <= len(network.nodes)
-    with Lab(network, seed=seed, ga=False, adjustable=adjustable, programs=programs) as lab:
+    with Lab(network, seed=seed, ga=False, adjustable=adjustable) as lab:
         yield Site(lab.underlay, {name: lab.address(name) for name in lab.hosts}, lab)
         lab.note_paths()  # which raises if a daemon has died
 
 
 def _without_layer(network: Network, seed: int) -> AbstractContextManager[Site]:
     return _cpnd(network.replace(link_layer=False), seed)
-
-
-def _last_release(network: Network, seed: int) -> AbstractContextManager[Site]:
-    return _cpnd(network, seed, releases.built_release().program)
 
 
 @contextmanager
@@ -112,7 +105,6 @@ TUNNELS = {
     BARE: Tunnel(partial(_peer, bare)),
     OURS: Tunnel(_cpnd, suits=lambda _: True),
     WITHOUT_LAYER: Tunnel(_without_layer, suits=lambda _: True, by_default=False),
-    "last-release": Tunnel(_last_release, releases.is_in_history, lambda _: True, by_default=False),
     WIREGUARD: _installed(peers.wireguard_go, "wireguard-go"),
     "nebula": _installed(peers.nebula, "nebula", "nebula-cert"),
     "tinc": _installed(peers.tinc, "tincd"),

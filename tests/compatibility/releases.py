@@ -1,4 +1,4 @@
-"""An earlier release, built from the repository's history, to test and measure today's against."""
+"""An earlier release, built from the repository's history, to test today's against."""
 
 import fcntl
 import shutil
