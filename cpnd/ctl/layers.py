@@ -62,7 +62,7 @@ class Initiation(Packet):
     fields_desc = [
         ShortField("sender", 0),
         ByteField("link", 0),
-        LongField("life", 0),
+        LongField("incarnation", 0),
         IntField("attempt", 0),
         XStrField("sealed", b""),
     ]

@@ -43,9 +43,9 @@ class Endpoints:
         keeper.on_move = self._on_move
         with driver.entered() as (node, _):
             self._direct = node.attach(
-                DirectLinks, node.notes, self, lambda peer: node.link_plans.plan_direct(peer)
+                DirectLinks, node.signalling, self, lambda peer: node.link_plans.plan_direct(peer)
             )
-            self._lan = node.attach(LanLinks, node.notes, self._place)
+            self._lan = node.attach(LanLinks, node.signalling, self._place)
         self.tcp = TcpTransport(engine, driver.entered, self._look_up, keeper.numbers)
 
     @property

@@ -97,8 +97,8 @@ class Refused(NamedTuple):
     is_inward: bool
 
 
-class Note(NamedTuple):
-    """A message from another node, which was sealed end to end. `body` starts with `wire.NOTE`."""
+class Signal(NamedTuple):
+    """Another node's message, sealed end to end. `body` starts with `wire.SIGNAL`."""
 
     source: int
     body: bytes
@@ -131,7 +131,7 @@ Event = (
     | Stranded
     | Unroutable
     | Refused
-    | Note
+    | Signal
     | DeviceDemand
     | DeviceQuery
 )

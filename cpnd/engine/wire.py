@@ -22,7 +22,7 @@ POLL = 8  # asks for a receipt
 PRESSURE = 9  # from a relay to a source: the queue for the next link
 PARITY = 10  # rebuilds a protected packet that the link lost
 
-NOTE = 0x01  # the first byte of an opened payload that is for the node itself, and no IP packet
+SIGNAL = 0x01  # the first byte of an opened payload that is for the node itself, and no IP packet
 
 # The flags of a dumb packet.
 STAMPED = 0x01

@@ -12,7 +12,7 @@ from cpnd.protocol.monitor.detours import Detours, Follow
 from cpnd.protocol.plan import LinkPlan
 from cpnd.protocol.sessions import Channel, Keyring
 from cpnd.protocol.timers import Timer
-from cpnd.protocol.twins import Lives
+from cpnd.protocol.twins import Incarnations
 from cpnd.routing.base import Link
 
 FIRST_RETRY_S = 0.25  # it doubles
@@ -33,7 +33,7 @@ class Neighbour:
         self.plan, self.channel, self.monitor, self.link = plan, channel, monitor, monitor.link
         self.remote: Address | None = None  # from the file; the engine may have seen it move
         self.local: Address | None = None
-        self.lives = Lives()
+        self.incarnations = Incarnations()
         self.features = Feature.NONE
         self.tries = 0
         self.is_retired = False
@@ -243,7 +243,9 @@ class Neighbours:
         assert session
         if neighbour.is_retired:
             return
-        restarted, twins = neighbour.lives.add(session.peer_life, endpoint_text(remote))
+        restarted, twins = neighbour.incarnations.add(
+            session.peer_incarnation, endpoint_text(remote)
+        )
         if twins:
             self._on_shared_key(neighbour, neighbour.plan.peer_name, twins)
             neighbour.monitor.send(SharedKey(twins))
@@ -261,6 +263,6 @@ class Neighbours:
 
     def _on_shared_key(self, neighbour: Neighbour, name: str, hosts: list[str]) -> None:
         now = self._context.timers.now
-        if not neighbour.lives.shared_key(now):
+        if not neighbour.incarnations.shared_key(now):
             self._context.listener("shared_key", {"owner": name, "hosts": sorted(hosts)})
-        neighbour.lives.note_shared_key(name, hosts, now)
+        neighbour.incarnations.note_shared_key(name, hosts, now)

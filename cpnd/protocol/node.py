@@ -17,8 +17,8 @@ from cpnd.protocol.ciphers import SUITES, Suite
 from cpnd.protocol.context import Context, Listener
 from cpnd.protocol.endtoend import icmp
 from cpnd.protocol.endtoend.gateways import Gateways
-from cpnd.protocol.endtoend.notes import Notes
 from cpnd.protocol.endtoend.peers import Peers
+from cpnd.protocol.endtoend.signalling import Signalling
 from cpnd.protocol.endtoend.tracing import TraceCallback, Tracer
 from cpnd.protocol.extensions import E, Extensions
 from cpnd.protocol.messages import decoder_for
@@ -82,8 +82,8 @@ class Node:
             context, self._keyring, self._neighbours, lambda: self.algorithm.on_reload()
         )
         self._peers = Peers(context, self._keyring, lambda: self.algorithm)
-        self.notes = Notes(context, self._peers)
-        self._gateways = Gateways(context, self.notes, lambda: self.algorithm)
+        self.signalling = Signalling(context, self._peers)
+        self._gateways = Gateways(context, self.signalling, lambda: self.algorithm)
         self.access = Enforcer(engine)
         self._tracer = Tracer(context, self._neighbours, self._peers, lambda: self.algorithm)
         self._router = NodeRouter(context, self._neighbours, self._peers, queue_probe)
@@ -101,7 +101,7 @@ class Node:
             events.Stranded: lambda event: self.algorithm.on_stranded(event.packet),
             events.Unroutable: self._on_unroutable,
             events.Refused: self._on_refused,
-            events.Note: self.notes.on_note,
+            events.Signal: self.signalling.on_signal,
         }
         self._configure(network)
         self._start_algorithm()

@@ -25,15 +25,15 @@ RESTING_EXTENSION_S = 780.0  # added to those times on a link that carries no da
 CROSSING_S = 2.0  # handshakes this close, from opposite ends, count as simultaneous
 MAX_UNFINISHED = 8  # for each channel and role
 MAX_SESSIONS = 3  # for each channel, with the one in use
-REMEMBERED_LIVES = 32
+REMEMBERED_INCARNATIONS = 32
 PEER_HANDSHAKES = (10.0, 10.0)  # a second, and at once
 ALL_HANDSHAKES = (1000.0, 1000.0)
 
-_INITIATION = struct.Struct("!IHBQI")  # type and index, sender, link number, life, attempt
+_INITIATION = struct.Struct("!IHBQI")  # type and index, sender, link, incarnation, attempt
 _RESPONSE = struct.Struct("!II")  # type and index, the initiator's index
 _LABELS = {Layer.LINK: b"cpnd link 1", Layer.END_TO_END: b"cpnd end-to-end 1"}
 _MAC_BYTES = 16
-_LIFE_BYTES = 8
+_INCARNATION_BYTES = 8
 _FEATURE_BYTES = 4
 
 
@@ -42,24 +42,26 @@ class Session:
     index: int
     made_at: float
     initiated: bool
-    peer_life: int
+    peer_incarnation: int
     peer_features: Feature
 
 
 class Channel:
     """The sessions with one peer at one layer.
 
-    `life` is random, and tells the peer when this end has lost its state.
+    `incarnation` is random, and tells the peer when this end has lost its state.
     """
 
-    def __init__(self, layer: Layer, peer: int, life: int) -> None:
-        self.layer, self.peer, self.life = layer, peer, life
+    def __init__(self, layer: Layer, peer: int, incarnation: int) -> None:
+        self.layer, self.peer, self.incarnation = layer, peer, incarnation
         self.current: Session | None = None
         self.others: list[Session] = []  # they still receive
         self.unconfirmed: dict[int, Session] = {}
         self.pending: dict[int, Initiator] = {}
         self.attempts = self.established = self.rejected = 0
-        self.seen: LruTable[int, int] = LruTable(REMEMBERED_LIVES)  # the last attempt of each
+        self.seen: LruTable[int, int] = LruTable(
+            REMEMBERED_INCARNATIONS
+        )  # the last attempt of each
         self.budget = TokenBucket(*PEER_HANDSHAKES)
 
 
@@ -104,8 +106,8 @@ class Keyring:
 
     def open(self, layer: Layer, peer: int) -> Channel:
         if (layer, peer) not in self.channels:
-            life = int.from_bytes(self._entropy(_LIFE_BYTES))
-            self.channels[layer, peer] = Channel(layer, peer, life)
+            incarnation = int.from_bytes(self._entropy(_INCARNATION_BYTES))
+            self.channels[layer, peer] = Channel(layer, peer, incarnation)
         return self.channels[layer, peer]
 
     def close(self, channel: Channel) -> None:
@@ -125,7 +127,7 @@ class Keyring:
         channel.attempts += 1
         first_word, number = wire.INITIATION << 24 | index, channel.peer >> 16
         header = _INITIATION.pack(
-            first_word, self._context.id, number, channel.life, channel.attempts
+            first_word, self._context.id, number, channel.incarnation, channel.attempts
         )
         prologue = _LABELS[channel.layer] + header
         payload = self.features.to_bytes(_FEATURE_BYTES)
@@ -158,7 +160,7 @@ class Keyring:
         return make_hop(node, number) if self._has_mac(Layer.LINK, node, message) else 0
 
     def _answer(self, layer: Layer, message: bytes) -> Outcome | None:
-        first_word, node, number, life, attempt = _INITIATION.unpack_from(message)
+        first_word, node, number, incarnation, attempt = _INITIATION.unpack_from(message)
         peer = make_hop(node, number) if layer == Layer.LINK else node
         channel = self.channels.get((layer, peer))
         if channel is None and layer == Layer.LINK:
@@ -168,7 +170,7 @@ class Keyring:
                 channel.rejected += 1
             raise HandshakeError
         channel = channel or self.open(layer, peer)
-        if attempt <= channel.seen.get(life, 0):
+        if attempt <= channel.seen.get(incarnation, 0):
             return self._refuse("handshake_replay")
         now = self._timers.now
         if not (channel.budget.take(now) and self._budget.take(now)):
@@ -178,15 +180,15 @@ class Keyring:
         responder = Responder(self._suite, prologue, self._static, body)
         if responder.remote_static != self.public_keys[node]:
             raise HandshakeError
-        channel.seen[life] = attempt
-        payload = channel.life.to_bytes(_LIFE_BYTES)
+        channel.seen[incarnation] = attempt
+        payload = channel.incarnation.to_bytes(_INCARNATION_BYTES)
         if responder.payload:
             payload += self.features.to_bytes(_FEATURE_BYTES)
         keys, body = responder.finish(self._ephemeral(), payload)
         index, remote_index = self._free_index(), first_word & wire.MAX_INDEX
         self._install(channel, index, remote_index, keys)
         channel.unconfirmed[index] = Session(
-            index, now, False, life, _features_in(responder.payload)
+            index, now, False, incarnation, _features_in(responder.payload)
         )
         if len(channel.unconfirmed) > MAX_UNFINISHED:
             self._forget(channel.unconfirmed.pop(next(iter(channel.unconfirmed))).index)
@@ -207,8 +209,11 @@ class Keyring:
             self._forget(unanswered)
         channel.pending.clear()
         self._install(channel, index, first_word & wire.MAX_INDEX, keys)
-        life, features = int.from_bytes(payload[:_LIFE_BYTES]), _features_in(payload[_LIFE_BYTES:])
-        self._adopt(channel, Session(index, self._timers.now, True, life, features))
+        incarnation, features = (
+            int.from_bytes(payload[:_INCARNATION_BYTES]),
+            _features_in(payload[_INCARNATION_BYTES:]),
+        )
+        self._adopt(channel, Session(index, self._timers.now, True, incarnation, features))
         return Outcome(channel, None)
 
     def confirm(self, index: int) -> Channel | None:
@@ -223,7 +228,7 @@ class Keyring:
         current = channel.current
         crossed = (
             current is not None
-            and current.peer_life == session.peer_life
+            and current.peer_incarnation == session.peer_incarnation
             and current.initiated != session.initiated
             and abs(current.made_at - session.made_at) < CROSSING_S
         )

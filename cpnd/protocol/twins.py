@@ -1,30 +1,32 @@
-"""Notices two hosts that run with one key: a life that another replaced comes back."""
+"""Notices two hosts that run with one key: a replaced incarnation comes back."""
 
 import math
 
 from cpnd.routing.tables import LruTable
 
-REMEMBERED_LIVES = 8
+REMEMBERED_INCARNATIONS = 8
 REPORT_FOR_S = 120.0  # two idle twins displace each other once in a keepalive or two
 
 
-class Lives:
+class Incarnations:
     """Those of the peer on one link."""
 
     def __init__(self) -> None:
-        self._hosts: LruTable[int, str] = LruTable(REMEMBERED_LIVES)  # the latest is last
+        self._hosts: LruTable[int, str] = LruTable(REMEMBERED_INCARNATIONS)  # the latest is last
         self.restarts = self.returns = 0
         self._sign: tuple[str, list[str]] | None = None
         self._sign_at = -math.inf
 
-    def add(self, life: int, host: str) -> tuple[bool, list[str]]:
-        """Whether this is another life than the last and, if it has returned, where both are."""
-        last = next(reversed(self._hosts), life)
-        hosts = [self._hosts[last], host] if life != last and life in self._hosts else []
-        self._hosts[life] = host
-        self.restarts += life != last
+    def add(self, incarnation: int, host: str) -> tuple[bool, list[str]]:
+        """Whether it differs from the last and, if it has returned, where both hosts are."""
+        last = next(reversed(self._hosts), incarnation)
+        hosts = (
+            [self._hosts[last], host] if incarnation != last and incarnation in self._hosts else []
+        )
+        self._hosts[incarnation] = host
+        self.restarts += incarnation != last
         self.returns += bool(hosts)
-        return life != last, hosts
+        return incarnation != last, hosts
 
     def note_shared_key(self, name: str, hosts: list[str], now: float) -> None:
         self._sign, self._sign_at = (name, sorted(hosts)), now

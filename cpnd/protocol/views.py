@@ -18,7 +18,7 @@ def link_row(neighbour: Neighbour, engine: Engine, now: float) -> dict[str, Any]
     counts = engine.link_counts(link.hop)
     figures = quality_fields(link.quality)
     del figures["hops"]
-    key_owner, key_hosts = neighbour.lives.shared_key(now) or (None, None)
+    key_owner, key_hosts = neighbour.incarnations.shared_key(now) or (None, None)
     return {
         "peer": neighbour.plan.peer_name,
         "number": link.hop >> 16,
@@ -44,8 +44,8 @@ def link_row(neighbour: Neighbour, engine: Engine, now: float) -> dict[str, Any]
         "initiations_heard": len(channel.seen) and max(channel.seen.values()),
         "handshakes": channel.established,
         "rejected_handshakes": channel.rejected,
-        "peer_restarts": neighbour.lives.restarts,
-        "peer_returns": neighbour.lives.returns,
+        "peer_restarts": neighbour.incarnations.restarts,
+        "peer_returns": neighbour.incarnations.returns,
         "shared_key_of": key_owner,
         "shared_key_hosts": key_hosts,
         "data_bytes": counts.data_bytes,

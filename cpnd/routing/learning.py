@@ -16,7 +16,7 @@ MAX_SURPRISE = 4.0
 LOSS_BETA = 0.5
 
 
-class Letter(NamedTuple):
+class MailboxEntry(NamedTuple):
     """The latest news of the way to a destination through one link."""
 
     quality: Quality
@@ -28,7 +28,7 @@ class _Memory:
     __slots__ = ("mailbox", "network", "neurons")
 
     def __init__(self) -> None:
-        self.mailbox: LruTable[int, Letter] = LruTable(MAX_NEURONS)
+        self.mailbox: LruTable[int, MailboxEntry] = LruTable(MAX_NEURONS)
         self.neurons: dict[int, int] = {}  # by hop
         self.network: RandomNeuralNetwork
 
@@ -82,7 +82,7 @@ class Learner:
             reward = LOSS_BETA / (quality.loss + LEAST_LOSS)  # equation 11
         else:
             reward = 1 / rules.goal(quality)
-        memory.mailbox[hop] = Letter(quality, reward, self._router.now)
+        memory.mailbox[hop] = MailboxEntry(quality, reward, self._router.now)
         threshold = memory.network.threshold
         if (neuron := memory.neurons.get(hop)) is not None:
             step = _relative_step(reward, threshold) if relative else reward
@@ -90,8 +90,8 @@ class Learner:
         elif len(memory.neurons) < MAX_NEURONS or reward >= threshold:
             self._rebuild(memory, destination)
 
-    def mailbox(self, class_id: int, destination: int) -> Mapping[int, Letter]:
-        """The letters by hop, oldest first."""
+    def mailbox(self, class_id: int, destination: int) -> Mapping[int, MailboxEntry]:
+        """The entries by hop, oldest first."""
         memory = self._memories.get((self._known(class_id), destination))
         return memory.mailbox if memory else {}
 
@@ -106,14 +106,14 @@ class Learner:
         mailbox = memory.mailbox
 
         def claim(link: Link) -> tuple[bool, float, bool]:
-            letter = mailbox.get(link.hop)
-            return link.peer == destination, letter.reward if letter else 0.0, link.up
+            entry = mailbox.get(link.hop)
+            return link.peer == destination, entry.reward if entry else 0.0, link.up
 
         links = sorted(self._router.links.values(), key=claim, reverse=True)[:MAX_NEURONS]
         memory.neurons = {hop: i for i, hop in enumerate(sorted(link.hop for link in links))}
         memory.network = network = RandomNeuralNetwork(len(links), self._threshold_memory)
         # From worst to best, so that each is a reward and the best counts most.
-        for reward, hop in sorted((letter.reward, hop) for hop, letter in mailbox.items()):
+        for reward, hop in sorted((entry.reward, hop) for hop, entry in mailbox.items()):
             if hop in memory.neurons:
                 network.learn(memory.neurons[hop], reward, RELATIVE_STEP)
 
@@ -123,7 +123,7 @@ class Learner:
             return None
         selection = Selection(self._router, arguments)
         keys = [key for key in reversed(self._memories) if selection.has(*key)]
-        describe = self._letters if topic == "mailboxes" else self._network
+        describe = self._entries if topic == "mailboxes" else self._network
         rows = [
             {
                 "destination": node_name(self._router, destination),
@@ -135,13 +135,13 @@ class Learner:
         ]
         return {topic: rows, "not_shown": max(0, len(keys) - MAX_NETWORKS_SHOWN)}
 
-    def _letters(self, memory: _Memory) -> Iterator[dict[str, Any]]:
-        for hop, letter in reversed(memory.mailbox.items()):
+    def _entries(self, memory: _Memory) -> Iterator[dict[str, Any]]:
+        for hop, entry in reversed(memory.mailbox.items()):
             yield {
                 "via": hop_name(self._router, hop),
-                **quality_fields(letter.quality),
-                "reward": letter.reward,
-                "age_s": round(self._router.now - letter.at, 3),
+                **quality_fields(entry.quality),
+                "reward": entry.reward,
+                "age_s": round(self._router.now - entry.at, 3),
             }
 
     def _network(self, memory: _Memory) -> Iterator[dict[str, Any]]:

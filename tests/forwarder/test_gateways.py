@@ -1,4 +1,4 @@
-"""Groups of gateways and notes."""
+"""Groups of gateways and signalling."""
 
 from contextlib import closing
 from ipaddress import ip_address
@@ -7,7 +7,7 @@ from random import Random
 import pytest
 
 from cpnd.engine import wire
-from cpnd.engine.events import Note, Unroutable
+from cpnd.engine.events import Signal, Unroutable
 from cpnd.engine.interface import FIRST_GROUP
 from cpnd.engine.ip.header import parse
 from cpnd.engine.ip.owners import OTHER_PIN_S, PIN_SETS, PIN_WAYS
@@ -109,9 +109,9 @@ def test_a_full_set_forgets_its_longest_unused_flow(bench):
     assert [gateway_of(bench, each) for each in flows[:2]] == [LEFT, RIGHT]
 
 
-def test_a_note_goes_to_the_node_and_only_once(bench):
-    body = bytes([wire.NOTE]) + b"hello"
+def test_a_signal_goes_to_the_node_and_only_once(bench):
+    body = bytes([wire.SIGNAL]) + b"hello"
     payload = bench.others.payload(FAR, body)
     output = bench.call("open", FAR, payload)[1]
-    assert (output.events[-1], output.packets) == (Note(FAR, body), [])
+    assert (output.events[-1], output.packets) == (Signal(FAR, body), [])
     assert bench.call("open", FAR, payload)[1].drops == {"duplicate": 1}

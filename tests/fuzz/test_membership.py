@@ -1,4 +1,4 @@
-"""The parsers of membership: tokens, letters, messages, versions, the state folder and edits."""
+"""The parsers of membership: tokens, datagrams, messages, versions, the state folder and edits."""
 
 import contextlib
 import zlib
@@ -11,7 +11,6 @@ from cpnd.keys import public_key
 from cpnd.membership.daemon.ledger import Invitation, Ledger, Moment
 from cpnd.membership.protocol import messages
 from cpnd.membership.protocol.joiner import Joiner
-from cpnd.membership.protocol.letters import Correspondent, Letters
 from cpnd.membership.protocol.messages import (
     Have,
     Join,
@@ -22,6 +21,7 @@ from cpnd.membership.protocol.messages import (
     Want,
     Welcome,
 )
+from cpnd.membership.protocol.out_of_band import Correspondent, OutOfBand
 from cpnd.membership.protocol.tokens import Token, parse_token
 from cpnd.membership.protocol.versions import BLOCK_BYTES, CONTENT_BYTES, Version, sign
 from cpnd.membership.state import State, read_copy
@@ -35,7 +35,7 @@ TOKEN = Token(public_key(HOST_KEY), SECRET, "london.example.org:7470")
 ADDRESS = ("192.0.2.1", 7470)
 PADDING = f"# {Random(0).randbytes(2000).hex()}\n"  # so that a version has several blocks
 
-decode = decoder_for(*{*messages.ON_LINKS, *messages.IN_LETTERS})
+decode = decoder_for(*{*messages.ON_LINKS, *messages.OUT_OF_BAND})
 
 
 def samples(version):
@@ -71,25 +71,31 @@ def test_a_token_is_read_whole_or_refused_without_being_quoted(seeded_runs):
                 assert text[60:70] not in str(error)
 
 
-def test_an_altered_or_repeated_letter_is_not_read(seeded_runs):
+def test_an_altered_or_repeated_datagram_is_not_read(seeded_runs):
     for random in seeded_runs(1):
-        host, joiner = Letters(HOST_KEY, random.randbytes), Letters(JOINER_KEY, random.randbytes)
+        host, joiner = (
+            OutOfBand(HOST_KEY, random.randbytes),
+            OutOfBand(JOINER_KEY, random.randbytes),
+        )
         for each in host, joiner:
             each.accept([SECRET])
-        letter = joiner.write(Correspondent(TOKEN.host_key, SECRET, ADDRESS, ADDRESS), Join(), 0)
-        for altered in {mutate(random, letter) for _ in range(2000)} - {letter}:
+        datagram = joiner.write(Correspondent(TOKEN.host_key, SECRET, ADDRESS, ADDRESS), Join(), 0)
+        for altered in {mutate(random, datagram) for _ in range(2000)} - {datagram}:
             assert host.read(altered, ADDRESS, ADDRESS, 0) is None
-        assert host.read(letter, ADDRESS, ADDRESS, 0)[0].key == public_key(JOINER_KEY)
-        assert host.read(letter, ADDRESS, ADDRESS, 0) is None
+        assert host.read(datagram, ADDRESS, ADDRESS, 0)[0].key == public_key(JOINER_KEY)
+        assert host.read(datagram, ADDRESS, ADDRESS, 0) is None
 
 
 def test_a_joiner_takes_only_what_was_signed(seeded_runs):
     version = sign(ADMIN_KEY, 2, PADDING)
     to = Correspondent(public_key(JOINER_KEY), SECRET, ADDRESS, ADDRESS)
     for random in seeded_runs(1):
-        host, letters = Letters(HOST_KEY, random.randbytes), Letters(JOINER_KEY, random.randbytes)
+        host, out_of_band = (
+            OutOfBand(HOST_KEY, random.randbytes),
+            OutOfBand(JOINER_KEY, random.randbytes),
+        )
         host.accept([SECRET])
-        joiner = Joiner(TOKEN, letters, [ADDRESS], lambda *_: None, 0, Join())
+        joiner = Joiner(TOKEN, out_of_band, [ADDRESS], lambda *_: None, 0, Join())
         noise = [damaged(random, random.choice(samples(version))) for _ in range(400)]
         sound = [Welcome(NETWORK_KEY, version.head.pack()), *samples(version)]
         for i, message in enumerate(filter(None, noise + sound)):
@@ -111,8 +117,8 @@ def test_no_message_from_a_member_does_harm(seeded_runs):
                     liar.port.public_keys[link.peer],
                     liar.port.listed_addresses(link.hop),
                 )
-                by_letter = addresses and random.random() < 0.3
-                peer = Correspondent(key, NETWORK_KEY, *addresses) if by_letter else link.hop
+                has_no_link = addresses and random.random() < 0.3
+                peer = Correspondent(key, NETWORK_KEY, *addresses) if has_no_link else link.hop
                 liar.send(peer, message)
             simulation.run(0.01)
         assert set(simulation.stored.values()) <= {first, newer}

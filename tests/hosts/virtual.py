@@ -31,7 +31,7 @@ class Machine(Host):
     def plug_in(self):
         if not self.node._extensions.all:
             sought = lambda peer: self.node.link_plans.plan_direct(peer)  # noqa: E731
-            self.direct = self.node.attach(DirectLinks, self.node.notes, self, sought)
+            self.direct = self.node.attach(DirectLinks, self.node.signalling, self, sought)
         for plan in self.node.link_plans.listed:
             self.node.set_link_addresses(plan.hop, plan.remote, ("", DEFAULT_PORT), self.world.now)
         self.settle()

@@ -3,8 +3,8 @@
 from random import Random
 
 from cpnd.config.dump import dump_network
-from cpnd.membership.protocol.letters import Letters
 from cpnd.membership.protocol.member import Member
+from cpnd.membership.protocol.out_of_band import OutOfBand
 from cpnd.membership.protocol.versions import network_key_of, sign
 from cpnd.protocol.ciphers import SIMULATED
 from cpnlab.sim import Simulation
@@ -46,9 +46,9 @@ class Members(Simulation):
         self.stored[name] = version
         host.start(self.files[version.head], key, SIMULATED, random, False)
         self.nodes[name] = host.node
-        letters = Letters(key, random.randbytes, SIMULATED)
+        out_of_band = OutOfBand(key, random.randbytes, SIMULATED)
         self.members[name] = host.node.attach(
-            Member, letters, NETWORK_KEY, version, lambda new: self._store(name, new)
+            Member, out_of_band, NETWORK_KEY, version, lambda new: self._store(name, new)
         )
 
     def _store(self, name, version):

@@ -76,7 +76,7 @@ def test_an_idle_network_sends_nothing_about_versions(monkeypatch):
     simulation.run(5)
     for member in simulation.members.values():
         monkeypatch.setattr(member.port, "send", lambda *message: sent.append(message))
-        monkeypatch.setattr(member.letters, "write", lambda *message: sent.append(message))
+        monkeypatch.setattr(member.out_of_band, "write", lambda *message: sent.append(message))
     simulation.run(100)
     assert not sent and simulation.all_run(2)()
 

@@ -49,10 +49,10 @@ def test_two_hosts_with_one_key_are_named_at_their_neighbour_and_at_themselves()
     simulation = Simulation(network(DIAMOND[:1]))
     simulation.run(3)
     neighbour = simulation.nodes["b"]._neighbours.by_hop[1]
-    first_life = neighbour.channel.life
-    for life in first_life + 1, first_life:
+    first_incarnation = neighbour.channel.incarnation
+    for incarnation in first_incarnation + 1, first_incarnation:
         assert link_row(simulation, "a", "b")["shared_key_of"] is None
-        neighbour.channel.life = life
+        neighbour.channel.incarnation = incarnation
         simulation.nodes["b"]._neighbours.renew_sessions()
         simulation.run(3)
     for near, far in "ab", "ba":

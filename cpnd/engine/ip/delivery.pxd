@@ -8,7 +8,7 @@ from cpnd.engine.ip.header cimport Header
 from cpnd.engine.ip.owners cimport Owners
 from cpnd.native.buffer cimport Buffer, buffer_of
 
-cdef int64_t NOTE
+cdef int64_t SIGNAL
 
 
 @cython.final

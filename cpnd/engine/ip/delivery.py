@@ -2,11 +2,11 @@
 
 from cpnd.engine.context import Context
 from cpnd.engine.devices import Devices
-from cpnd.engine.events import Note
+from cpnd.engine.events import Signal
 from cpnd.engine.ip.gate import INWARD, Gate
 from cpnd.engine.ip.header import Header
 from cpnd.engine.ip.owners import Owners
-from cpnd.engine.wire import NOTE
+from cpnd.engine.wire import SIGNAL
 from cpnd.native.buffer import Buffer, buffer_of
 
 
@@ -19,8 +19,8 @@ class Delivery:
     def deliver(self, source: int, packet: Buffer) -> None:
         context, owners, header = self._context, self._owners, self._header
         if not header.parse(packet):
-            if packet.u8(0) == NOTE:
-                context.output.report(Note(source, packet.to_bytes()))
+            if packet.u8(0) == SIGNAL:
+                context.output.report(Signal(source, packet.to_bytes()))
             else:
                 context.drop("malformed_packet")
             return

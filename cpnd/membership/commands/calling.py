@@ -17,8 +17,8 @@ from cpnd.host import dns
 from cpnd.host.forwarder.sockets import set_mark
 from cpnd.host.marks import standing_mark
 from cpnd.membership.protocol.joiner import Joiner
-from cpnd.membership.protocol.letters import Letters
 from cpnd.membership.protocol.messages import Join
+from cpnd.membership.protocol.out_of_band import OutOfBand
 from cpnd.membership.protocol.tokens import Token
 from cpnd.membership.state import Stored
 
@@ -44,9 +44,9 @@ class _Call:
         self._key = key
 
     async def run(self, timeout_s: float, request: Join) -> Stored:
-        letters = Letters(self._key, os.urandom)
+        out_of_band = OutOfBand(self._key, os.urandom)
         self._joiner = Joiner(
-            self._token, letters, self._addresses, self._send, time.monotonic(), request
+            self._token, out_of_band, self._addresses, self._send, time.monotonic(), request
         )
         helpers = [asyncio.create_task(each) for each in (self._find_endpoint(), self._fall_back())]
         try:

@@ -21,8 +21,8 @@ from cpnd.membership.daemon.edits import find_node, refuse_taken_name
 from cpnd.membership.daemon.follower import Membership
 from cpnd.membership.daemon.intake import Intake
 from cpnd.membership.daemon.ledger import MAX_OPEN, Invitation, Moment
-from cpnd.membership.protocol.letters import Correspondent
 from cpnd.membership.protocol.messages import Have, Join, Refusal, Welcome
+from cpnd.membership.protocol.out_of_band import Correspondent
 from cpnd.membership.protocol.tokens import SECRET_BYTES, Token, parse_token
 from cpnd.routing.base import Message
 
@@ -47,7 +47,7 @@ class Admission:
     def _listen(self) -> None:
         secrets = (each.secret for each in self._ledger.invitations)
         with self._membership.entered() as member:
-            member.letters.accept([member.network_key, *secrets])
+            member.out_of_band.accept([member.network_key, *secrets])
 
     # Tokens
 

@@ -20,9 +20,9 @@ from cpnd.membership.daemon.ledger import Ledger
 from cpnd.membership.daemon.lifeline import Lifeline
 from cpnd.membership.daemon.presence import Presence
 from cpnd.membership.daemon.storage import Storage
-from cpnd.membership.protocol.letters import Correspondent, Letters
 from cpnd.membership.protocol.member import Member
 from cpnd.membership.protocol.messages import Join
+from cpnd.membership.protocol.out_of_band import Correspondent, OutOfBand
 from cpnd.membership.protocol.versions import NO_VERSION, Version
 from cpnd.membership.state import Copy, State, lacks_keys, leaves_out, read_copy, text_of
 
@@ -152,7 +152,7 @@ class Membership:
             node.set_time(now)
             self._member = node.attach(
                 Member,
-                Letters(self.key, os.urandom),
+                OutOfBand(self.key, os.urandom),
                 self.network_key,
                 self.held,
                 self._on_version,

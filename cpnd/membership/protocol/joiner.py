@@ -4,7 +4,6 @@ from collections.abc import Callable, Sequence
 
 from cpnd.engine.interface import Address
 from cpnd.membership.protocol.fetching import Fetcher
-from cpnd.membership.protocol.letters import Correspondent, Letters
 from cpnd.membership.protocol.messages import (
     MAX_PIECE_BLOCKS,
     Have,
@@ -14,6 +13,7 @@ from cpnd.membership.protocol.messages import (
     Want,
     Welcome,
 )
+from cpnd.membership.protocol.out_of_band import Correspondent, OutOfBand
 from cpnd.membership.protocol.tokens import Token
 from cpnd.membership.protocol.versions import NO_HEAD, Head, Version
 from cpnd.protocol.timers import Timers
@@ -29,13 +29,13 @@ class Joiner:
     def __init__(
         self,
         token: Token,
-        letters: Letters,
+        out_of_band: OutOfBand,
         addresses: Sequence[Address],
         send: Callable[[bytes, Address], object],
         now: float,
         request: Join,
     ) -> None:
-        self._token, self._letters, self._output = token, letters, send
+        self._token, self._out_of_band, self._output = token, out_of_band, send
         self._addresses = list(addresses)
         self.timers, self.heard_at = Timers(now), now
         self.network_key = b""
@@ -44,7 +44,7 @@ class Joiner:
         self._last_want: Want | None = None
         self._fetcher: Fetcher[Address] = Fetcher(NO_HEAD, self._want, self.timers.after, self._end)
         self._request, self._repeat_s = request, FIRST_REPEAT_S
-        letters.accept([token.secret])
+        out_of_band.accept([token.secret])
         self._ask()
 
     def add_address(self, address: Address) -> None:
@@ -60,22 +60,22 @@ class Joiner:
     def _want(self, address: Address, want: Want) -> None:
         """A path may lose large datagrams, so small ones follow large ones that never came."""
         last = self._last_want
-        is_large = not (last and last.per_letter > 1 and last.blocks[0] == want.blocks[0])
+        is_large = not (last and last.per_datagram > 1 and last.blocks[0] == want.blocks[0])
         self._last_want = Want(want.root, want.blocks, MAX_PIECE_BLOCKS if is_large else 1)
         self._send(address, self._last_want)
 
     def _send(self, address: Address, message: Message) -> None:
         host = Correspondent(self._token.host_key, self._token.secret, address, ("", 0))
-        if letter := self._letters.write(host, message, self.timers.now):
-            self._output(letter, address)
+        if datagram := self._out_of_band.write(host, message, self.timers.now):
+            self._output(datagram, address)
 
     def on_datagram(self, datagram: bytes, remote: Address, now: float) -> None:
         self.timers.now = now
-        letter = self._letters.read(datagram, remote, ("", 0), now)
-        if letter is None or letter[0].key != self._token.host_key:
+        opened = self._out_of_band.read(datagram, remote, ("", 0), now)
+        if opened is None or opened[0].key != self._token.host_key:
             return
         self.heard_at, self._repeat_s = now, MAX_REPEAT_S
-        match message := letter[1]:
+        match message := opened[1]:
             case Refusal():
                 self.refusal = message.cause
             case Welcome():

@@ -6,8 +6,8 @@ from typing import Any
 from cpnd.engine.events import Handshake
 from cpnd.membership.protocol import messages
 from cpnd.membership.protocol.fetching import Fetcher
-from cpnd.membership.protocol.letters import PREFIX, Correspondent, Letters
 from cpnd.membership.protocol.messages import Have, Join, Piece, Present, RollCall, Want
+from cpnd.membership.protocol.out_of_band import PREFIX, Correspondent, OutOfBand
 from cpnd.membership.protocol.rollcall import Roll
 from cpnd.membership.protocol.versions import NO_HEAD, NO_VERSION, Head, Version
 from cpnd.protocol.extensions import Extension, Port
@@ -22,10 +22,10 @@ MAX_KNOCKS = 16  # at each repeat
 MAX_CORRESPONDENTS = 8  # whose offers are kept
 MAX_PROMISED = 8
 MAX_KNOWN_RIVALS = 256
-OFFER_LIFE_S = 3 * MAX_REPEAT_S  # of an offer by letter, since it was last heard from
+OFFER_LIFE_S = 3 * MAX_REPEAT_S  # of an offer out of band, since it was last heard from
 
 Peer = int | Correspondent
-"""A link's hop, or a host that wrote a letter."""
+"""A link's hop, or a host out of band."""
 
 
 class Member(Extension):
@@ -37,14 +37,14 @@ class Member(Extension):
     def __init__(
         self,
         port: Port,
-        letters: Letters,
+        out_of_band: OutOfBand,
         network_key: bytes,
         version: Version,
         on_version: Callable[[Version], object],
         on_join: Callable[[Correspondent, Join], object] = lambda joiner, request: None,
     ) -> None:
         super().__init__(port)
-        self.letters, self.network_key, self.version = letters, network_key, version
+        self.out_of_band, self.network_key, self.version = out_of_band, network_key, version
         self.running = version.head.number
         self.loaded = self.running  # the driver sets this before it reloads the node
         self._on_version, self._on_join = on_version, on_join
@@ -62,7 +62,7 @@ class Member(Extension):
         self._heard_at: dict[Correspondent, float] = {}
         self._timer: Timer | None = None
         self._repeat_s = FIRST_REPEAT_S
-        letters.accept([network_key])
+        out_of_band.accept([network_key])
         self._repeat_soon()
 
     def spread(self, version: Version) -> None:
@@ -170,8 +170,8 @@ class Member(Extension):
         if isinstance(peer, int):
             if link := self.port.links.get(peer):
                 self.port.send(link, message)
-        elif letter := self.letters.write(peer, message, self.port.now):
-            self.port.engine.send_datagram(letter, peer.remote, peer.local)
+        elif datagram := self.out_of_band.write(peer, message, self.port.now):
+            self.port.engine.send_datagram(datagram, peer.remote, peer.local)
 
     # Hearing
 
@@ -200,13 +200,13 @@ class Member(Extension):
     def on_datagram(self, event: Handshake) -> bool:
         if not event.datagram.startswith(PREFIX):
             return False
-        if letter := self.letters.read(*event, self.port.now):
-            self._on_letter(*letter)
+        if opened := self.out_of_band.read(*event, self.port.now):
+            self._on_out_of_band(*opened)
         else:
             self.port.drop("letter_refused")
         return True
 
-    def _on_letter(self, sender: Correspondent, message: Any) -> None:
+    def _on_out_of_band(self, sender: Correspondent, message: Any) -> None:
         """A host that is not in our file is answered only if it has a token or a newer version."""
         is_member = sender.key in self.port.public_keys.values()
         match message:
@@ -215,7 +215,7 @@ class Member(Extension):
                 if is_member and head < self.version.head:
                     self.send(sender, Have(self.version.head.pack()))
             case Want() if is_member:
-                self._serve(sender, message, message.per_letter)
+                self._serve(sender, message, message.per_datagram)
             case Piece():
                 self.fetcher.on_piece(sender, message)
             case Join() if sender.secret != self.network_key:

@@ -31,7 +31,9 @@ class Have(Message, tag=16):
 class Want(Message, tag=17):
     root: _Root
     blocks: Annotated[list[U32], Meta(max_length=MAX_WANTED)]
-    per_letter: Annotated[int, Meta(ge=1, le=MAX_PIECE_BLOCKS)] = 1  # as many as the asker can read
+    per_datagram: Annotated[int, Meta(ge=1, le=MAX_PIECE_BLOCKS)] = (
+        1  # as many as the asker can read
+    )
 
 
 class Piece(Message, tag=18):
@@ -61,7 +63,7 @@ class Present(Message, tag=20):
 
 
 class Join(Message, tag=21):
-    """The letter around it shows the token and the joiner's key."""
+    """The Noise message around it shows the token and the joiner's key."""
 
     release: _Word = ""
     name: Annotated[str, Meta(max_length=128)] = ""  # if the token leaves that to the joiner
@@ -78,4 +80,4 @@ class Refusal(Message, tag=23):
 
 
 ON_LINKS = (Have, Want, Piece, RollCall, Present)
-IN_LETTERS = (Have, Want, Piece, Join, Welcome, Refusal)
+OUT_OF_BAND = (Have, Want, Piece, Join, Welcome, Refusal)

@@ -16,7 +16,7 @@ from cryptography.hazmat.primitives.asymmetric.ed25519 import Ed25519PrivateKey,
 from cpnd.files.text import MAX_FILE_BYTES
 
 HASH_BYTES = 24
-BLOCK_BYTES = 352  # one fits a letter, and three the smallest common MTU
+BLOCK_BYTES = 352  # one fits any datagram out of band, and three the smallest common MTU
 CONTENT_BYTES = BLOCK_BYTES - HASH_BYTES
 MAX_BLOCKS = MAX_FILE_BYTES // CONTENT_BYTES
 MARK_BYTES = 4

@@ -18,7 +18,7 @@ from cpnd.protocol.direct.messages import (
     pack_address,
 )
 from cpnd.protocol.direct.mirror import Mirror
-from cpnd.protocol.endtoend.notes import Notes
+from cpnd.protocol.endtoend.signalling import Signalling
 from cpnd.protocol.extensions import Port
 from cpnd.protocol.plan import LinkPlan
 
@@ -52,13 +52,18 @@ class Attempt:
     def __init__(
         self,
         port: Port,
-        notes: Notes,
+        signalling: Signalling,
         underlay: Underlay,
         mirror: Mirror,
         plan: LinkPlan,
         on_failure: Callable[[str], None],
     ) -> None:
-        self._port, self._notes, self._underlay, self._mirror = port, notes, underlay, mirror
+        self._port, self._signalling, self._underlay, self._mirror = (
+            port,
+            signalling,
+            underlay,
+            mirror,
+        )
         self._plan, self._on_failure = plan, on_failure
         self._socket = underlay.socket_of(plan.device)
         self._ours: Offer | None = None
@@ -109,14 +114,14 @@ class Attempt:
         ours, theirs = self._ours, self._theirs
         if ours is None or theirs is None:
             return
-        self._notes.send(self._plan.peer, ours)
+        self._signalling.send(self._plan.peer, ours)
         self._call(callable_addresses(theirs.local), self._port.id < self._plan.peer)
         self._underlay.open_nat(self._socket, callable_addresses(theirs.public), self._on_open)
 
     def _on_open(self) -> None:
         if self._ours and not self._is_over:
             self._ours.is_open = True
-            self._notes.send(self._plan.peer, self._ours)
+            self._signalling.send(self._plan.peer, self._ours)
 
     def _round(self) -> None:
         port, ours, theirs = self._port, self._ours, self._theirs
@@ -126,7 +131,7 @@ class Attempt:
             return
         self._timer = port.after(ROUND_S, self._round)
         if self._rounds < len(LOWER_CALLS):
-            self._notes.send(self._plan.peer, ours)
+            self._signalling.send(self._plan.peer, ours)
             if theirs and theirs.is_open and ours.is_open:
                 is_caller = LOWER_CALLS[self._rounds] == (port.id < self._plan.peer)
                 self._call(callable_addresses([*theirs.local, *theirs.public]), is_caller)

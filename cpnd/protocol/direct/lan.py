@@ -11,7 +11,7 @@ from typing import NamedTuple
 from cpnd.config import Network, split_endpoint
 from cpnd.engine.events import Handshake
 from cpnd.protocol.direct.messages import LanAddresses, LanQuery, is_callable
-from cpnd.protocol.endtoend.notes import Notes
+from cpnd.protocol.endtoend.signalling import Signalling
 from cpnd.protocol.extensions import Extension, Port
 from cpnd.protocol.messages import Feature
 from cpnd.protocol.plan import LinkPlan
@@ -42,17 +42,17 @@ def lan_hosts(hosts: Sequence[str]) -> list[str]:
 class LanLinks(Extension):
     feature = Feature.NONE
 
-    def __init__(self, port: Port, notes: Notes, place: Callable[[], Place]) -> None:
+    def __init__(self, port: Port, signalling: Signalling, place: Callable[[], Place]) -> None:
         super().__init__(port)
-        self._notes, self._place = notes, place
+        self._signalling, self._place = signalling, place
         self._plans: dict[int, LinkPlan] = {}  # by peer
         self._hosts: dict[int, Sequence[str]] = {}  # by peer
         self._answered: set[int] = set()  # peers, since their links were last up
         self._timer: Timer | None = None
         self._round_s = FIRST_ROUND_S
-        notes.listen(LanQuery, self._on_query)
-        notes.listen(LanAddresses, self._on_addresses)
-        notes.peers.session_listeners.append(self._on_session)
+        signalling.listen(LanQuery, self._on_query)
+        signalling.listen(LanAddresses, self._on_addresses)
+        signalling.peers.session_listeners.append(self._on_session)
 
     def configure(
         self, network: Network, plans: Sequence[LinkPlan], known: Mapping[str, Sequence[str]]
@@ -99,11 +99,11 @@ class LanLinks(Extension):
         for peer in down:
             if ends := port.listed_addresses(self._plans[peer].hop):
                 is_near = is_alone or ends[0][0] in place.seen_as
-                if is_near or self._hosts.get(peer) or self._notes.peers.has_session(peer):
+                if is_near or self._hosts.get(peer) or self._signalling.peers.has_session(peer):
                     tries.append((peer, is_near))
         for peer, is_near in port.random.sample(tries, min(len(tries), MAX_LINKS)):
-            if self._notes.peers.has_session(peer) and peer not in self._answered:
-                self._notes.send(peer, LanQuery())
+            if self._signalling.peers.has_session(peer) and peer not in self._answered:
+                self._signalling.send(peer, LanQuery())
             self._dial(peer, place, is_near)
 
     def _dial(self, peer: int, place: Place, may_broadcast: bool) -> None:
@@ -118,7 +118,7 @@ class LanLinks(Extension):
 
     def _on_query(self, peer: int, _: LanQuery) -> None:
         addresses = tuple(ip_address(host).packed for host in self._place().offered)
-        self._notes.send(peer, LanAddresses(addresses))
+        self._signalling.send(peer, LanAddresses(addresses))
 
     def _on_addresses(self, peer: int, message: LanAddresses) -> None:
         if self._is_down(peer) and peer not in self._answered:

@@ -8,7 +8,7 @@ from typing import Any
 from cpnd.protocol.direct.attempt import Attempt, Underlay
 from cpnd.protocol.direct.messages import AddressQuery, AddressSeen, Offer, Unwanted
 from cpnd.protocol.direct.mirror import Mirror
-from cpnd.protocol.endtoend.notes import Notes
+from cpnd.protocol.endtoend.signalling import Signalling
 from cpnd.protocol.extensions import Extension, Port
 from cpnd.protocol.messages import Feature
 from cpnd.protocol.plan import DirectPlan, LinkPlan
@@ -60,15 +60,19 @@ class DirectLinks(Extension):
     messages = (AddressQuery, AddressSeen, Unwanted)
 
     def __init__(
-        self, port: Port, notes: Notes, underlay: Underlay, plan_direct: Callable[[int], DirectPlan]
+        self,
+        port: Port,
+        signalling: Signalling,
+        underlay: Underlay,
+        plan_direct: Callable[[int], DirectPlan],
     ) -> None:
         super().__init__(port)
-        self._notes, self._underlay, self._plan_direct = notes, underlay, plan_direct
+        self._signalling, self._underlay, self._plan_direct = signalling, underlay, plan_direct
         self._mirror = Mirror(port)
         self._pairs: dict[int, _Pair] = {}  # at most one for each node in the file
         self._budget = TokenBucket(*ALL_ATTEMPTS)
-        notes.listen(Offer, self._on_offer)
-        notes.peers.session_listeners.append(self._attend)
+        signalling.listen(Offer, self._on_offer)
+        signalling.peers.session_listeners.append(self._attend)
 
     def on_link(self, link: Link) -> None:
         self._mirror.on_link(link)
@@ -149,13 +153,13 @@ class DirectLinks(Extension):
         links = [port.links[hop] for hop in pair.slots if hop in port.links]
         if sum(link.up for link in links) == len(pair.slots):
             self._review_in(pair, SETTLED_REVIEW_S)
-        elif links or is_wanted or self._notes.peers.has_session(pair.peer):
+        elif links or is_wanted or self._signalling.peers.has_session(pair.peer):
             self._review_in(pair, REVIEW_S)
 
     def _is_used(self, pair: _Pair) -> bool:
         """Whether traffic has passed since the last look, or the file's own link is up."""
         port = self.port
-        packets = self._notes.peers.packets_sent(pair.peer)
+        packets = self._signalling.peers.packets_sent(pair.peer)
         is_used, pair.packets = packets > pair.packets, packets
         for hop, slot in pair.slots.items():
             packets = port.engine.link_counts(hop).data_packets
@@ -189,7 +193,7 @@ class DirectLinks(Extension):
         elif slot.budget.take(now) and self._budget.take(now):
             self._drop(slot)
             port.count("direct_attempts")
-            parts = port, self._notes, self._underlay, self._mirror
+            parts = port, self._signalling, self._underlay, self._mirror
             slot.attempt = Attempt(*parts, slot.plan, lambda cause: self._fail(slot, cause))
         elif not slot.cause:
             slot.cause = "it waits its turn, after many tries"
@@ -227,7 +231,7 @@ class DirectLinks(Extension):
         """The peers in use that lack a link of their own, and why."""
         rows: list[dict[str, Any]] = []
         for pair in self._pairs.values():
-            if not pair.plan.beside and not self._notes.peers.has_session(pair.peer):
+            if not pair.plan.beside and not self._signalling.peers.has_session(pair.peer):
                 continue
             if cause := pair.plan.obstacle:
                 rows.append(_row(pair.plan.peer_name, None, cause, None))

@@ -46,7 +46,7 @@ class Unwanted(Message, tag=26):
 
 
 class Offer(Message, tag=3):
-    """A note that holds one end's whole state, so that any copy of it will do."""
+    """A signal that holds one end's whole state, so that any copy of it will do."""
 
     number: U8  # of the link
     attempt: U32
@@ -57,11 +57,11 @@ class Offer(Message, tag=3):
 
 
 class LanQuery(Message, tag=4):
-    """A note: the sender's link to the receiver's endpoint is down."""
+    """A signal: the sender's link to the receiver's endpoint is down."""
 
 
 class LanAddresses(Message, tag=5):
-    """A note: the sender's own addresses, or none if its endpoint is one of them."""
+    """A signal: the sender's own addresses, or none if its endpoint is one of them."""
 
     hosts: Annotated[tuple[WireHost, ...], Meta(max_length=MAX_LOCAL_ADDRESSES)]
 

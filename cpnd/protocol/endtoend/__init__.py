@@ -1,1 +1,1 @@
-"""What passes between the two ends of a route: sessions, notes, traces and ICMP."""
+"""What passes between the two ends of a route: sessions, signalling, traces and ICMP."""

@@ -14,7 +14,7 @@ from cpnd.engine.events import Unroutable
 from cpnd.engine.interface import MAX_WAITING_PACKETS, ClassRule
 from cpnd.engine.wire import signed32
 from cpnd.protocol.context import Context
-from cpnd.protocol.endtoend.notes import Echo, EchoReply, Notes
+from cpnd.protocol.endtoend.signalling import Echo, EchoReply, Signalling
 from cpnd.protocol.plan import Ownership
 from cpnd.protocol.timers import Timer
 from cpnd.routing.base import Algorithm
@@ -74,13 +74,15 @@ class _Watch:
 
 
 class Gateways:
-    def __init__(self, context: Context, notes: Notes, algorithm: Callable[[], Algorithm]) -> None:
-        self._context, self._notes, self._algorithm = context, notes, algorithm
+    def __init__(
+        self, context: Context, signalling: Signalling, algorithm: Callable[[], Algorithm]
+    ) -> None:
+        self._context, self._signalling, self._algorithm = context, signalling, algorithm
         self._engine, self._timers = context.engine, context.timers
         self._groups: dict[tuple[int, ...], int] = {}  # their numbers, by their members
         self._members: dict[int, tuple[int, ...]] = {}
         self._watches: dict[tuple[tuple[int, ...], int], _Watch] = {}
-        notes.listen(EchoReply, self._on_reply)
+        signalling.listen(EchoReply, self._on_reply)
 
     def configure(self, ownership: Ownership, rules: tuple[ClassRule, ...]) -> None:
         """Tell the engine who owns what. A group whose members are the same keeps its ranking."""
@@ -141,7 +143,9 @@ class Gateways:
         if is_pressing or now - gateway.asked_at > interval_s - RETRY_INTERVAL_S / 2:
             gateway.misses += is_on_trial and is_overdue
             gateway.asked_at, gateway.unanswered_since = now, min(now, gateway.unanswered_since)
-            self._notes.send(gateway.node, Echo(wire.stamp_of(now), watch.class_id), watch.class_id)
+            self._signalling.send(
+                gateway.node, Echo(wire.stamp_of(now), watch.class_id), watch.class_id
+            )
         return is_on_trial and gateway.unanswered_since <= now
 
     def _on_reply(self, node: int, reply: EchoReply) -> None:

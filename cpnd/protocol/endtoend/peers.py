@@ -36,7 +36,7 @@ class _Peer:
     called_at: float = -math.inf
     failed_at: float = -math.inf
     unrouted_at: float = -math.inf
-    asked_at: float = -math.inf  # for a note's route
+    asked_at: float = -math.inf  # for a signal's route
     packets_sent: int = 0
 
 
@@ -154,7 +154,7 @@ class Peers:
         if self._icmp_budget.take(self._timers.now) and (error := icmp.unreachable(packet)):
             self._engine.write_packet(error)
 
-    # Notes
+    # Signalling
 
     def send_sealed(self, node: int, body: bytes, class_id: int | None) -> None:
         """Send on the class's route, or on any. Without route or session, only ask for that."""

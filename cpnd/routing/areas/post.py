@@ -79,10 +79,10 @@ class Post:
                 told.add(link.peer)
                 router.send(link, onward)
 
-    def _pass_on(self, letter: Addressed) -> None:
-        link = self._table.first_link(letter.target)
-        if link is None or not letter.hops_left:
+    def _pass_on(self, message: Addressed) -> None:
+        link = self._table.first_link(message.target)
+        if link is None or not message.hops_left:
             self._router.drop("member_unreachable")
         else:
-            onward = Addressed(letter.origin, letter.target, letter.hops_left - 1, letter.news)
+            onward = Addressed(message.origin, message.target, message.hops_left - 1, message.news)
             self._router.send(link, onward)

@@ -46,7 +46,7 @@ def dissector() -> str:
 def _node_messages() -> Iterable[type[Message]]:
     others = [each for module in (membership, direct) for each in vars(module).values()]
     others = [each for each in others if isinstance(each, type) and issubclass(each, Message)]
-    # Notes reuse the lowest tags, but they are sealed end to end.
+    # Signals reuse the lowest tags, but they are sealed end to end.
     by_tag = {each.__struct_config__.tag: each for each in (*others, *NODE_MESSAGES)}
     return [each for tag, each in by_tag.items() if tag is not None]
 

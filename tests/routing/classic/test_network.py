@@ -53,13 +53,13 @@ def test_a_cold_flow_loses_nothing_and_finds_the_detour(ga):
 def test_mailboxes_hold_half_the_round_trip_from_each_node():
     simulation, _ = start(network_of(DIAMOND))
     simulation.run(1)
-    letters = {
-        (name, letter["via"]): letter["delay_ms"]
+    entries = {
+        (name, entry["via"]): entry["delay_ms"]
         for name in "abc"
-        for letter in simulation.query(name, "mailboxes", destination="d")["mailboxes"]
+        for entry in simulation.query(name, "mailboxes", destination="d")["mailboxes"]
     }
     expected = {("a", "b"): 10, ("a", "c"): 20, ("b", "d"): 5, ("c", "d"): 10}
-    assert letters == pytest.approx(expected, abs=0.01)
+    assert entries == pytest.approx(expected, abs=0.01)
     (rnn,) = simulation.query("a", "rnn", destination="d")["rnn"]
     q = dict(zip(rnn["links"], rnn["q"], strict=True))
     assert q["b"] > q["c"]

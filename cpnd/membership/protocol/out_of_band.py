@@ -1,6 +1,6 @@
-"""Letters: single sealed datagrams between hosts that have no link.
+"""Out-of-band messages: single sealed datagrams between hosts that have no link.
 
-A joiner uses them, and so do two members of which one is too far behind to know the other. A letter
+A joiner uses them, and so do two members of which one is too far behind to know the other. Each
 is the first message of Noise IK, inside a cheap check that needs a token or the network's key.
 """
 
@@ -11,7 +11,7 @@ from typing import Any, NamedTuple
 from cpnd.engine import wire
 from cpnd.engine.interface import Address
 from cpnd.keys import KEY_BYTES
-from cpnd.membership.protocol.messages import IN_LETTERS
+from cpnd.membership.protocol.messages import OUT_OF_BAND
 from cpnd.protocol.ciphers import SUITES, Suite
 from cpnd.protocol.messages import decoder_for, encode
 from cpnd.protocol.noise import HandshakeError, Initiator, Responder
@@ -20,12 +20,12 @@ from cpnd.routing.tables import LruTable, TokenBucket
 
 PREFIX = bytes([wire.INITIATION]) + bytes(5)  # no handshake has the index 0 or the sender 0
 SUITE = SUITES["chachapoly"]  # fixed, so that a change of cipher reaches those that missed it
-LETTERS = (1000.0, 256.0)  # for each secret, read or written: a second, and at once
-REMEMBERED_LETTERS = 4096
+BUDGET = (1000.0, 256.0)  # for each secret, read or written: a second, and at once
+REMEMBERED_MACS = 4096
 
 _HEADER_BYTES = len(PREFIX) + 8
 _MAC_BYTES = 16
-_decode = decoder_for(*IN_LETTERS)
+_decode = decoder_for(*OUT_OF_BAND)
 
 
 class Correspondent(NamedTuple):
@@ -35,20 +35,20 @@ class Correspondent(NamedTuple):
     local: Address
 
 
-class Letters:
+class OutOfBand:
     def __init__(
         self, private_key: bytes, entropy: Callable[[int], bytes], suite: Suite = SUITE
     ) -> None:
         self._suite, self._entropy, self._static = suite, entropy, suite.key_pair(private_key)
         self._secrets: dict[bytes, bytes] = {}  # by header
         self._budgets: dict[bytes, TokenBucket] = {}
-        self._seen: LruTable[bytes, bool] = LruTable(REMEMBERED_LETTERS)
+        self._seen: LruTable[bytes, bool] = LruTable(REMEMBERED_MACS)
 
     def accept(self, secrets: Iterable[bytes]) -> None:
-        """From now on, read and write letters under these secrets alone."""
+        """From now on, read and write under these secrets alone."""
         self._secrets = {_header(secret): secret for secret in secrets}
         self._budgets = {
-            secret: self._budgets.get(secret) or TokenBucket(*LETTERS)
+            secret: self._budgets.get(secret) or TokenBucket(*BUDGET)
             for secret in self._secrets.values()
         }
 

@@ -1,17 +1,17 @@
-"""Notes: messages between the two ends of a route, sealed so that no relay can read them."""
+"""Signalling: messages between the two ends of a route, sealed so that no relay can read them."""
 
 from collections.abc import Callable
 from typing import Any
 
 from cpnd.engine import wire
-from cpnd.engine.events import Note
+from cpnd.engine.events import Signal
 from cpnd.protocol.context import Context
 from cpnd.protocol.endtoend.peers import Peers
 from cpnd.protocol.messages import decoder_for, encode
 from cpnd.routing.base import Message
 from cpnd.routing.paths import U16, U32
 
-_NOTE = bytes([wire.NOTE])
+_SIGNAL = bytes([wire.SIGNAL])
 
 
 class Echo(Message, tag=1):
@@ -24,7 +24,7 @@ class EchoReply(Message, tag=2):
     class_id: U16
 
 
-class Notes:
+class Signalling:
     def __init__(self, context: Context, peers: Peers) -> None:
         self._context, self.peers = context, peers
         self._handlers: dict[type, Callable[[int, Any], object]] = {}
@@ -37,14 +37,14 @@ class Notes:
 
     def send(self, node: int, message: Message, class_id: int | None = None) -> None:
         """Unreliably, on the class's route or on any. It is lost while route or session lack."""
-        self.peers.send_sealed(node, _NOTE + encode(message), class_id)
+        self.peers.send_sealed(node, _SIGNAL + encode(message), class_id)
 
-    def on_note(self, note: Note) -> None:
-        message = self._decode(note.body[1:])
+    def on_signal(self, signal: Signal) -> None:
+        message = self._decode(signal.body[1:])
         if message is None:
             self._context.drops["malformed_message"] += 1
         else:
-            self._handlers[type(message)](note.source, message)
+            self._handlers[type(message)](signal.source, message)
 
     def _answer(self, node: int, echo: Echo) -> None:
         self.send(node, EchoReply(echo.stamp, echo.class_id))
