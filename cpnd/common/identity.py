@@ -7,7 +7,7 @@ from pathlib import Path
 
 from cpnd.access.words import Words
 from cpnd.config import Network, NodeConfig, parse_network, split_endpoint
-from cpnd.files import InputError, Place, read_text, read_toml_text
+from cpnd.files import InputError, Place, read_text
 from cpnd.files.toml import word
 from cpnd.host.systemd import credentials_directory
 from cpnd.keys import decode_key, encode_key, public_key
@@ -41,11 +41,11 @@ def parse_key(text: str, source: str) -> bytes:
 
 def load_own_network(path: Path, private_key: bytes) -> tuple[Network, NodeConfig]:
     """A network file, with all the checks that a daemon makes, and this host's node in it."""
-    return parse_own_network(read_toml_text(path).text, path, private_key)
+    return parse_own_network(read_text(path), path, private_key)
 
 
 def load_hand_kept(path: Path, private_key: bytes) -> tuple[Network, NodeConfig]:
-    text = read_toml_text(path).text
+    text = read_text(path)
     network, own = parse_own_network(text, path, private_key)
     refuse_unknown_words(text, path, network)
     if own.wireguard_gateway:

@@ -25,7 +25,7 @@ from cpnd.files import (
     Place,
     PlaceError,
     Table,
-    read_toml_text,
+    read_text,
     suggest,
     validation_problems,
 )
@@ -292,7 +292,7 @@ def _refuse_repeats(table: str, values: Iterable[tuple[int, str, Hashable]]) -> 
 
 def load_network(path: str | Path, *, complete: bool = False) -> Network:
     """Read a network file, or raise InputError. `complete` demands what a daemon needs."""
-    return parse_network(read_toml_text(Path(path)).text, Path(path), complete=complete)
+    return parse_network(read_text(Path(path)), Path(path), complete=complete)
 
 
 def parse_network(text: str, source: str | Path, *, complete: bool = False) -> Network:

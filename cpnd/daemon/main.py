@@ -108,13 +108,13 @@ def _check(options: Options, key_is_named: bool) -> str:
         refuse_unknown_words,
     )
     from cpnd.config.lint import file_warnings
-    from cpnd.files import read_toml_text
+    from cpnd.files import read_text
     from cpnd.membership.state import State
 
     own = None
     if options.state:
         State(options.state).read()
-    text = read_toml_text(options.config).text
+    text = read_text(options.config)
     if not key_is_named and not options.state and not os.access(options.key, os.R_OK):
         network = parse_whole_network(text, options.config)
     else:

@@ -3,7 +3,7 @@
 from cpnd.files.errors import InputError, Place, PlaceError, some, suggest, validation_problems
 from cpnd.files.tables import Table
 from cpnd.files.text import read_text
-from cpnd.files.toml import error_at, load_toml, read_toml_text
+from cpnd.files.toml import error_at, load_toml
 
 __all__ = [
     "InputError",
@@ -13,7 +13,6 @@ __all__ = [
     "error_at",
     "load_toml",
     "read_text",
-    "read_toml_text",
     "some",
     "suggest",
     "validation_problems",

@@ -1,69 +1,58 @@
 """Finds the text of a file, however it was saved."""
 
-import json
+import math
 import re
 import unicodedata
 from pathlib import Path
+from typing import NamedTuple
+
+from charset_normalizer import CharsetMatch, from_bytes
 
 from cpnd.files.errors import InputError
 
 MAX_FILE_BYTES = 16 << 20
 
-# Western text has accented letters and a few signs, but never a run of them or a word of them.
-_NOT_WESTERN = re.compile(
-    r"[^\x00-\x7fÀ-ÖØ-öø-ÿµ°–—‘’“”\xa0]|[À-ÿ]{3}|(?<![A-Za-z])[À-ÿ]{2}(?![A-Za-z])|[ÐðÝýÞþ]"
-)
+_WIDE = "utf_16", "utf_16_le", "utf_16_be", "utf_32", "utf_32_le", "utf_32_be"
+_WESTERN = "cp1252", "latin_1"  # the second has a character for every byte
 
 
-class CodePageError(InputError):
-    """The file is not in Unicode. `western` is its text, if its code page is Windows-1252."""
+class Text(NamedTuple):
+    text: str
+    code_page: str | None = None  # that was assumed, since the file is not in Unicode
 
-    def __init__(self, message: str, raw: bytes) -> None:
-        super().__init__(message)
-        self.western = _tidy(raw.decode("cp1252", "replace"))
+    def assumption(self) -> str | None:
+        """What to tell the user, if any word depends on the code page."""
+        word = self.code_page and re.search(r"\w{0,20}[^\x00-\x7f]\w{0,20}", self.text)
+        return f"the code page is {self.code_page}, as in {word[0]!r}" if word else None
 
 
-def read_text(path: Path, encoding: str | None = None) -> str:
-    """The file's text, in composed Unicode with LF line ends."""
+def read_bytes(path: Path, most: int = MAX_FILE_BYTES) -> bytes:
     try:
         with path.open("rb") as file:
-            raw = file.read(MAX_FILE_BYTES + 1)
+            raw = file.read(most + 1)
     except OSError as error:
         raise InputError(f"{path}: {error.strerror}") from None
-    if len(raw) > MAX_FILE_BYTES:
-        raise InputError(f"{path}: the file is larger than {MAX_FILE_BYTES >> 20} MiB")
-    return decode_text(raw, path, encoding)
+    if len(raw) > most:
+        raise InputError(f"{path}: the file is larger than {most >> 20} MiB")
+    return raw
 
 
-def decode_text(raw: bytes, path: Path, encoding: str | None = None) -> str:
-    # This tells Unicode's forms apart by their first bytes. Statistical detectors take some valid
-    # UTF-8 for a code page, and would add 3 to 34 MB to the daemon.
-    form = encoding or json.detect_encoding(raw)
-    try:
-        return _tidy(raw.decode(form))
-    except LookupError:
-        raise InputError(f"{path}: unknown encoding {encoding!r}") from None
-    except UnicodeDecodeError as error:
-        line = error.object.count(b"\n", 0, error.start) + 1
-        fault = f"{path}: line {line}: byte 0x{error.object[error.start]:02x} is not"
-        if encoding or form != "utf-8":
-            raise InputError(
-                f"{fault} {form.removesuffix('-sig').upper()}; save the file as UTF-8"
-            ) from None
-        raise CodePageError(
-            f"{fault} UTF-8, and the file does not say which code page it uses; save it as UTF-8",
-            raw,
-        ) from None
+def read_text(path: Path) -> str:
+    return decode_text(read_bytes(path), path).text
 
 
-def _tidy(text: str) -> str:
-    text = text.lstrip("\ufeff").rstrip("\x1a").replace("\r\n", "\n").replace("\r", "\n")
-    return unicodedata.normalize("NFC", text)
+def decode_text(raw: bytes, path: str | Path, code_page: str | None = None) -> Text:
+    """In composed Unicode, with LF line ends. `code_page` is for a file that is not in UTF-8."""
+    known = ["utf_8", code_page] if code_page else ["utf_8", *_WESTERN, *_WIDE]
+    fits = from_bytes(raw, cp_isolation=known, threshold=math.inf, preemptive_behaviour=False)
+    best = min(fits, key=_rank, default=None)
+    if best is None or "\0" in str(best):
+        raise InputError(f"{path}: this is not a text file" + f" in {code_page}" * bool(code_page))
+    text = str(best).lstrip("\ufeff").rstrip("\x1a").replace("\r\n", "\n").replace("\r", "\n")
+    code_page = None if best.encoding.startswith("utf") else best.encoding
+    return Text(unicodedata.normalize("NFC", text), code_page)
 
 
-def western_assumption(text: str) -> str | None:
-    """What to report if this text is taken for Windows-1252; None if it does not read as such."""
-    if _NOT_WESTERN.search(text):
-        return None
-    word = re.search(r"\w{0,20}[À-ÿ]\w{0,20}", text[:100_000])
-    return "the code page is Windows-1252" + (f", as in {word[0]!r}" if word else "")
+def _rank(fit: CharsetMatch) -> tuple[bool, bool, bool, CharsetMatch]:
+    """A few names are too little for the library's statistics, so those only break ties."""
+    return "\0" in str(fit), fit.encoding != "utf_8", fit.encoding in _WIDE, fit

@@ -3,14 +3,14 @@
 import re
 import tomllib
 from pathlib import Path
-from typing import NamedTuple, TypeVar
+from typing import TypeVar
 
 from pydantic import BaseModel, ValidationError
 
 from cpnd.files import syntax
 from cpnd.files.errors import InputError, Place, validation_problems
 from cpnd.files.tables import advice_on, lists_of
-from cpnd.files.text import CodePageError, read_text, western_assumption
+from cpnd.files.text import read_text
 
 MAX_ERRORS_SHOWN = 10
 
@@ -19,26 +19,8 @@ ModelT = TypeVar("ModelT", bound=BaseModel)
 _LIST_HEADER = re.compile(r"^[ \t]*\[\[[ \t]*[A-Za-z]+[ \t]*\]\]", re.MULTILINE)
 
 
-class TomlText(NamedTuple):
-    text: str
-    assumption: str | None = None  # about its code page
-
-
-def read_toml_text(path: Path) -> TomlText:
-    """TOML should be Unicode, but a code page is read where it leaves no value in doubt."""
-    try:
-        return TomlText(read_text(path))
-    except CodePageError as error:
-        values = syntax.without_comments(error.western)
-        if values.isascii():
-            return TomlText(error.western)
-        if assumption := western_assumption(values):
-            return TomlText(error.western, assumption)
-        raise
-
-
 def load_toml(path: Path, model: type[ModelT]) -> ModelT:
-    return parse_toml(read_toml_text(path).text, path, model)
+    return parse_toml(read_text(path), path, model)
 
 
 def parse_toml(text: str, path: str | Path, model: type[ModelT]) -> ModelT:
@@ -75,7 +57,7 @@ def _advised(place: Place, cause: str, model: type[BaseModel]) -> str:
 
 def error_at(path: Path, place: Place, cause: str) -> InputError:
     """An error about a TOML file that has already loaded, such as ("flow", 0, "to")."""
-    return InputError(word(path, read_toml_text(path).text, place, cause))
+    return InputError(word(path, read_text(path), place, cause))
 
 
 def word(path: str | Path, text: str, place: Place, cause: str) -> str:

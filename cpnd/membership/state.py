@@ -16,7 +16,7 @@ from typing import NamedTuple
 
 from cpnd.common.identity import load_private_key, parse_own_network
 from cpnd.config import Network, NodeConfig
-from cpnd.files import InputError, read_toml_text
+from cpnd.files import InputError, read_text
 from cpnd.files.text import MAX_FILE_BYTES
 from cpnd.keys import KEY_BYTES, encode_key, public_key
 from cpnd.membership.protocol.versions import HEAD_BYTES, NO_VERSION, Head, Version, network_key_of
@@ -46,7 +46,7 @@ class Copy(NamedTuple):
 
 
 def read_copy(path: Path) -> Copy:
-    return parse_copy(read_toml_text(path).text)
+    return parse_copy(read_text(path))
 
 
 def parse_copy(text: str) -> Copy:

@@ -142,11 +142,9 @@ def test_a_refusal_says_what_to_write(tmp_path, ending, advice):
         load(tmp_path, f"{TEXT}{ending}\n")
 
 
-def test_a_code_page_is_read_unless_it_is_in_doubt(tmp_path):
+def test_a_code_page_is_read(tmp_path):
     assert load(tmp_path, TEXT.replace("paris", "zürich"), "cp1252").node("zürich")
     assert load(tmp_path, TEXT + "# 東京\n", "cp932") == load(tmp_path, TEXT)
-    with pytest.raises(InputError, match=r"line \d+.*code page.*save it as UTF-8"):
-        load(tmp_path, TEXT.replace('"paris"', '"Москва"'), "cp1251")
 
 
 @pytest.mark.parametrize(

@@ -10,6 +10,7 @@ import typer
 
 from cpnd.ctl.session import session_of
 from cpnd.files import InputError, read_text
+from cpnd.files.text import decode_text
 
 PANEL = "Set up"
 MAX_KEY_FILE_BYTES = 1 << 16
@@ -61,9 +62,8 @@ def pubkey(
     if file and str(file) != "-":
         key = parse_key(read_text(file), str(file))
     else:
-        # A key is ASCII, so dropping all else undoes a byte order mark and UTF-16 too.
-        text = sys.stdin.buffer.read(MAX_KEY_FILE_BYTES).decode("ascii", "ignore")
-        key = parse_key(text.replace("\0", ""), "standard input")
+        raw = sys.stdin.buffer.read(MAX_KEY_FILE_BYTES)
+        key = parse_key(decode_text(raw, "standard input").text, "standard input")
     if not is_clamped(key):
         doubt = "this may be a public key, as `cpnctl genkey` makes none like it"
         print(f"cpnctl: warning: {doubt}; if so, make a new key", file=sys.stderr)

@@ -19,7 +19,7 @@ from cpnd.common.logs import printable
 from cpnd.ctl import render
 from cpnd.ctl.session import Destination, Session, session_of
 from cpnd.daemon.client import DaemonError, Json
-from cpnd.files import InputError, read_toml_text
+from cpnd.files import InputError, read_text
 from cpnd.membership.commands.changing import PANEL, DryRun, Yes, change, report, tell, warn
 from cpnd.membership.commands.nodes import when
 
@@ -107,7 +107,7 @@ def publish(
     yes: Yes = False,
 ) -> None:
     """Show what an edited file changes, sign it, and spread it. Later changes stay."""
-    session, text = session_of(context), read_toml_text(file).text
+    session, text = session_of(context), read_text(file)
     if answer := _publish(session, file, text, dry_run, yes):
         _bring_up_to_date(session, file, text)
         report(session, answer, "Published.")
@@ -136,7 +136,7 @@ def _bring_up_to_date(session: Session, file: Path, published: str) -> None:
 
     with contextlib.suppress(OSError, InputError, DaemonError):
         is_copy = parse_copy(published).number and file.is_file()
-        if is_copy and read_toml_text(file).text == published:
+        if is_copy and read_text(file) == published:
             newest = session.query("file")["text"].encode()
             with file.open("r+b") as stream:
                 os.posix_fallocate(stream.fileno(), 0, len(newest))  # a full disk must not cut it
@@ -159,7 +159,7 @@ def edit(context: typer.Context, dry_run: DryRun = False, yes: Yes = False) -> N
             _run_editor(file)
             is_worth_keeping = True
             try:
-                answer = _publish(session, file, read_toml_text(file).text, dry_run, yes)
+                answer = _publish(session, file, read_text(file), dry_run, yes)
                 break
             except InputError as error:
                 if not sys.stdin.isatty():
