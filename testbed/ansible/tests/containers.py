@@ -12,7 +12,7 @@ from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager, suppress
 from pathlib import Path
 
-from image import ADMIN, CHECKOUT, server_image
+from image import ADMIN, CHECKOUT, COMPILED, server_image
 
 from cpnlab.netns import Process, Rig, wait_until
 from cpnlab.netns.namespace import NAMESPACES, run_command
@@ -100,6 +100,7 @@ class Server:
             f"--machine={self.namespace.name}",
             f"--hostname={self.name}",
             f"--directory={self.root}",
+            f"--bind={COMPILED}:/srv/compiled",
             f"--network-namespace-path={NAMESPACES / self.namespace.name}",
         ]
         # Under systemd nspawn gets a cgroup of its own. Elsewhere it must be given one.

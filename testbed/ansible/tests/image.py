@@ -14,7 +14,11 @@ from pathlib import Path
 CHECKOUT = Path(__file__).resolve().parents[3]
 CACHE = Path("/var/cache/cpnd-test-deploy")
 SUITE, PYTHON = "bookworm", "3.11"
-INSTALLED = ("dbus", "iproute2", "iputils-ping", "openssh-server", "python3", "sudo", "systemd")
+COMPILED = CACHE / "compiled"  # a run builds the same code eight times, so servers share a ccache
+INSTALLED = (
+    *("ccache", "dbus", "iproute2", "iputils-ping", "openssh-server", "python3", "sudo"),
+    "systemd",
+)
 MIRRORED = (
     *("bash-completion", "dpkg-dev", "gcc", "git", "libc6-dev", "libssl-dev", "make", "man-db"),
     *("iptables", "nftables", "python3-dev", "python3-venv"),
@@ -73,6 +77,11 @@ def _make_server(root: Path) -> None:
     (root / "etc/sudoers.d" / ADMIN).write_text(f"{ADMIN} ALL=(ALL) NOPASSWD: ALL\n")
     (root / "etc/resolv.conf").write_text("")
     (root / "etc/machine-id").write_text("")
+    COMPILED.mkdir()
+    COMPILED.chmod(0o777)
+    settings = "cache_dir = /srv/compiled", "umask = 0", "max_size = 1G", "compiler_check = content"
+    (root / "etc/ccache.conf").write_text("\n".join(settings))
+    (root / f"usr/local/bin/{platform.machine()}-linux-gnu-gcc").symlink_to("/usr/bin/ccache")
     # nspawn makes the device with mode 0600, where udev on a real host gives 0666.
     (root / "etc/tmpfiles.d/tun.conf").write_text("z /dev/net/tun 0666\n")
 
