@@ -71,3 +71,9 @@ def test_a_run_gives_the_same_result_uncompiled(tmp_path):
     results = run(*command), run(*command, CPND_UNCOMPILED="1")
     assert '"received"' in results[0].stdout, results[0].stderr
     assert results[0].stdout == results[1].stdout, results[1].stderr
+
+
+def test_the_playbook_sends_hosts_every_source_that_is_compiled():
+    plugin = (ROOT / "testbed/ansible/plugins/action/cpnd_pack_source.py").read_text()
+    suffixes = {Path(each).suffix for each in compiled.sources(ROOT)}
+    assert {each for each in suffixes if f'"{each}"' not in plugin} == set()

@@ -21,7 +21,7 @@ SOURCES = (
 )
 # Only these leave the folders above, so that a stray key or a local build never does.
 SUFFIXES = {
-    *(".c", ".h", ".py", ".pyi", ".typed"),
+    *(".pxd", ".py", ".pyi", ".pyx", ".typed"),
     *(".css", ".html", ".js", ".lua", ".toml"),
     *(".service", ".sh", ".sysusers"),
 }
