@@ -13,7 +13,7 @@ export SOURCE_DATE_EPOCH
 
 SOURCES="pyproject.toml setup.py MANIFEST.in README.md LICENSE cpnd testbed/cpnlab"
 PROGRAMS="cpnd:cpnd.daemon.main cpnd-ga:cpnd.daemon.ga cpnctl:cpnd.ctl.main
-    cpnd-hosts:cpnd.daemon.hosts cpnlab:cpnlab.main"
+    cpnd-guard:cpnd.host.holder cpnd-hosts:cpnd.daemon.hosts cpnlab:cpnlab.main"
 LIBRARY=/usr/lib/cpnd
 
 fail() {

@@ -13,6 +13,7 @@ PAGES = {
     "cpnctl": (1, "manage and inspect a cpnd overlay network"),
     "cpnd": (8, "overlay router that keeps traffic on its best measured path"),
     "cpnd-ga": (8, "genetic path search for cpnd"),
+    "cpnd-guard": (8, "keep cpnd's nftables tables from being flushed"),
     "cpnd-hosts": (8, "keep the names of cpnd's nodes in /etc/hosts"),
 }
 FILES = {

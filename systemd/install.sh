@@ -11,7 +11,7 @@ PREFIX=${PREFIX:-/usr/local}
 EXTRAS=${EXTRAS:-}
 SYSTEM_PYTHON=${SYSTEM_PYTHON:-/usr/bin/python3}
 
-PROGRAMS="cpnd cpnd-ga cpnd-hosts cpnctl cpnlab cpnd-cre"
+PROGRAMS="cpnd cpnd-ga cpnd-guard cpnd-hosts cpnctl cpnlab cpnd-cre"
 PACKAGES="python3 python3-venv python3-dev gcc libc6-dev libssl-dev nftables"
 [ "$(uname -m)" != x86_64 ] || FASTER=libipsec-mb-dev
 SOURCES="pyproject.toml setup.py MANIFEST.in README.md LICENSE cpnd testbed/cpnlab"

@@ -7,7 +7,7 @@ import time
 
 import pytest
 
-from cpnd.host.guard import saved
+from cpnd.host.guard import nft, saved
 from cpnlab.netns import program
 from tests.daemon.sites import PATIENCE_S, eventually, transfers_intact
 from tests.hosts.town import (
@@ -115,6 +115,49 @@ def test_flushing_the_rules_or_the_firewall_leaks_nothing_and_both_return(town):
     send_to_all(town, laptop)
     assert takes_calls(town, laptop)
     assert clear.read() == 0
+
+
+def test_with_its_table_held_the_block_outlasts_a_flush_of_both(town, tmp_path, monkeypatch):
+    laptop, clear = town.laptop, town.clear_from(town.laptop)
+    environment = {"CPND_GUARD_RUNTIME": str(tmp_path)}
+
+    def table():
+        return laptop.namespace.run("nft", "list", "table", "inet", "cpnd-cpn0").stdout
+
+    def flush_both():
+        for flush in FLUSH_FIREWALL, FLUSH_RULES:
+            laptop.namespace.run(*flush)
+        send_to_all(town, laptop)
+
+    with chatter(laptop.namespace, town.private_addresses()):
+        laptop.process.stop()
+        unheld = table()
+        holder = laptop.namespace.spawn(*program("cpnd-guard"), environment=environment)
+        eventually(lambda: "flags owner" in table(), "the holder")
+        flush_both()
+        assert takes_calls(town, laptop)
+        assert holder.stop() == 0
+        assert table() == unheld
+
+        holder = laptop.namespace.spawn(*program("cpnd-guard"), environment=environment)
+        eventually(lambda: "flags owner" in table(), "the holder")
+        monkeypatch.setenv("CPND_GUARD_RUNTIME", str(tmp_path))
+        with laptop.namespace.entered(), pytest.raises(OSError, match="nft failed: syntax"):
+            nft.Table("cpn0").replace("nonsense")
+        laptop.start(environment=environment)
+        town.wait_until_whole()
+        flush_both()
+        town.wait_until_whole()
+        assert laptop.query("status")["problems"] == []
+        laptop.process.kill()
+        flush_both()
+        assert takes_calls(town, laptop)
+    assert clear.read() == 0
+
+    laptop.namespace.run(*program("cpnctl"), "down", "--socket", laptop.socket_path)
+    assert routing_state(laptop) == town.pristine[laptop]
+    assert holder.stop() == 0
+    assert routing_state(laptop) == town.pristine[laptop]
 
 
 def test_at_boot_the_block_comes_before_the_network_and_lets_it_come_up(town, tmp_path):

@@ -1,15 +1,13 @@
 """Runs nft(8), and hears when another program changes a table of ours."""
 
 import contextlib
-import re
 import shutil
 import socket
 import subprocess
 
+from cpnd.host import holder
+from cpnd.host.holder import TABLE_PREFIX, TIMEOUT_S
 from cpnd.host.rtnetlink import messages
-
-TIMEOUT_S = 10.0
-TABLE_PREFIX = "cpnd-"
 
 _NETLINK_NETFILTER, _NFTABLES_GROUP = 12, 1 << 6
 _READS_PER_WAKE = 1024
@@ -30,15 +28,15 @@ def run(*words: str, script: str = "") -> tuple[str, int]:
             process.kill()
             raise OSError("nft did not finish") from None
     if process.returncode:
-        cause = complaint.strip().partition("\n")[0].rpartition("Error: ")[2]
-        raise OSError(f"nft failed: {cause}")
+        raise holder.refusal(complaint)
     return output, process.pid
 
 
 def interfaces() -> list[str]:
     """Those that have a table here."""
     with contextlib.suppress(OSError):
-        return re.findall(rf"^table inet {TABLE_PREFIX}(\S+)$", run("list", "tables")[0], re.M)
+        names = holder.tables_in(run("list", "tables")[0])
+        return [name.removeprefix(TABLE_PREFIX) for name in names]
     return []
 
 
@@ -48,10 +46,9 @@ class Table:
         self.writer = 0  # the process that last wrote it for us
 
     def replace(self, body: str | None) -> None:
-        """In one transaction, so that no packet meets half of it. Raises OSError."""
-        table = f"table inet {self.name}"
-        script = f"{table}\ndelete {table}\n" + (f"{table} {{\n{body}\n}}\n" if body else "")
-        self.writer = run("-f", "-", script=script)[1]
+        """Raises OSError."""
+        writer = holder.write_through_holder(self.name, body)
+        self.writer = writer or run("-f", "-", script=holder.replacing(self.name, body))[1]
 
     def count(self, counter: str) -> int:
         """Raises OSError."""

@@ -26,6 +26,8 @@ type nat hook postrouting priority srcnat; iifname "cpn0" oifname != "cpn0" masq
 DOCKER = "iptables -P FORWARD DROP; iptables -N DOCKER-USER; iptables -A FORWARD -j DOCKER-USER"
 # Or the desk would spend on the chatter the few ICMP errors that it may send.
 DISCARD = "chain c { type filter hook prerouting priority 0; udp dport 9 drop; }"
+ONLY_HTTPS = "chain c { type filter hook input priority 0; th dport 7470 drop; }"
+FLUSH_BOTH = "nft flush ruleset; ip -4 rule flush protocol 77; ip -6 rule flush protocol 77"
 LATE = "[Service]\nExecStartPre=/bin/sh -c 'until test -e /run/go; do sleep 0.1; done'\n"
 
 
@@ -129,11 +131,47 @@ def test_restarts_of_cpnd_networkd_and_the_firewall(hosts):
         hosts.wait_for_exit()
     laptop.run("systemctl", "stop", "cpnd")
     laptop.run("systemctl", "reload", "nftables")
-    wait_until(lambda: "cpnd-cpn0" in laptop.run("nft", "list", "tables"), "the table", PATIENCE_S)
     laptop.run("systemctl", "restart", "systemd-networkd")
     assert "has joined" in laptop.attempt("cpnctl", "doctor").stdout
     laptop.run("systemctl", "start", "cpnd")
     hosts.wait_for_exit()
+
+
+def test_flushing_both_the_firewall_and_the_rules_lifts_nothing(hosts):
+    laptop = hosts.laptop
+
+    def holder():
+        is_ready = laptop.unit("cpnd-guard", "ActiveState") == "active"
+        return is_ready and laptop.unit("cpnd-guard", "MainPID")
+
+    laptop.run("sh", "-ec", FLUSH_BOTH)
+    hosts.wait_for_exit()
+    killed = holder()
+    laptop.run("systemctl", "kill", "--signal=KILL", "cpnd-guard")
+    wait_until(lambda: holder() not in (False, "0", killed), "a new holder", PATIENCE_S)
+    hosts.wait_for_exit()
+    laptop.run("systemctl", "stop", "cpnd")
+    laptop.run("systemctl", "restart", "cpnd-guard")
+    laptop.run("systemctl", "stop", "nftables")
+    laptop.run("sh", "-ec", FLUSH_BOTH)
+    assert hosts.web_sees() == [None, None]
+    laptop.run("systemctl", "start", "cpnd")
+    hosts.wait_for_exit()
+    assert laptop.query("status")["problems"] == []
+
+
+def test_where_udp_is_blocked_the_exit_is_reached_on_port_443(hosts):
+    def transports():
+        return {row["transport"] for row in hosts.laptop.query("links")["links"] if row["up"]}
+
+    typed(hosts.london, "sudo cpnctl set london tcp_port=443")
+    wait_until(lambda: hosts.laptop.query("status")["network_version"] == 4, "it", PATIENCE_S)
+    unblock = add_table(hosts.london.namespace, ONLY_HTTPS)
+    wait_until(lambda: transports() == {"tcp"}, "a link over TCP", PATIENCE_S)
+    hosts.wait_for_exit()
+    assert '"cpnd"' in hosts.london.run("ss", "-Htnp", "state", "established", "sport", "443")
+    unblock()
+    wait_until(lambda: "udp" in transports(), "the link over UDP", PATIENCE_S)
 
 
 def test_a_reboot_with_a_late_daemon_and_a_dhcp_server_that_pushes_routes(hosts):
