@@ -8,10 +8,12 @@ import time
 from collections.abc import Callable, Collection, Sequence
 from functools import partial
 from ipaddress import ip_network
+from pathlib import Path
 
 from cpnd.common.background import in_thread
 from cpnd.host import dns
 from cpnd.host.dns import literal
+from cpnd.host.kept import Kept
 from cpnd.host.netlink import Netlink
 from cpnd.host.routes import Tunnel, within
 
@@ -65,11 +67,20 @@ def look_up_outside(name: str, tunnel: Tunnel, marks: Sequence[int]) -> list[str
 
 
 class Resolver:
-    """Keeps one address for each name. `is_working(name)` tells whether that one reaches a peer."""
+    """Keeps one address for each name. `is_working(name)` tells whether that one reaches a peer.
 
-    def __init__(self, on_change: Callable[[], None], is_working: Callable[[str], bool]) -> None:
+    The answers outlast a restart in `path`, since the name server may wait for the tunnel.
+    """
+
+    def __init__(
+        self,
+        on_change: Callable[[], None],
+        is_working: Callable[[str], bool],
+        path: Path | None = None,
+    ) -> None:
         self._on_change, self._is_working = on_change, is_working
         self._followers: dict[str, asyncio.Task[None]] = {}
+        self._kept, self._storing = Kept(path, dict[str, str], {}), asyncio.Lock()
         self._addresses: dict[str, str] = {}
         self._unusable: Collection[str] = ()
         self._slots = asyncio.Semaphore(MAX_LOOKUPS)
@@ -85,6 +96,8 @@ class Resolver:
             self._addresses.pop(name, None)
             self.errors.pop(name, None)
         for name in names - self._followers.keys():
+            if literal(last := self._kept.value.get(name, "")) and last not in self._unusable:
+                self._addresses[name] = last
             self._followers[name] = asyncio.create_task(self._follow(name))
 
     def address(self, host: str) -> str | None:
@@ -98,6 +111,7 @@ class Resolver:
         while True:
             if await self._refresh(name):
                 retry_s = max(retry_s, CHECK_S)  # time for a handshake with this answer
+                await self._store()
             refresh_at = time.monotonic() + REFRESH_S
             await asyncio.sleep(retry_s)
             retry_s = min(2 * retry_s, MAX_RETRY_S)
@@ -119,6 +133,11 @@ class Resolver:
         self.errors.pop(name, None)
         self._choose(name, answers)
         return True
+
+    async def _store(self) -> None:
+        async with self._storing:
+            if not self._kept.is_stored(self._addresses):
+                await in_thread(partial(self._kept.store, dict(self._addresses)))
 
     def _choose(self, name: str, answers: list[str]) -> None:
         current = self._addresses.get(name)

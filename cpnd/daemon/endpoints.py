@@ -3,6 +3,7 @@
 import asyncio
 from collections.abc import Callable, Sequence
 from functools import partial
+from pathlib import Path
 
 from cpnd.common.background import in_thread
 from cpnd.common.resolver import Resolver, look_up_outside
@@ -28,9 +29,11 @@ LOOK_UP_AGAIN_S = 1.0
 class Endpoints:
     """It is also the `Underlay` of the node's direct links."""
 
-    def __init__(self, engine: HostEngine, driver: Driver, keeper: InterfaceKeeper) -> None:
+    def __init__(
+        self, engine: HostEngine, driver: Driver, keeper: InterfaceKeeper, names_file: Path
+    ) -> None:
         self._driver, self._keeper = driver, keeper
-        self.resolver = Resolver(self._update_soon, self._is_working)
+        self.resolver = Resolver(self._update_soon, self._is_working, names_file)
         self.sockets = Sockets(engine, keeper.numbers)
         self.plans: list[LinkPlan] = []
         self._devices: dict[str, str] = {}  # the real one for each that the plans name

@@ -7,6 +7,7 @@ import logging
 import time
 from collections.abc import Callable
 from functools import partial
+from pathlib import Path
 
 from cpnd.common.background import in_thread
 from cpnd.daemon.client import DaemonError
@@ -28,9 +29,9 @@ log = logging.getLogger(__name__)
 
 
 class InterfaceKeeper:
-    def __init__(self, name: str) -> None:
+    def __init__(self, name: str, lans_file: Path) -> None:
         try:
-            self._interface = Interface(name)
+            self._interface = Interface(name, lans_file)
         except OSError as error:
             raise DaemonError(f"cannot set up {name}: {error.strerror or error}") from None
         self._watch = ChangeWatch(self._interface.index)
@@ -50,6 +51,7 @@ class InterfaceKeeper:
         self.repairs = 0
         self.numbers = self.guard.marks
         self.on_move: Callable[[], None] = lambda: None  # the host's ways out have changed
+        self.applied = asyncio.Event()  # for one waiter, who clears it
         self._has_new_default = False
         self._cost_s = 0.0
 
@@ -79,6 +81,7 @@ class InterfaceKeeper:
                 named = some(outcome.added, MAX_NAMED_IN_LOG)
                 log.warning("%s: restored %s", self._interface.name, named)
             old, self.outcome, self._applied = self.outcome, outcome, settings
+            self.applied.set()
             if has_moved or (old.hosts, old.ways_out) != (outcome.hosts, outcome.ways_out):
                 self.on_move()
 

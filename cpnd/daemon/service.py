@@ -23,6 +23,7 @@ from cpnd.daemon.client import DaemonError, Json
 from cpnd.daemon.driver import Driver
 from cpnd.daemon.endpoints import Endpoints
 from cpnd.daemon.keeper import InterfaceKeeper
+from cpnd.daemon.lan_watch import watch_lans
 from cpnd.daemon.topics.streams import EventLog, Tap
 from cpnd.devices.hosting import Hosting
 from cpnd.files import InputError
@@ -30,7 +31,6 @@ from cpnd.host.connections import connections
 from cpnd.host.forwarder import HostEngine, Offloads, Tun, open_tun
 from cpnd.host.memory import Sweeper
 from cpnd.host.systemd import Notifier
-from cpnd.membership.state import State
 from cpnd.protocol.node import Node
 
 SWEEP_INTERVAL_S = 10
@@ -80,7 +80,8 @@ class Service:
 
         offloads = dataclasses.replace(Offloads(), **dict.fromkeys(options.offloads_off, False))
         tun = cleanup.enter_context(contextlib.closing(_open_tun(options.interface, offloads)))
-        self.keeper = cleanup.enter_context(contextlib.closing(InterfaceKeeper(tun.name)))
+        self.keeper = InterfaceKeeper(tun.name, options.kept_file("lans"))
+        cleanup.callback(self.keeper.close)
         self.engine = cleanup.enter_context(contextlib.closing(self._start_engine(tun, offloads)))
         self.tap = Tap(self.engine)
         cleanup.callback(self.tap.stop)
@@ -96,10 +97,11 @@ class Service:
         )
         self.driver = Driver(node, self.engine, lambda cause: self._end(DaemonError(cause)))
         cleanup.callback(self.driver.close)
-        self.endpoints = Endpoints(self.engine, self.driver, self.keeper)
+        self.endpoints = Endpoints(
+            self.engine, self.driver, self.keeper, options.kept_file("names")
+        )
         cleanup.callback(self.endpoints.close)
-        folder = State(options.state) if options.state else None
-        self.devices = Hosting(self.driver.entered, key, folder)
+        self.devices = Hosting(self.driver.entered, key, options.kept_file("devices"))
         cleanup.callback(self.devices.close)
 
     def _warn(self, warnings: list[str]) -> None:
@@ -137,6 +139,7 @@ class Service:
         await self._apply_interface()
         await start_servers()
         self.spawn(self.keeper.keep())
+        self.spawn(watch_lans(self.keeper, self.driver))
         if interval_s := self._notifier.watchdog_interval_s:
             self.spawn(_repeat(self._notifier.watchdog, interval_s))
         loop.add_signal_handler(signal.SIGHUP, self._on_hangup)

@@ -2,36 +2,23 @@
 
 import asyncio
 import contextlib
-import logging
 import os
 import time
 from collections.abc import Callable, Iterator
 from pathlib import Path
-from typing import TYPE_CHECKING, Any, Protocol
-
-import msgspec
+from typing import TYPE_CHECKING, Any
 
 from cpnd.config import Network, NodeConfig
 from cpnd.devices.gateway import Ends, Gateway
 from cpnd.engine.events import DeviceQuery
-from cpnd.files import InputError
 from cpnd.host.dns import literal
+from cpnd.host.kept import Kept
 from cpnd.protocol.node import Node
 
 if TYPE_CHECKING:
     from cpnd.devices.names import NameServer
 
 SAVE_S = 1.0
-
-_FILE = "devices.json"
-
-log = logging.getLogger(__name__)
-
-
-class Folder(Protocol):
-    directory: Path
-
-    def write(self, path: Path, data: bytes) -> None: ...
 
 
 class Hosting:
@@ -41,9 +28,9 @@ class Hosting:
         self,
         entered: Callable[[], contextlib.AbstractContextManager[tuple[Node, float]]],
         private_key: bytes,
-        folder: Folder | None,
+        path: Path,
     ) -> None:
-        self._entered, self._folder = entered, folder
+        self._entered, self._path = entered, path
         self._names: NameServer | None = None
         self._saving: asyncio.Task[None] | None = None
         with entered() as (node, _):
@@ -66,11 +53,12 @@ class Hosting:
         port = self._gateway.port
         self._names = self._names or NameServer(port.engine.write_packet, port.drop)
         self._names.zone = Zone(network)
-        if self._folder and not self._saving:
-            saved = self._read(self._folder)
+        if not self._saving:
+            kept = Kept(self._path, dict[int, Ends], {})
+            known = {id_: ends for id_, ends in kept.value.items() if all(map(_is_address, ends))}
             with self._acting() as gateway:
-                gateway.resume(saved)
-            self._saving = asyncio.create_task(self._save_often(self._folder, saved))
+                gateway.resume(known)
+            self._saving = asyncio.create_task(self._save_often(kept))
 
     def rows(self) -> list[dict[str, Any]]:
         with self._acting() as gateway:
@@ -86,24 +74,11 @@ class Hosting:
         if self._names:
             self._names.on_query(*query)
 
-    @staticmethod
-    def _read(folder: Folder) -> dict[int, Ends]:
-        """They are only hints, so a missing or damaged file gives none."""
-        with contextlib.suppress(OSError, ValueError):
-            data = (folder.directory / _FILE).read_bytes()
-            known = msgspec.json.decode(data, type=dict[int, Ends])
-            return {id_: ends for id_, ends in known.items() if all(map(_is_address, ends))}
-        return {}
-
-    async def _save_often(self, folder: Folder, saved: dict[int, Ends]) -> None:
+    async def _save_often(self, kept: Kept[dict[int, Ends]]) -> None:
         while True:
             await asyncio.sleep(SAVE_S)
-            if (whereabouts := self._gateway.whereabouts()) != saved:
-                saved, data = whereabouts, msgspec.json.encode(whereabouts)
-                try:
-                    await asyncio.to_thread(folder.write, folder.directory / _FILE, data)
-                except InputError as error:
-                    log.warning("%s", error)
+            if not kept.is_stored(whereabouts := self._gateway.whereabouts()):
+                await asyncio.to_thread(kept.store, whereabouts)
 
 
 def _is_address(address: tuple[str, int]) -> bool:

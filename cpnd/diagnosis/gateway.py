@@ -13,8 +13,9 @@ from cpnd.common.background import in_thread
 from cpnd.daemon.client import Json
 from cpnd.diagnosis import Result, finding
 from cpnd.diagnosis.probes import MAX_SUBNETS, NOBODY
-from cpnd.host.guard import Guard, Outcome, nft, switches
+from cpnd.host.guard import ROUTE_ADVICE, Guard, Outcome, nft, switches
 from cpnd.host.guard.ruleset import PROBE, PROBE_COUNTER
+from cpnd.host.holder import TABLE_PREFIX
 from cpnd.host.netlink import Netlink
 from cpnd.host.routes import Host, Tunnel, in_order, of_family
 from cpnd.host.rtnetlink import FAMILIES
@@ -36,13 +37,14 @@ async def check_forwarding(
         found.append(finding("forwarding", "warning", "not tried: no node has this as its exit"))
     held = {host for hosts in outcome.hosts.values() for host in hosts}
     for what, source, target in _trials(tunnel, held):
-        version, is_lost = target.version, any(target in each for each in outcome.lost_subnets)
+        version, is_lost = target.version, any(target in each for each in outcome.lans.lost)
         if not switches.read(key := switches.FORWARDING[version]):
             off = f"IP forwarding is off, so {what} is cut off: set net.{key.replace('/', '.')}=1"
             found.append(finding("forwarding", "problem", off))
         elif is_lost or not await in_thread(partial(_has_route, target, guard.marks.outside)):
             result: Result = "warning" if is_lost or what == "the IPv6 Internet" else "problem"
-            found.append(finding("forwarding", result, f"this host has no route to {what}"))
+            detail = f"this host has no route to {what}" + f"; {ROUTE_ADVICE}" * is_lost
+            found.append(finding("forwarding", result, detail))
         elif not outcome.has_firewall:
             found.append(
                 finding("forwarding", "warning", f"{what} was not tried, without nftables")
@@ -100,7 +102,7 @@ def _blame(interface: str, what: str, version: int) -> Json:
     chains, table = {}, ("", "")
     for family, name, chain, rest in _CHAIN.findall(listing):
         table = (family, name) if family else table
-        is_ours = table[1].startswith(nft.TABLE_PREFIX)
+        is_ours = table[1].startswith(TABLE_PREFIX)
         if chain and not is_ours and table[0] in ("inet", "ip" if version == 4 else "ip6"):
             chains[f"chain {chain} of table {' '.join(table)}"] = "policy drop" in rest
     with contextlib.suppress(OSError):

@@ -15,7 +15,7 @@ from cpnd.common.background import in_thread
 from cpnd.config import Network, NodeConfig, Prefix
 from cpnd.daemon.client import Json
 from cpnd.diagnosis import finding
-from cpnd.host.guard.ruleset import LOOKUPS
+from cpnd.host.dns import LOOKUPS
 from cpnd.host.guard.split import Split
 from cpnd.host.guard.survey import PRIVATE
 from cpnd.host.nat import TRACE_PORT

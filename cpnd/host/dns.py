@@ -1,8 +1,8 @@
 """Asks name servers from a marked socket, which the C library's resolver cannot do."""
 
 import contextlib
-import ipaddress
 from collections.abc import Iterator, Sequence
+from ipaddress import ip_address
 from pathlib import Path
 from typing import NamedTuple
 
@@ -17,6 +17,8 @@ RESOLVER_FILES = (
 )
 HOSTS_FILE = Path("/etc/hosts")
 PORT = 53
+# An exit passes lookups for these to its own name server. Neither is any host's (RFC 7600, 6666).
+LOOKUPS: dict[int, Host] = {4: ip_address("192.0.0.8"), 6: ip_address("100::53")}
 MAX_SERVERS = 4
 MAX_DOMAINS = 6
 
@@ -32,7 +34,7 @@ class ResolverSettings(NamedTuple):
 
 def literal(host: str) -> Host | None:
     try:
-        return ipaddress.ip_address(host.partition("%")[0])
+        return ip_address(host.partition("%")[0])
     except ValueError:
         return None
 

@@ -7,6 +7,7 @@ import socket
 import threading
 from collections.abc import Callable
 from functools import partial
+from pathlib import Path
 
 from cpnd.host.guard import Guard, Outcome, Settings, lift
 from cpnd.host.netlink import MAIN_TABLE, KernelRoute, Netlink
@@ -21,10 +22,10 @@ _NO_IPV6 = (errno.EACCES, errno.EOPNOTSUPP, errno.EAFNOSUPPORT)
 class Interface:
     """`apply` blocks, so a running daemon calls it on another thread. Its calls raise OSError."""
 
-    def __init__(self, name: str) -> None:
+    def __init__(self, name: str, lans_file: Path) -> None:
         self.name = name
         self.index = socket.if_nametoindex(name)
-        self.guard = Guard(name)
+        self.guard = Guard(name, lans_file)
         self._addresses: set[InterfaceAddress] = set()
         self._applied: tuple[Settings, dict[int, int]] | None = None
         self._lock = threading.Lock()

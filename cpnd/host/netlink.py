@@ -1,4 +1,4 @@
-"""The kernel's devices, addresses, routes and rules, as far as the daemon needs them."""
+"""The kernel's devices, addresses, neighbours, routes and rules, as far as cpnd needs them."""
 
 import socket
 import struct
@@ -11,12 +11,12 @@ from cpnd.host import rtnetlink as rt
 from cpnd.host.routes import Host, InterfaceAddress
 from cpnd.host.rtnetlink import FAMILIES, ROUTE_PROTOCOL, RTA_OIF, attribute, attributes, number
 
-# From linux/rtnetlink.h, if.h, if_link.h, if_addr.h and fib_rules.h.
+# From linux/rtnetlink.h, if.h, if_link.h, if_addr.h, neighbour.h and fib_rules.h.
 MAIN_TABLE, LOCAL_TABLE = 254, 255
 UNICAST, UNREACHABLE, THROW = 1, 7, 9
 _IFF_UP, _IFF_LOOPBACK, _IFF_POINTOPOINT, _IFF_RUNNING = 0x1, 0x8, 0x10, 0x40
 _IFLA_IFNAME, _IFLA_MTU, _IFLA_LINKINFO, _IFLA_AF_SPEC, _IFLA_GROUP = 3, 4, 18, 26, 27
-_IFLA_INFO_KIND = 1
+_IFLA_INFO_KIND, _IFLA_MASTER, _ARPHRD_ETHER = 1, 10, struct.pack("H", 1)
 _IFLA_INET6_ADDR_GEN_MODE, _GEN_MODE_NONE = 8, 1
 _IFA_ADDRESS, _IFA_LOCAL, _IFA_FLAGS, _IFA_F_NODAD, _IFA_F_NOPREFIXROUTE = 1, 2, 8, 0x02, 0x200
 _IFA_F_UNFIT, _IFA_F_PERMANENT = 0x20 | 0x40, 0x80  # the first: deprecated or tentative
@@ -26,9 +26,20 @@ _SCOPE_LINK, _SCOPE_ANY, _RTNH_F_DEAD, _RTNH_F_ONLINK, _RTM_F_CLONED = 253, 255,
 _FRA_SRC, _FRA_PRIORITY, _FRA_FWMARK, _FRA_SUPPRESS_IFGROUP = 2, 6, 10, 13
 _FRA_SUPPRESS_PREFIXLEN, _FRA_TABLE, _FRA_FWMASK, _FRA_PROTOCOL = 14, 15, 16, 21
 _FRA_IIFNAME, _FRA_IP_PROTO, _FRA_SPORT_RANGE, _TO_TABLE, _FIB_RULE_INVERT = 3, 22, 23, 1, 2
+_NDA_DST, _NDA_IFINDEX, _NTF_USE = 1, 8, 0x01
+# From the likeliest to answer: reachable, in use, stale, being probed, being sought, and failed.
+_NEIGHBOUR_STATES = _NUD_REACHABLE, _, _, _NUD_PROBE, _NUD_INCOMPLETE, _NUD_FAILED = (
+    2,
+    8,
+    4,
+    16,
+    1,
+    32,
+)
 
 _LINK = struct.Struct("4xiII")  # index, flags, mask of the flags to change
 _ADDRESS = struct.Struct("BBBxI")  # family, prefix length, flags, index
+_NEIGHBOUR = struct.Struct("B3xiHBx")  # family, device, state, flags
 _ROUTE = struct.Struct("BB2xBBBBI")  # family, prefix length, table, protocol, scope, type, flags
 _NEXT_HOP = struct.Struct("HBxi")  # length, flags, device
 _RULE = struct.Struct("BxB4xBI")  # family, the source's prefix length, action, flags
@@ -44,6 +55,20 @@ class Device(NamedTuple):
     is_loopback: bool
     is_point_to_point: bool
     is_bridge: bool
+    is_port: bool  # for Ethernet, and no part of a bridge or a bond
+
+
+class Neighbour(NamedTuple):
+    host: Host
+    state: int = _NUD_FAILED
+
+    @property
+    def is_confirmed(self) -> bool:
+        return self.state == _NUD_REACHABLE
+
+    @property
+    def doubt(self) -> int:
+        return _NEIGHBOUR_STATES.index(self.state)
 
 
 class HeldAddress(NamedTuple):
@@ -94,7 +119,8 @@ class Netlink(rt.Connection):
             )
             kind = attributes(more.get(_IFLA_LINKINFO, b"")).get(_IFLA_INFO_KIND)
             group = number(more.get(_IFLA_GROUP))
-            found.append(Device(index, name, group, runs, loops, is_line, kind == b"bridge\0"))
+            traits = kind == b"bridge\0", reply[2:4] == _ARPHRD_ETHER and _IFLA_MASTER not in more
+            found.append(Device(index, name, group, runs, loops, is_line, *traits))
         return found
 
     def is_up(self, device: int, mtu: int, group: int) -> bool:
@@ -131,6 +157,25 @@ class Netlink(rt.Connection):
 
     def remove_address(self, device: int, address: InterfaceAddress) -> None:
         self.ask(rt.DELADDR, _pack_address(device, address))
+
+    def neighbours(self, device: int) -> list[Neighbour]:
+        """Those that the kernel finds by ARP or neighbour discovery."""
+        found = []
+        request = _NEIGHBOUR.pack(socket.AF_UNSPEC, 0, 0, 0) + attribute(_NDA_IFINDEX, device)
+        for reply in self.dump(rt.GETNEIGH, request):
+            family, _, state, _ = _NEIGHBOUR.unpack_from(reply)
+            if family in FAMILIES.values() and state in _NEIGHBOUR_STATES:
+                host = ip_address(attributes(reply[_NEIGHBOUR.size :])[_NDA_DST])
+                found.append(Neighbour(host, state))
+        return found
+
+    def probe_neighbour(self, device: int, neighbour: Neighbour) -> None:
+        """It stays in use, but is not confirmed until it has answered."""
+        is_lost = neighbour.state in (_NUD_INCOMPLETE, _NUD_FAILED)
+        how = (0, _NTF_USE) if is_lost else (_NUD_PROBE, 0)
+        request = _NEIGHBOUR.pack(FAMILIES[neighbour.host.version], device, *how)
+        request += attribute(_NDA_DST, neighbour.host.packed)
+        self.ask(rt.NEWNEIGH, request, rt.CREATE_OR_REPLACE)
 
     def routes(
         self, version: int, table: int = 0, device: int = 0, protocol: int = 0

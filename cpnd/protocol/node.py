@@ -83,7 +83,7 @@ class Node:
         )
         self._peers = Peers(context, self._keyring, lambda: self.algorithm)
         self.signalling = Signalling(context, self._peers)
-        self._gateways = Gateways(context, self.signalling, lambda: self.algorithm)
+        self.gateways = Gateways(context, self.signalling, lambda: self.algorithm)
         self.access = Enforcer(engine)
         self._tracer = Tracer(context, self._neighbours, self._peers, lambda: self.algorithm)
         self._router = NodeRouter(context, self._neighbours, self._peers, queue_probe)
@@ -201,7 +201,7 @@ class Node:
         if topic == "routes":
             return {"routes": views.route_rows(self.algorithm, arguments)}
         if topic == "gateways":
-            return {"gateways": self._gateways.rows()}
+            return {"gateways": self.gateways.rows()}
         if topic == "refusals":
             return {"refusals": self.access.refusals(self.network, now)}
         if topic == "counters":
@@ -252,7 +252,7 @@ class Node:
         router.names, router.areas = directory.names, directory.areas
         router.classes = directory.classes
         self.access.configure(directory.policy)  # before any new address can be reached
-        self._gateways.configure(directory.ownership(self.name), directory.rules)
+        self.gateways.configure(directory.ownership(self.name), directory.rules)
         self._engine.set_classes(directory.rules)
         self._engine.set_treatments(directory.treatments)
         kind = find_algorithm(network.routing)
@@ -306,7 +306,7 @@ class Node:
             neighbour.monitor.on_busy()
 
     def _on_unroutable(self, event: events.Unroutable) -> None:
-        if not self._gateways.hold(event):
+        if not self.gateways.hold(event):
             self._peers.refuse(event.packet)
 
     def _on_refused(self, event: events.Refused) -> None:

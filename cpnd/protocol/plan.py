@@ -122,7 +122,7 @@ class Ownership(NamedTuple):
     """Which node, or which group of gateways, has each prefix."""
 
     owners: tuple[tuple[WirePrefix, int], ...]
-    groups: dict[int, tuple[int, ...]]  # the members of each
+    groups: dict[int, tuple[int, ...]]  # the members of each. Each has one prefix
 
 
 class Directory:
@@ -167,10 +167,10 @@ class Directory:
 
 
 def _ownership(holders: dict[WirePrefix, tuple[int, ...]]) -> Ownership:
-    shared = dict.fromkeys(nodes for nodes in holders.values() if len(nodes) > 1)
-    numbers = {nodes: number for number, nodes in enumerate(shared, FIRST_GROUP)}
-    owners = tuple((prefix, numbers.get(nodes, nodes[0])) for prefix, nodes in holders.items())
-    return Ownership(owners, {number: nodes for nodes, number in numbers.items()})
+    shared = (prefix for prefix, nodes in holders.items() if len(nodes) > 1)
+    numbers = {prefix: number for number, prefix in enumerate(shared, FIRST_GROUP)}
+    owners = tuple((prefix, numbers.get(prefix, nodes[0])) for prefix, nodes in holders.items())
+    return Ownership(owners, {number: holders[prefix] for prefix, number in numbers.items()})
 
 
 def wire_prefix(prefix: Prefix | str) -> WirePrefix:

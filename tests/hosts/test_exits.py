@@ -1,5 +1,6 @@
 """An exit and a gateway set themselves up, and open nothing else."""
 
+import contextlib
 import errno
 import socket
 
@@ -19,6 +20,25 @@ chain FORWARD { type filter hook forward priority 0; policy drop; jump DOCKER-US
 def verdicts(host, check):
     found = host.query("doctor")["checks"]
     return [(each["result"], each["detail"]) for each in found if each["check"].startswith(check)]
+
+
+def test_a_restart_finds_its_exit_though_no_name_server_answers_without_it(site):
+    office, laptop, web = site.hosts(["office", "laptop", "web"])
+    nodes = office.node(exit=True), laptop.node(endpoint=None, use_exit="office")
+    office.configure(*nodes)
+    laptop.configure(nodes[0] | {"endpoint": "office.example"}, nodes[1])
+    office.start()
+    stub = NameServer(laptop.namespace, "127.0.0.1", office.end.address)
+
+    def start():
+        laptop.start(prefix=set_resolver(laptop, "127.0.0.1"))
+        far = web.namespace, web.end.address
+        eventually(lambda: seen_as(laptop.namespace, *far) == office.end.address, "the exit")
+
+    with contextlib.closing(stub):
+        start()
+    laptop.process.stop()
+    start()
 
 
 def test_one_line_makes_an_exit_and_doctor_has_tried_it(town):

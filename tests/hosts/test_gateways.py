@@ -4,6 +4,7 @@ from functools import partial
 
 import pytest
 
+from cpnd.protocol.plan import wire_prefix
 from tests.hosts.virtual import World
 
 PRINTER = "192.168.1.9"
@@ -35,6 +36,26 @@ def test_the_best_serves_and_the_other_takes_over_within_a_second(routing, delay
     world["n"].running, killed_at = False, world.now
     send(world, 2)
     assert world["f"].received[0][0] - killed_at < 1
+
+
+def test_a_gateway_loses_only_the_prefix_that_it_cannot_reach_and_only_to_one_that_can():
+    lans = ["192.168.1.0/24", "192.168.2.0/24"]
+    gateways = ({"name": name, "subnets": lans} for name in "fn")
+    links = [{"between": ["c", name]} for name in "fn"]
+    world = World({"name": "c"}, *gateways, link=links, delays={"cn": 0.005, "cf": 0.03})
+
+    def takers(flow):
+        world.run(1, partial(world["c"].send_udp, PRINTER, flow))
+        world["c"].send_udp(PRINTER, flow + 1)
+        world["c"].send_udp("192.168.2.9", flow + 2)
+        world.run(0.2)
+        return [name for each in (1, 2) for name in "fn" if flow + each in flows(world[name])]
+
+    assert takers(10) == ["n", "n"]
+    world["n"].node.gateways.set_lost([wire_prefix(lans[0])])
+    assert takers(20) == ["f", "n"]
+    world["f"].node.gateways.set_lost([wire_prefix(lans[0])])
+    assert takers(30) == ["n", "n"]
 
 
 def test_a_pause_in_the_traffic_does_not_hide_a_death():

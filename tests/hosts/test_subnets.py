@@ -1,12 +1,14 @@
 """Gateways on real daemons, and subnets that meet the hosts' own networks."""
 
+import errno
+import socket
 import time
 
 import pytest
 
 from cpnlab.netns.loads.stream import Stream
-from tests.daemon.sites import eventually, firewall, start_all, transfers_intact
-from tests.hosts.town import Counter, seen_as, send
+from tests.daemon.sites import PATIENCE_S, eventually, firewall, start_all, transfers_intact
+from tests.hosts.town import Counter, add_table, chatter, family_of, seen_as, send
 
 pytestmark = pytest.mark.root
 
@@ -54,6 +56,72 @@ def test_a_flow_moves_to_the_other_gateway_when_its_own_is_killed(site):
         victim.process.kill()
         eventually(lambda: len(stream.sources) == 2 and stream.flows_after(killed_at))
     assert client.query("gateways")["gateways"][0]["silent"] == [victim.name]
+
+
+def test_a_flow_leaves_a_gateway_whose_lan_falls_silent_and_may_return_when_it_heals(site):
+    *gateways, client = hosts = site.hosts(["one", "two", "client"])
+    printer = site.rig.namespace("printer")
+    make_lan(site, *(each.namespace for each in gateways), printer)
+    for gateway in gateways:
+        firewall(gateway.namespace, "postrouting", 'oifname "eth1" masquerade', "nat")
+    start_all(hosts, *(each.node(subnets="192.168.1.0/24") for each in gateways), client.node())
+
+    def cut_off():
+        return client.query("gateways")["gateways"][0]["cut_off"]
+
+    with Stream(client.namespace, printer, "192.168.1.3") as stream:
+        eventually(lambda: len(stream.echoed_at) > 10)
+        (used,) = stream.sources
+        victim, other = gateways if used.endswith("1") else gateways[::-1]
+        cut = "chain c { type filter hook ingress device eth1 priority 0; policy drop; }"
+        heal, cut_at = add_table(victim.namespace, cut, "netdev"), time.monotonic()
+        eventually(lambda: len(stream.sources) == 2 and stream.flows_after(cut_at))
+        assert cut_off() == [victim.name]
+        heal()
+        eventually(lambda: not cut_off())
+        other.namespace.ip("link set eth1 down")
+        cut_at = time.monotonic()
+        eventually(lambda: cut_off() == [other.name] and stream.flows_after(cut_at))
+
+
+def test_behind_a_private_router_only_a_subnet_that_lies_beyond_it_goes_there(site):
+    (client,) = site.hosts(["client"])
+    (gateway,) = site.hosts(["gateway"], plugged=False)
+    port, own = site.rig.connect(site.router, gateway.namespace, addressed=False).ends
+    site.router.ip(*(f"address add {a} dev {port.device}" for a in ("10.1.0.1/24", "fd01::1/64")))
+    gateway.namespace.ip(
+        *(f"address add {a} dev {own.device}" for a in ("10.1.0.2/24", "fd01::2/64")),
+        *(f"route add default via {a}" for a in ("10.1.0.1", "fd01::1")),
+        "link add lan type veth peer name plug",
+    )
+    subnets = ["192.168.0.0/16", "2001:db8:5::/64"]
+    printers, afar = ("192.168.5.9", "2001:db8:5::9"), "192.168.6.9"
+    clear = Counter(site.router, f"iifname {port.device} th dport 9")
+    start_all([client, gateway], client.node(), gateway.node(endpoint=None, subnets=subnets))
+
+    def assert_refused(*addresses):
+        eventually(lambda: client.reaches(gateway.address))
+        for address in addresses:
+            with client.namespace.socket(family_of(address), socket.SOCK_STREAM) as caller:
+                caller.settimeout(PATIENCE_S)
+                assert caller.connect_ex((address, 9)) == errno.ECONNREFUSED
+        assert clear.read() == 0
+
+    assert_refused(*printers, afar)  # the LAN has never been plugged in
+    gateway.namespace.ip(
+        *(f"link set {each} up" for each in ("lan", "plug")),
+        *(f"address add {a} dev lan" for a in ("192.168.5.1/24", "2001:db8:5::1/64")),
+    )
+    gateway.query("reload")  # which returns once the daemon has seen them
+    with chatter(client.namespace, printers):
+        gateway.namespace.ip("link del lan")
+        gateway.process.kill()
+        gateway.start()
+        assert_refused(*printers)
+    assert str(gateway.query("status")["problems"]).count("lost its route") == 2
+    eventually(
+        lambda: send(client.namespace, afar) or clear.read(), "the network beyond the router"
+    )
 
 
 def test_a_lan_with_the_overlays_prefix_gets_no_members_traffic_and_the_host_stays_online(site):

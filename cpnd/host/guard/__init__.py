@@ -8,20 +8,24 @@ import contextlib
 import time
 from collections.abc import Iterator
 from dataclasses import dataclass, field
+from pathlib import Path
 
-from cpnd.config import MAX_UPLINKS, Prefix
+from cpnd.config import MAX_UPLINKS
 from cpnd.host import dns
 from cpnd.host.guard import nft, switches
+from cpnd.host.guard.lans import LanFinder, Lans
 from cpnd.host.guard.policy import Policy, Uplink, signature
 from cpnd.host.guard.rules import RuleBook
 from cpnd.host.guard.ruleset import Ruleset
 from cpnd.host.guard.split import Split
-from cpnd.host.guard.survey import MAX_ROUTES, PRIVATE, Survey, listening_ports
+from cpnd.host.guard.survey import MAX_ROUTES, Survey, listening_ports
 from cpnd.host.guard.switches import FOR_CPND, FORWARDING, MARKS_IN_REVERSE_PATH, Switches
 from cpnd.host.marks import Marks, Tables
 from cpnd.host.netlink import KernelRoute, Netlink, Rule
-from cpnd.host.routes import Host, Tunnel, covering, of_family, within
+from cpnd.host.routes import Host, Tunnel, of_family
 from cpnd.host.rtnetlink import FAMILIES
+
+ROUTE_ADVICE = "plug its LAN in, or add a route for it if it lies beyond a router"
 
 _SWITCHES = *FORWARDING.values(), MARKS_IN_REVERSE_PATH
 
@@ -44,13 +48,14 @@ class Outcome:
     follows_routes: bool = True  # false on a host that has too many
     has_firewall: bool = False
     split: Split | None = None
-    lost_subnets: set[Prefix] = field(default_factory=set)
+    lans: Lans = field(default_factory=Lans)
+    unserved: list[int] = field(default_factory=list)  # the IP versions that an exit cannot carry
 
 
 class Guard:
     """Its calls block, and raise OSError."""
 
-    def __init__(self, interface: str) -> None:
+    def __init__(self, interface: str, lans_file: Path | None = None) -> None:
         self.interface, self.table = interface, nft.Table(interface)
         self.tables, self.marks = Tables.of_interface(interface), Marks.of_interface(interface)
         self.is_table_damaged = False  # for the caller to set
@@ -58,7 +63,7 @@ class Guard:
         self._written: tuple[str, float] | None = None
         self._rules: dict[int, list[Rule]] = {}
         self._unannounced: object = None
-        self._lans: set[Prefix] = set()  # own subnets that have had a route
+        self._lans = LanFinder(lans_file)
 
     def apply(
         self,
@@ -72,6 +77,12 @@ class Guard:
         self._unannounced = _unannounced(settings.tunnel)
         survey = Survey.take(netlink, tun.get(4, 0))
         split = outcome.split = Split.of(settings.tunnel, survey, bool(tun))
+        own, shared = settings.tunnel.own_subnets, settings.tunnel.shared_subnets
+        outcome.lans = self._lans.find(own, shared, survey)
+        outcome.problems.update(
+            f"{each} has lost its route, so it is refused; {ROUTE_ADVICE}"
+            for each in outcome.lans.unplugged
+        )
         is_paused = settings.paused_until > time.monotonic()
         policies = [
             Policy(
@@ -153,32 +164,20 @@ class Guard:
         is_local = next((each.is_loopback for each in servers if each.version == 4), False)
         if is_running := bool(policies[0].device):
             switches.open_device(self.interface, tunnel.is_exit and is_local)
+        outcome.unserved = [
+            each for each in FAMILIES if not (forwarding.get(each) and _has_internet(each, survey))
+        ]
         ruleset = Ruleset(
             *(self.interface, self.marks, split, survey, is_running),
             is_paused=policies[0].is_paused,
             ports=sorted(settings.ports),
-            lost_subnets=self._lost_subnets(tunnel, survey, outcome),
+            lans=outcome.lans,
             uplinks=uplinks,
             name_servers=servers,
             only_ours=[version for version in forwarding if forwarding[version] == FOR_CPND],
-            unserved=[v for v in FAMILIES if not (forwarding.get(v) and _has_internet(v, survey))],
+            unserved=outcome.unserved,
         )
         self._write(ruleset, settings.paused_until * ruleset.is_paused, outcome)
-
-    def _lost_subnets(self, tunnel: Tunnel, survey: Survey, outcome: Outcome) -> set[Prefix]:
-        """A LAN that is unplugged loses its route, and its traffic would go to the provider.
-
-        One that has never had a route may lie beyond the default router, unless that is public.
-        """
-        own, routes = tunnel.own_subnets, [r.prefix for r in survey.routes if r.prefix.prefixlen]
-        routed = covering(own, routes) | within(own, routes)
-        self._lans = self._lans & own | routed
-        lost = self._lans - routed
-        outcome.problems.update(f"{each} has lost its route, so it is refused" for each in lost)
-        for version in filter(survey.is_public, FAMILIES):
-            lost |= within(of_family(version, own), PRIVATE) - routed
-        outcome.lost_subnets = lost
-        return lost
 
     def _write(self, ruleset: Ruleset, paused_until: float, outcome: Outcome) -> None:
         wanted = ruleset.text(), paused_until

@@ -7,18 +7,18 @@ no rule that needs connection tracking.
 import re
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
-from ipaddress import IPv4Address, IPv6Address, ip_address, ip_network
+from ipaddress import IPv4Address, IPv6Address, ip_network
 
 from cpnd.config import Prefix
+from cpnd.host.dns import LOOKUPS
+from cpnd.host.guard.lans import Lans
 from cpnd.host.guard.split import Split
 from cpnd.host.guard.survey import PRIVATE, Survey
 from cpnd.host.marks import GROUPS, MARK_MASK, Marks, Tables
 from cpnd.host.nat import TRACE_PORT
-from cpnd.host.routes import Host, of_family, spans, within
+from cpnd.host.routes import Host, in_order, of_family, spans, within
 from cpnd.host.rtnetlink import FAMILIES
 
-# An exit passes lookups for these to its own name server. Neither is any host's (RFC 7600, 6666).
-LOOKUPS: dict[int, Host] = {4: ip_address("192.0.0.8"), 6: ip_address("100::53")}
 PROBE, PROBE_COUNTER = b"cpnd:probe", "probes"
 
 _NOT_THE_INTERNET = [
@@ -44,7 +44,7 @@ class Ruleset:
     is_running: bool = False
     is_paused: bool = False
     ports: Sequence[int] = ()
-    lost_subnets: Iterable[Prefix] = ()
+    lans: Lans = field(default_factory=Lans)
     uplinks: Mapping[int, Sequence[Host]] = field(default_factory=dict)  # addresses, by their mark
     name_servers: Sequence[Host] = ()  # the host's, with the likeliest to work first
     only_ours: Sequence[int] = ()  # the IP versions that the host forwards for cpnd alone
@@ -86,7 +86,7 @@ class Ruleset:
             # Members reach these through a gateway, and so from outside.
             "lans": (self._lans_of_others(attached, held), ()),
             "users": (tunnel.users, ()),
-            "lost": (self.lost_subnets, ()),
+            "confined": (self.lans.confined, ()),
             "private": ({*_NOT_THE_INTERNET, *attached}, held - within(held, _NOT_THE_INTERNET)),
             "watched": self._watched(outside),
         }
@@ -132,6 +132,8 @@ class Ruleset:
             yield from self._for_an_exits_user()
         if tunnel.is_exit:
             yield from self._for_an_exit()
+        if self.lans.confined:
+            yield "confining", self._confining()
         yield "forwarding", self._forwarding()
         yield "leaving", self._leaving()
 
@@ -341,14 +343,21 @@ class Ruleset:
             ],
         )
 
+    def _confining(self) -> Lines:
+        """It names the ways that are closed, and so holds from the moment that a route goes."""
+        for device, prefixes in self.lans.providers.items():
+            for prefix in sorted(prefixes, key=in_order):
+                yield f"oif {device} {_IP[prefix.version]} daddr {prefix} return"
+            yield f"oif {device} goto refuse"
+
     def _forwarding(self) -> Lines:
         yield "type filter hook forward priority mangle;"
         for version, headers in _HEADERS.items():
             clamp = f"tcp flags syn tcp option maxseg size set {self.split.tunnel.mtu - headers}"
             for way in "iifname", "oifname":
                 yield f"{way} {self._tun} meta nfproto ipv{version} {clamp}"
-        if self.lost_subnets:
-            yield f"iifname {self._tun} IP daddr @lost goto refuse"
+        if self.lans.confined:
+            yield f"iifname {self._tun} IP daddr @confined jump confining"
         if self.split.tunnel.is_exit:
             yield f"iifname {self._tun} goto serving"
         tunnels = f"{GROUPS[0]}-{GROUPS[-1]}"

@@ -7,6 +7,7 @@ from pathlib import Path
 
 from pydantic import TypeAdapter
 
+from cpnd.host.kept import replace_file
 from cpnd.host.routes import Tunnel
 
 NAME, LIFTED_NAME = "guard.json", "guard.json.down"
@@ -47,11 +48,7 @@ def keep(interface: str, tunnel: Tunnel) -> list[str]:
         return []
     try:
         if read(folder / NAME) != wanted:
-            with (unfinished := folder / f".{NAME}.new").open("wb") as file:
-                file.write(_format().dump_json(wanted))
-                file.flush()
-                os.fsync(file.fileno())
-            unfinished.replace(folder / NAME)
+            replace_file(folder / NAME, _format().dump_json(wanted))
         (folder / LIFTED_NAME).unlink(missing_ok=True)
     except OSError as error:
         return [

@@ -1,24 +1,26 @@
 """Ranks the gateways of a prefix that has several, for as long as traffic goes there.
 
-Echoes tell which gateways live, under any routing algorithm. They also keep a route and a session
-ready to each one, so that a flow can move without a search or a handshake.
+Echoes tell which gateways live and which prefixes each has lost, under any routing algorithm. They
+also keep a route and a session ready to each, so that a flow moves with no search or handshake.
 """
 
 import math
-from collections.abc import Callable
+import zlib
+from collections.abc import Callable, Iterable
 from dataclasses import dataclass, field
 from typing import Any
 
 from cpnd.engine import wire
 from cpnd.engine.events import Unroutable
-from cpnd.engine.interface import MAX_WAITING_PACKETS, ClassRule
+from cpnd.engine.interface import MAX_WAITING_PACKETS, ClassRule, WirePrefix
 from cpnd.engine.wire import signed32
 from cpnd.protocol.context import Context
-from cpnd.protocol.endtoend.signalling import Echo, EchoReply, Signalling
+from cpnd.protocol.endtoend.signalling import Signalling
 from cpnd.protocol.plan import Ownership
 from cpnd.protocol.timers import Timer
-from cpnd.routing.base import Algorithm
+from cpnd.routing.base import Algorithm, Message
 from cpnd.routing.goals import Quality
+from cpnd.routing.paths import U16, U32
 
 BUSY_INTERVAL_S = 0.2
 QUIET_INTERVAL_S = 2.0
@@ -32,6 +34,21 @@ RANK_INTERVAL_S = 1.0
 IDLE_S = 60.0
 
 
+class Echo(Message, tag=1):
+    stamp: U32
+    class_id: U16
+
+
+class EchoReply(Message, tag=2):
+    stamp: U32
+    class_id: U16
+    lost: tuple[U32, ...] = ()  # the checksums of the shared prefixes that the sender cannot reach
+
+
+def _checksum(prefix: WirePrefix) -> int:
+    return zlib.crc32(prefix[0] + bytes([prefix[1]]))
+
+
 @dataclass(slots=True)
 class _Gateway:
     node: int
@@ -41,6 +58,7 @@ class _Gateway:
     round_trip_s: float = FIRST_ROUND_TRIP_S
     misses: int = 0
     cost: float = math.inf
+    lost: frozenset[int] = frozenset()
 
     @property
     def is_dead(self) -> bool:
@@ -59,7 +77,7 @@ class _Gateway:
 
 @dataclass(slots=True, eq=False)
 class _Watch:
-    """One class's traffic to one group of gateways."""
+    """One class's traffic to all the prefixes that have the same gateways."""
 
     members: tuple[int, ...]
     class_id: int
@@ -72,6 +90,11 @@ class _Watch:
     ranked_at: float = -math.inf
     timer: Timer | None = None
 
+    def choice_for(self, checksum: int) -> tuple[int, ...]:
+        """If all have lost the prefix, moving its flows would only break them."""
+        serving = tuple(node for node in self.choice if checksum not in self.gateways[node].lost)
+        return serving or self.choice
+
 
 class Gateways:
     def __init__(
@@ -79,15 +102,27 @@ class Gateways:
     ) -> None:
         self._context, self._signalling, self._algorithm = context, signalling, algorithm
         self._engine, self._timers = context.engine, context.timers
-        self._groups: dict[tuple[int, ...], int] = {}  # their numbers, by their members
+        self._groups: dict[tuple[int, ...], dict[int, int]] = {}  # by members: prefix checksums
+        self._lost: tuple[int, ...] = ()
         self._members: dict[int, tuple[int, ...]] = {}
         self._watches: dict[tuple[tuple[int, ...], int], _Watch] = {}
         signalling.listen(EchoReply, self._on_reply)
+        signalling.listen(Echo, self._answer)
+
+    def set_lost(self, prefixes: Iterable[WirePrefix]) -> None:
+        """Those of this node's own that sources should take to another gateway."""
+        self._lost = tuple(sorted(map(_checksum, prefixes)))
+
+    def _answer(self, node: int, echo: Echo) -> None:
+        self._signalling.send(node, EchoReply(echo.stamp, echo.class_id, self._lost))
 
     def configure(self, ownership: Ownership, rules: tuple[ClassRule, ...]) -> None:
         """Tell the engine who owns what. A group whose members are the same keeps its ranking."""
         stale, self._members = self._members.keys() - ownership.groups.keys(), ownership.groups
-        self._groups = {members: group for group, members in ownership.groups.items()}
+        self._groups = {}
+        for prefix, owner in ownership.owners:
+            if members := self._members.get(owner):
+                self._groups.setdefault(members, {})[owner] = _checksum(prefix)
         classes = {0, *(rule.class_id for rule in rules)}
         for watch in list(self._watches.values()):
             if watch.members not in self._groups or watch.class_id not in classes:
@@ -157,6 +192,9 @@ class Gateways:
                 gateway.round_trip_s += weight * (sample_s - gateway.round_trip_s)
                 gateway.answered_at, gateway.unanswered_since, gateway.misses = now, math.inf, 0
                 watch.hold_until = min(watch.hold_until, now + GRACE_S)
+                if (lost := frozenset(reply.lost)) != gateway.lost:
+                    gateway.lost = lost
+                    self._publish(watch.members)
                 self._rank(watch)
 
     def _rank(self, watch: _Watch) -> None:
@@ -187,8 +225,12 @@ class Gateways:
             gateway.cost = goal(quality) if gateway.works else math.inf
 
     def _publish(self, members: tuple[int, ...], held: list[bytes] | None = None) -> None:
-        choices = {w.class_id: w.choice for w in self._watches.values() if w.members == members}
-        self._engine.set_gateways(self._groups[members], members, choices, held or ())
+        watches = [watch for watch in self._watches.values() if watch.members == members]
+        groups = self._groups[members]
+        for left, (group, checksum) in enumerate(groups.items(), 1 - len(groups)):
+            choices = {watch.class_id: watch.choice_for(checksum) for watch in watches}
+            # The held packets may be for any of these groups, so they go with the last.
+            self._engine.set_gateways(group, members, choices, () if left else held or ())
 
     def _end(self, watch: _Watch) -> None:
         if watch.timer:
@@ -205,6 +247,11 @@ class Gateways:
                 "best": router.names[watch.choice[0]] if watch.choice else None,
                 "silent": [
                     router.names[n] for n, g in watch.gateways.items() if not g.answers(now)
+                ],
+                "cut_off": [
+                    router.names[n]
+                    for n, g in watch.gateways.items()
+                    if not g.lost.isdisjoint(self._groups[watch.members].values())
                 ],
             }
             for watch in self._watches.values()

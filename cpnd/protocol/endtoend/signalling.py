@@ -9,26 +9,14 @@ from cpnd.protocol.context import Context
 from cpnd.protocol.endtoend.peers import Peers
 from cpnd.protocol.messages import decoder_for, encode
 from cpnd.routing.base import Message
-from cpnd.routing.paths import U16, U32
 
 _SIGNAL = bytes([wire.SIGNAL])
-
-
-class Echo(Message, tag=1):
-    stamp: U32
-    class_id: U16
-
-
-class EchoReply(Message, tag=2):
-    stamp: U32
-    class_id: U16
 
 
 class Signalling:
     def __init__(self, context: Context, peers: Peers) -> None:
         self._context, self.peers = context, peers
         self._handlers: dict[type, Callable[[int, Any], object]] = {}
-        self.listen(Echo, self._answer)
 
     def listen(self, kind: type[Message], handler: Callable[[int, Any], object]) -> None:
         """The handler gets the sender's id and the message."""
@@ -45,6 +33,3 @@ class Signalling:
             self._context.drops["malformed_message"] += 1
         else:
             self._handlers[type(message)](signal.source, message)
-
-    def _answer(self, node: int, echo: Echo) -> None:
-        self.send(node, EchoReply(echo.stamp, echo.class_id))
