@@ -2,6 +2,7 @@
 
 The stock app sends all lookups to one server. So this one answers for the nodes, and passes the
 rest to the gateway's own resolver. It needs no socket on port 53, and no access rule.
+A device whose exit is another node asks there instead, and only the nodes' names come here.
 """
 
 import asyncio

@@ -6,6 +6,7 @@ from ipaddress import collapse_addresses, ip_interface, ip_network
 from typing import Any
 
 from cpnd.config import Network, NodeConfig, Prefix, split_endpoint
+from cpnd.host.dns import LOOKUPS
 from cpnd.keys import encode_key
 from cpnd.names import DOMAIN
 
@@ -22,6 +23,8 @@ def profile(network: Network, device: NodeConfig) -> str:
     servers = [
         ip for each in gateway.addresses if (ip := ip_interface(each).ip).version in families
     ]
+    if device.use_exit and network.node(device.use_exit[0]) is not gateway:
+        servers = [LOOKUPS[version] for version in sorted(families)]
     allowed = "0.0.0.0/0, ::/0" if device.use_exit else _listed(_inside(network, gateway))
     lines = [
         "[Interface]",

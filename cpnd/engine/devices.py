@@ -24,6 +24,7 @@ TRANSPORT = 4  # the first byte of a packet. Those of the handshake are lower, a
 HEADER_BYTES = 16  # the type and three zeros, the receiver's index, and a little-endian counter
 PADDING = 16
 DNS_PORT = 53
+ZONE = b"\x03cpn\x08internal\0"  # the gateway answers for it, whichever server is asked
 MAX_WAITING = 32  # packets for each device, while it has no session
 MAX_WAIT_S = 5.0
 NEVER = math.inf
@@ -184,7 +185,7 @@ class Devices:
         elif (
             header.destination_port == DNS_PORT
             and header.protocol == UDP
-            and self._own_addresses.of_destination(header)
+            and (self._own_addresses.of_destination(header) or ZONE in packet.to_bytes().lower())
         ):
             context.output.report(DeviceQuery(device.id, packet.to_bytes()))
         else:

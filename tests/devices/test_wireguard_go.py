@@ -1,5 +1,6 @@
 """A real wireguard-go, set up from the printed file, in a network of real daemons."""
 
+import contextlib
 import json
 import re
 import socket
@@ -12,6 +13,7 @@ from cpnd.keys import encode_key, generate_key, public_key
 from cpnlab.netns.nat import Lan
 from cpnlab.netns.wireguard import wireguard_device
 from tests.daemon.sites import eventually, reaches, transfers_intact
+from tests.hosts.town import NameServer, set_resolver
 from tests.membership.hosts import Member
 
 pytestmark = pytest.mark.root
@@ -56,7 +58,7 @@ def test_the_life_of_a_device(site):
     london, paris, web = site.hosts(["london", "paris", "web"])
     london, paris = Member(london).create(), Member(paris)
     assert paris.join(london.invite(paris)).code == 0
-    paris.start()
+    paris.start(prefix=set_resolver(paris.host, web.end.address))
     printer, printer_address = site.behind(paris.host, "192.168.9.0/24")
     london.do("set", "paris", "exit=true", "subnets=192.168.9.0/24")
     phone, tablet = site.rig.namespace("phone"), site.rig.namespace("tablet")
@@ -89,6 +91,10 @@ def test_the_life_of_a_device(site):
             assert transfers_intact(phone, host, address)
         assert transfers_intact(paris.host.namespace, phone, address_in(profile))
         assert source_seen(phone, web.namespace, web.end.address) == paris.host.end.address
+        with contextlib.closing(NameServer(web.namespace, web.end.address, "192.0.2.1")) as names:
+            assert look_up(phone, profile, "www.example.org") == "192.0.2.1"
+            assert names.askers == {paris.host.end.address}
+        assert look_up(tablet, second, "paris.cpn.internal") == far
 
         # It may not use another's address.
         phone.ip(f"address add {address_in(second)}/32 dev {interface}")
@@ -109,7 +115,7 @@ def test_the_life_of_a_device(site):
         mobile = Lan(site.rig, site.router, ["random"])
         phone.ip(f"route replace default via 100.64.1.1 dev {mobile.join(phone)[0]}")
         eventually(lambda: reaches(phone, far), "the phone to roam")
-        saved = london.state / "devices.json"
+        saved = london.state / "cpnd.devices"
         eventually(lambda: saved.exists() and mobile.address in saved.read_text())
 
         london.host.process.kill()

@@ -75,16 +75,16 @@ class Member:
         command = *program("cpnctl"), "join", token, "--state", self.state, "--timeout", 60
         return self.host.namespace.spawn(*command)
 
-    def spawn(self, dies_before=None):
+    def spawn(self, dies_before=None, prefix=()):
         command = program("cpnd")
         if dies_before:
             command = sys.executable, "-c", _DYING, dies_before, self.trigger
         flags = "--state", self.state, "--socket", self.host.socket_path
-        self.host.process = self.host.namespace.spawn(*command, *flags)
+        self.host.process = self.host.namespace.spawn(*prefix, *command, *flags)
         return self.host.process
 
-    def start(self, dies_before=None):
-        self.spawn(dies_before)
+    def start(self, dies_before=None, prefix=()):
+        self.spawn(dies_before, prefix)
         eventually(self.status, f"{self.name} to start")
         return self
 
