@@ -16,8 +16,10 @@ from image import ADMIN
 from packages import APT, build_packages, typed
 
 from cpnlab.netns import wait_until
+from tests.hosts.town import seen_as
 
 LONDON, PARIS, LAPTOP = "10.77.0.1", "10.77.0.2", "10.77.0.3"
+WEB = "203.0.113.9"
 NAMES = f"{NETWORK}.1 london.example.org\n{NETWORK}.2 paris.example.org\n"
 VOICE = '\n[[class]]\nname = "voice"\ngoal = "jitter"\ndscp = [46]\n'
 
@@ -124,7 +126,7 @@ def test_an_edit_reaches_every_host(hosts):
 
 
 def test_an_upgrade_restarts_it_and_touches_no_key_or_file(hosts):
-    files = "$(find . -type f ! -name 'cpnd.history*' ! -name guard.json | sort)"
+    files = "$(find . -type f ! -name 'cpnd.*' ! -name guard.json ! -name seen.json | sort)"
     listing = "sh", "-c", f"cd /var/lib/cpnd && sha256sum {files} && stat -c '%n %U %a %y' {files}"
     before = [host.run(*listing) for host in hosts.all]
     hosts.install(hosts.later_package)
@@ -143,11 +145,31 @@ def test_the_rest_runs_on_through_a_reboot_with_the_administrator_off(hosts):
         host.wait_to_reach(PARIS)
 
 
+def test_an_exit_works_after_one_published_line_and_after_a_reboot(hosts):
+    london, paris, laptop = hosts.all
+    desk = london.site.desk
+    desk.ip(f"address add {WEB} dev lo")
+
+    def wait_to_be_seen_as(address):
+        wait_until(lambda: seen_as(laptop.namespace, desk, WEB) == address, "the exit", PATIENCE_S)
+
+    typed(london, "sudo cpnctl set paris exit=true && sudo cpnctl set laptop use_exit=paris")
+    wait_to_be_seen_as(paris.address)
+    paris.halt()
+    paris.namespace.run("nft", "flush", "ruleset")
+    paris.namespace.sysctl({"net.ipv4.ip_forward": 0})
+    assert seen_as(laptop.namespace, desk, WEB) is None
+    paris.boot()
+    paris.wait_for_login()
+    wait_to_be_seen_as(paris.address)
+    typed(london, "sudo cpnctl set --yes laptop use_exit=")
+
+
 def test_a_removed_host_is_cut_off_and_can_be_invited_again(hosts):
     london, paris, laptop = hosts.all
     laptop.wait_to_reach(LONDON)
     typed(london, "sudo cpnctl remove laptop")
-    wait_until(lambda: hosts.versions() == {"london": 5, "paris": 5}, "version 5", PATIENCE_S)
+    wait_until(lambda: hosts.versions() == {"london": 8, "paris": 8}, "version 8", PATIENCE_S)
     assert not (laptop.reaches(LONDON) or laptop.reaches(PARIS) or paris.reaches(LAPTOP))
     assert "removed this host" in str(laptop.query("status")["problems"])
     joined = typed(laptop, "sudo cpnctl join", stdin=typed(london, "sudo cpnctl invite laptop"))
