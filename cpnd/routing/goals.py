@@ -89,11 +89,6 @@ def in_series(parts: Iterable[Quality]) -> Quality:
     return make_quality(delay, math.sqrt(variance), 1 - delivered, hops)
 
 
-def link_loss(sent: float, received: float) -> float:
-    """Equation 6."""
-    return max(0.0, 1 - received / sent) if sent > 0 else 0.0
-
-
 def forward_loss(sent: float, acknowledged: float) -> float:
     """Equation 8, with ACKs as likely to be lost as the packets that they answer."""
     return 1 - math.sqrt(min(1.0, acknowledged / sent)) if sent > 0 else 0.0

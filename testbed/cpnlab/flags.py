@@ -1,8 +1,11 @@
 """The flags that several commands share, so that they agree."""
 
+import inspect
+from collections.abc import Callable
 from enum import StrEnum
+from functools import wraps
 from pathlib import Path
-from typing import Annotated
+from typing import Annotated, Any
 
 import typer
 
@@ -14,21 +17,8 @@ class EngineName(StrEnum):
 
 
 Json = Annotated[bool, typer.Option("--json", help="Print one JSON object.")]
-Seed = Annotated[int | None, typer.Option(help="Use this seed, not the scenario's.")]
-Seconds = Annotated[float | None, typer.Option(help="Run this long, not as the scenario says.")]
-Settle = Annotated[
-    str | None,
-    typer.Option(metavar="SECONDS|paper", help="First run this long with no traffic."),
-]
-Warmup = Annotated[
-    float | None,
-    typer.Option(metavar="SECONDS", help="Run the flows this long before anything is measured."),
-]
 Routing = Annotated[str | None, typer.Option(metavar="NAME", help="Use this routing algorithm.")]
-NetworkName = Annotated[
-    str | None,
-    typer.Option("--network", metavar="NETWORK", help="Use this file or built-in network."),
-]
+ScenarioFile = Annotated[Path, typer.Argument(metavar="SCENARIO", help="The scenario file.")]
 Seeds = Annotated[
     int, typer.Option(min=1, max=10_000, help="Repeat with this many seeds, counting from --seed.")
 ]
@@ -55,3 +45,38 @@ Realtime = Annotated[
     bool,
     typer.Option("--realtime", help="Use real-time priority, so that other work adds no delay."),
 ]
+
+Overrides = dict[str, Any]
+"""For `load_scenario`."""
+
+_OVERRIDES = {
+    "seed": Annotated[int | None, typer.Option(help="Use this seed, not the scenario's.")],
+    "seconds": Annotated[float | None, typer.Option(help="Run this long, not as the file says.")],
+    "settle_s": Annotated[
+        str | None,
+        typer.Option("--settle", metavar="SECONDS|paper", help="First idle for this long."),
+    ],
+    "warmup_s": Annotated[
+        float | None,
+        typer.Option("--warmup", metavar="SECONDS", help="First run the flows, unmeasured."),
+    ],
+    "routing": Routing,
+    "network": Annotated[
+        str | None,
+        typer.Option("--network", metavar="NETWORK", help="Use this file or built-in network."),
+    ],
+}
+
+
+def with_overrides(command: Callable[..., None]) -> Callable[..., None]:
+    """Put the flags that override a scenario in place of a command's second parameter."""
+    file, slot, *rest = inspect.signature(command).parameters.values()
+    keys = [key for key in _OVERRIDES if all(key != each.name for each in rest)]
+
+    @wraps(command)
+    def gathered(**given: Any) -> None:
+        command(overrides={key: given.pop(key) for key in keys}, **given)
+
+    added = [slot.replace(name=key, annotation=_OVERRIDES[key], default=None) for key in keys]
+    vars(gathered)["__signature__"] = inspect.Signature([file, *added, *rest])
+    return gathered

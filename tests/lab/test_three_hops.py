@@ -3,6 +3,7 @@
 import json
 import socket
 from contextlib import suppress
+from ipaddress import ip_network
 
 import pytest
 
@@ -26,6 +27,23 @@ LINE = network_of(
     ],
 )
 ETH_P_ALL = 3
+
+
+def host_behind(lab, name):
+    """A plain host on a node's subnets, and its address in each of them."""
+    host = lab.rig.namespace(f"behind {name}")
+    inside, outside = lab.rig.connect(host, lab.hosts[name], addressed=False).ends
+    addresses = []
+    for subnet in map(ip_network, lab.network.node(name).subnets):
+        gateway, address = subnet[1], subnet[2]
+        length, family = subnet.prefixlen, "0.0.0.0/0" if subnet.version == 4 else "::/0"
+        outside.namespace.ip(f"address add {gateway}/{length} dev {outside.device}")
+        host.ip(
+            f"address add {address}/{length} dev {inside.device}",
+            f"route replace {family} via {gateway}",
+        )
+        addresses.append(str(address))
+    return host, addresses
 
 
 @pytest.fixture(
@@ -71,8 +89,8 @@ def test_tcp(lab, ipv6):
 
 
 def test_hosts_behind_nodes_reach_each_other(lab):
-    near, _ = lab.host_behind("a")
-    _, addresses = lab.host_behind("d")
+    near, _ = host_behind(lab, "a")
+    _, addresses = host_behind(lab, "d")
     for address in addresses:
         near.run("ping", "-c1", "-w10", address)
 

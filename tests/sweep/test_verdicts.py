@@ -7,7 +7,7 @@ import pytest
 from pytest import approx
 from typer.testing import CliRunner
 
-from cpnlab.experiments import Estimate, Options, Reproduction, estimate, framework
+from cpnlab.experiments import Document, Estimate, Options, estimate, framework
 from cpnlab.experiments.framework import run_until_decided
 from cpnlab.experiments.verdicts import RISK, above, all_of, any_of, below, between, judge
 from cpnlab.main import build_app
@@ -42,7 +42,7 @@ CLEAR, UNCLEAR, BARELY = Estimate(5, 1, 10), Estimate(1, 3, 10), Estimate(1.05, 
     ],
 )
 def test_a_verdict_needs_the_whole_interval(test, verdict):
-    (claim,) = Reproduction(claims=[judge("", "", test)]).to_json()["claims"]
+    (claim,) = Document(claims=[judge("", "", test)]).to_json()["claims"]
     assert (claim["verdict"], claim["holds"]) == (verdict, verdict == "holds")
 
 
@@ -73,7 +73,7 @@ def noisy_experiment(effect, calls, stop_at=None):
     def reproduce(options):
         seeds = options.seed_range(2)
         figure = estimate(options.map(draw, seeds))
-        return Reproduction(claims=[judge("It helps", str(figure), above(figure))], seeds=seeds)
+        return Document(claims=[judge("It helps", str(figure), above(figure))], seeds=seeds)
 
     return reproduce
 

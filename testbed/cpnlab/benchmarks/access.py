@@ -7,9 +7,10 @@ import typer
 
 from cpnlab import flags
 from cpnlab.benchmarks.forwarding import loads
-from cpnlab.benchmarks.forwarding.tunnels import lab_tunnel, line_network
+from cpnlab.benchmarks.forwarding.tunnels import lab_tunnel
 from cpnlab.netns.lab import Lab
 from cpnlab.netns.process import tool
+from cpnlab.networks import sketch
 from cpnlab.report.document import Claim, Document, Table
 from cpnlab.report.terminal import print_document
 
@@ -25,7 +26,7 @@ def command(
 ) -> None:
     """Measure TCP with many access rules, and with none. Needs root."""
     tool("iperf3")
-    networks = {0: (bare := line_network(2)), rules: bare.replace(rules=_rules(rules))}
+    networks = {0: (bare := sketch("a-b")), rules: bare.replace(rules=_rules(rules))}
     streams: dict[int, list[loads.Stream]] = {count: [] for count in networks}
     with Lab(bare, ga=False, adjustable=False) as lab:
         for number in range(rounds):

@@ -8,7 +8,7 @@ import typer
 from cpnd.config import Network
 from cpnlab import flags
 from cpnlab.netns import runner
-from cpnlab.networks import resolve_network
+from cpnlab.networks import resolve_network, sketch
 from cpnlab.report import ReportOption, write_reports
 from cpnlab.report.document import Cell, Claim, Document, Table
 from cpnlab.report.terminal import print_document
@@ -105,12 +105,10 @@ def _built_in(name: str) -> tuple[Scenario, Network]:
 
 def tcp_scenario(control: str) -> tuple[Scenario, Network]:
     """An upload on each kind of line. They are outside the tunnel, so only TCP is compared."""
-    nodes = [{"name": name} for name in ("sender", *TCP_LINES)]
-    links = [{"between": ("sender", name), **line} for name, line in TCP_LINES.items()]
     keys = {"from": "sender", "protocol": "tcp", "congestion_control": control, "outside": True}
     flows = [keys | {"to": name} for name in TCP_LINES]
     scenario = Scenario.model_validate({"seconds": 20, "ga": False, "flow": flows})
-    return bind(scenario, Network.model_validate({"node": nodes, "link": links}))
+    return bind(scenario, sketch(("sender", name, None, line) for name, line in TCP_LINES.items()))
 
 
 def judge_tcp(label: str, real: Result, simulated: Result) -> Claim:

@@ -18,6 +18,7 @@ from cpnlab.netns.daemon import Daemon
 from cpnlab.netns.links import Link
 from cpnlab.netns.loads.stream import Stream
 from cpnlab.netns.namespace import Namespace
+from cpnlab.networks import sketch
 from cpnlab.report.document import Cell, Document, Table
 from cpnlab.report.terminal import print_document
 
@@ -59,8 +60,7 @@ class Providers:
 
     def start(self, **settings: dict[str, Any]) -> Network:
         """Each node's endpoint is on its first line, and `settings` has more keys by node."""
-        bare = Network.model_validate({"node": [{"name": name} for name in self.daemons]})
-        bare, keys = complete(bare, 1)
+        bare, keys = complete(sketch(nodes=self.daemons), 1)
         nodes = [
             node.model_dump()
             | {"endpoint": self.lines[node.name][0].ends[0].address}

@@ -13,23 +13,18 @@ from typing import Annotated
 
 import typer
 
-from cpnd.config import DEFAULT_PORT, Network
+from cpnd.config import DEFAULT_PORT
 from cpnd.engine import wire
 from cpnlab import flags
 from cpnlab.netns import End, LabError
 from cpnlab.netns.lab import Lab
+from cpnlab.networks import sketch
 from cpnlab.report.document import Cell, Claim, Document, Table
 from cpnlab.report.terminal import print_document
 from cpnlab.results import Result
 from cpnlab.scenario import Flow
 
 EXAMPLE = "sudo cpnlab bench junk --seconds 5"
-LINE = Network.model_validate(
-    {
-        "node": [{"name": name} for name in "abc"],
-        "link": [{"between": ["a", "b"]}, {"between": ["b", "c"]}],
-    }
-)
 FLOW_PPS = 200
 LOSS_TARGET_PERCENT = 1
 MIN_RATE_SHARE = 0.98  # of the rate that was asked for; a slower sender proves nothing
@@ -53,7 +48,7 @@ def command(
 def measure(rate: int, seconds: float, engine: str) -> Document:
     rows: list[list[Cell]] = []
     claims = []
-    with Lab(LINE, ga=False, engine=engine, adjustable=False) as lab:
+    with Lab(sketch("a-b b-c"), ga=False, engine=engine, adjustable=False) as lab:
         for kind, datagrams in _kinds(_overhear(lab)).items():
             typer.echo(f"Sending {kind}", err=True)
             flow, sent_pps, cpu_percent, drops = _trial(lab, datagrams, rate, seconds)

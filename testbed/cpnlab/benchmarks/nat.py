@@ -6,9 +6,9 @@ from typing import Annotated, Any
 
 import typer
 
-from cpnd.config import Network
 from cpnlab import flags
 from cpnlab.netns.lab import Lab
+from cpnlab.networks import sketch
 from cpnlab.report.document import Cell, Document, Table
 from cpnlab.report.terminal import print_document
 from cpnlab.scenario import Flow
@@ -45,13 +45,8 @@ def command(
 
 def trial(near: Side, far: Side) -> tuple[float | None, int]:
     """The seconds from a flow's first packet until its route is direct, and the packets lost."""
-    network = Network.model_validate(
-        {
-            "mesh": True,
-            "node": [{"name": "relay"}, {"name": "a", **near}, {"name": "b", **far}],
-            "link": [{"between": [name, "relay"], "delay_ms": RELAY_DELAY_MS} for name in "ab"],
-        }
-    )
+    nodes: list[str | Side] = ["relay", {"name": "a", **near}, {"name": "b", **far}]
+    network = sketch("a-relay b-relay", {"delay_ms": RELAY_DELAY_MS}, nodes, mesh=True)
     with Lab(network, ga=False) as lab:
         start, seconds = lab.now, None
         record = lab.add_flow(Flow(source="a", destination="b", pps=PPS, start=start))

@@ -9,7 +9,6 @@ from typing import Annotated, Any
 
 import typer
 
-from cpnd.config import Network
 from cpnd.devices.profile import profile, with_private_key
 from cpnd.keys import encode_key
 from cpnlab import flags
@@ -21,6 +20,7 @@ from cpnlab.netns import Namespace, Process, Rig, wait_until
 from cpnlab.netns.daemon import Daemon
 from cpnlab.netns.loads.stream import Stream
 from cpnlab.netns.wireguard import wireguard_device
+from cpnlab.networks import sketch
 from cpnlab.report.document import Cell, Document, Table
 from cpnlab.report.terminal import print_document
 
@@ -70,8 +70,7 @@ class Pair:
     def __init__(self, rig: Rig, shape: Shape, client: dict[str, Any], **server: Any) -> None:
         self.client, self.server = rig.namespace("client"), rig.namespace("server")
         line = rig.connect(self.client, self.server, shape)
-        nodes: list[dict[str, Any]] = [{"name": "client"}, {"name": "server"}]
-        network, self.keys = complete(Network.model_validate({"node": nodes}), 1)
+        network, self.keys = complete(sketch(nodes=["client", "server"]), 1)
         changes = {"endpoint": None} | client, {"endpoint": line.ends[1].address} | server
         nodes = [n.model_dump() | more for n, more in zip(network.nodes, changes, strict=True)]
         self.network = network.replace(nodes=nodes)

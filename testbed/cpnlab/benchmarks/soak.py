@@ -12,6 +12,7 @@ import typer
 from cpnd.config import Network
 from cpnlab import flags
 from cpnlab.netns.lab import Lab
+from cpnlab.networks import sketch
 from cpnlab.report import ReportOption, write_reports
 from cpnlab.report.document import Cell, Claim, Curve, Document, Table
 from cpnlab.report.terminal import print_document
@@ -68,11 +69,9 @@ def command(
 
 def _petersen_graph(rng: random.Random) -> Network:
     pairs = [p for i in range(5) for p in ((i, (i + 1) % 5), (i, i + 5), (i + 5, (i + 2) % 5 + 5))]
-    links = [{"between": [NAMES[a], NAMES[b]], "delay_ms": rng.randint(1, 10)} for a, b in pairs]
-    classes = [{"name": "voice", "goal": "jitter", "dscp": 46, "copies": 2}]
-    return Network.model_validate(
-        {"node": [{"name": name} for name in NAMES], "link": links, "class": classes}
-    )
+    links = [(NAMES[a], NAMES[b], rng.randint(1, 10)) for a, b in pairs]
+    voice = {"name": "voice", "goal": "jitter", "dscp": 46, "copies": 2}
+    return sketch(links, nodes=NAMES, classes=[voice])
 
 
 class _Soak:

@@ -30,11 +30,6 @@ def _module_names() -> list[str]:
     return [module.name for module in pkgutil.iter_modules(benchmarks.__path__)]
 
 
-def register(app: typer.Typer) -> None:
-    bench = typer.Typer(
-        cls=_Benchmarks,
-        help="Measure cpnd against its targets and its peers.",
-        epilog="Example: cpnlab bench recovery",
-        no_args_is_help=True,
-    )
-    app.add_typer(bench, name="bench")
+bench = typer.Typer(
+    cls=_Benchmarks, help="Measure cpnd against its targets and its peers.", no_args_is_help=True
+)

@@ -1,6 +1,5 @@
 """cpnlab compare: run one scenario under every routing algorithm."""
 
-from pathlib import Path
 from typing import Annotated
 
 import typer
@@ -18,18 +17,15 @@ from cpnlab.sweep.command import (
 )
 
 
+@flags.with_overrides
 def compare(
-    file: Annotated[Path, typer.Argument(metavar="SCENARIO", help="The scenario file.")],
+    file: flags.ScenarioFile,
+    overrides: flags.Overrides,
     routing: Annotated[
         list[str] | None,
         typer.Option(metavar="NAME,NAME", help="Compare only these.", show_default="all"),
     ] = None,
     seeds: flags.Seeds = 1,
-    seed: flags.Seed = None,
-    seconds: flags.Seconds = None,
-    settle: flags.Settle = None,
-    warmup: flags.Warmup = None,
-    network: flags.NetworkName = None,
     link_layer: LinkLayerOption = False,
     hosts: flags.Hosts = None,
     ssh: flags.Ssh = None,
@@ -47,9 +43,7 @@ def compare(
 
     named = [name for text in routing or () for name in text.lower().replace(",", " ").split()]
     axes = [Axis("routing", list(dict.fromkeys(named)) or algorithm_names())]
-    points = plan_points(
-        file, axes, seed=seed, seconds=seconds, settle_s=settle, warmup_s=warmup, network=network
-    )
+    points = plan_points(file, axes, **overrides)
     points = with_link_layer(points, link_layer)
     first = points[0].scenario.seed
     study = Study(axes, points, range(first, first + seeds), load_machines(hosts, ssh))
@@ -59,8 +53,3 @@ def compare(
     document.notes += [link_layer_note(link_layer), *cold_start_notes(points)]
     document.title = f"Routing algorithms on {file.name}"
     conclude(document, failures, report, as_json)
-
-
-def register(app: typer.Typer) -> None:
-    example = "cpnlab compare etc/scenarios/failover.toml --seeds 5 --report compare.html"
-    app.command(epilog=f"Example: {example}")(compare)

@@ -36,7 +36,3 @@ def demo(
     write_reports(report, result)
     if not flow["received"]:
         raise typer.Exit(1)
-
-
-def register(app: typer.Typer) -> None:
-    app.command(epilog="Example: sudo cpnlab demo")(demo)

@@ -64,7 +64,3 @@ def import_(
     else:
         # A network file is UTF-8, whatever the terminal's locale.
         typer.echo(dump_network(imported.network).encode(), nl=False)
-
-
-def register(app: typer.Typer) -> None:
-    app.command("import", epilog="Example: cpnlab import Abilene.gml > abilene.toml")(import_)

@@ -125,14 +125,3 @@ def _links_table(state: dict[str, Any]) -> Table:
         for each in state["links"]
     ]
     return Table("Links", ["link", "number", *_LINK_COLUMNS], rows)
-
-
-def register(app: typer.Typer) -> None:
-    app.command(epilog="Example: sudo cpnlab up diamond")(up)
-    app.command(
-        "exec",
-        epilog="Example: sudo cpnlab exec a ping -c 3 d",
-        context_settings={"allow_interspersed_args": False},
-    )(execute)
-    app.command(epilog="Example: sudo cpnlab link b d --delay-ms 60")(link)
-    app.command(epilog="Example: sudo cpnlab down")(down)

@@ -90,7 +90,3 @@ def _usual_journal(name: str) -> Path:
     except OSError as error:
         raise InputError(f"{folder}: {error.strerror}; name a journal with --journal") from None
     return folder / f"{name.lower()}.journal"
-
-
-def register(app: typer.Typer) -> None:
-    app.command(epilog="Example: cpnlab reproduce antnet --report antnet.html")(reproduce)

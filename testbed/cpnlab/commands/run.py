@@ -23,14 +23,10 @@ PcapOption = Annotated[
 ]
 
 
+@flags.with_overrides
 def run(
-    file: Annotated[Path, typer.Argument(metavar="SCENARIO", help="The scenario file.")],
-    seed: flags.Seed = None,
-    seconds: flags.Seconds = None,
-    settle: flags.Settle = None,
-    warmup: flags.Warmup = None,
-    routing: flags.Routing = None,
-    network: flags.NetworkName = None,
+    file: flags.ScenarioFile,
+    overrides: flags.Overrides,
     hosts: flags.Hosts = None,
     ssh: flags.Ssh = None,
     engine: flags.Engine = flags.EngineName.AUTO,
@@ -44,15 +40,7 @@ def run(
     from cpnlab.netns import runner
     from cpnlab.remote.hosts import load_machines
 
-    scenario, loaded = load_scenario(
-        file,
-        seed=seed,
-        seconds=seconds,
-        settle_s=settle,
-        warmup_s=warmup,
-        routing=routing,
-        network=network,
-    )
+    scenario, loaded = load_scenario(file, **overrides)
     runs: Callable[..., Result] = runner.run
     if machines := load_machines(hosts, ssh):
         from cpnlab.remote.runner import run as run_on_machines
@@ -74,14 +62,10 @@ def run(
     _finish(result, as_json, report)
 
 
+@flags.with_overrides
 def sim(
-    file: Annotated[Path, typer.Argument(metavar="SCENARIO", help="The scenario file.")],
-    seed: flags.Seed = None,
-    seconds: flags.Seconds = None,
-    settle: flags.Settle = None,
-    warmup: flags.Warmup = None,
-    routing: flags.Routing = None,
-    network: flags.NetworkName = None,
+    file: flags.ScenarioFile,
+    overrides: flags.Overrides,
     plain: Annotated[
         bool, typer.Option("--plain", help="Run a tunnel like WireGuard, and no cpnd.")
     ] = False,
@@ -92,15 +76,7 @@ def sim(
     """Run a scenario in virtual time, on the daemon's own code. A seed repeats its run."""
     from cpnlab.sim import simulate
 
-    scenario, loaded = load_scenario(
-        file,
-        seed=seed,
-        seconds=seconds,
-        settle_s=settle,
-        warmup_s=warmup,
-        routing=routing,
-        network=network,
-    )
+    scenario, loaded = load_scenario(file, **overrides)
     if plain and pcap:
         raise InputError("--pcap records cpnd's packets, and --plain runs no cpnd")
     starting = f"Starting {len(loaded.nodes)} nodes"
@@ -141,8 +117,3 @@ def _finish(result: Result, as_json: bool, report: list[Path] | None) -> None:
     else:
         print_result(result)
     write_reports(report, result)
-
-
-def register(app: typer.Typer) -> None:
-    app.command(epilog="Example: sudo cpnlab run etc/scenarios/failover.toml --json")(run)
-    app.command(epilog="Example: cpnlab sim etc/scenarios/failover.toml --report run.html")(sim)

@@ -17,8 +17,10 @@ from cpnlab.sweep.command import (
 )
 
 
+@flags.with_overrides
 def sweep(
-    file: Annotated[Path, typer.Argument(metavar="SCENARIO", help="The scenario file.")],
+    file: flags.ScenarioFile,
+    overrides: flags.Overrides,
     vary: Annotated[
         list[str] | None,
         typer.Option(
@@ -27,12 +29,6 @@ def sweep(
         ),
     ] = None,
     seeds: flags.Seeds = 5,
-    seed: flags.Seed = None,
-    seconds: flags.Seconds = None,
-    settle: flags.Settle = None,
-    warmup: flags.Warmup = None,
-    routing: flags.Routing = None,
-    network: flags.NetworkName = None,
     link_layer: LinkLayerOption = False,
     hosts: flags.Hosts = None,
     ssh: flags.Ssh = None,
@@ -55,16 +51,7 @@ def sweep(
     from cpnlab.sweep.study import Study
 
     axes = [parse_axis(text) for text in vary or ()]
-    points = plan_points(
-        file,
-        axes,
-        seed=seed,
-        seconds=seconds,
-        settle_s=settle,
-        warmup_s=warmup,
-        routing=routing,
-        network=network,
-    )
+    points = plan_points(file, axes, **overrides)
     notes = cold_start_notes(points)
     has_rivals = len({point.network.routing for point in points}) > 1
     if any(axis.name.lower() == "link_layer" for axis in axes):
@@ -80,8 +67,3 @@ def sweep(
     document.notes += notes
     document.title = f"Sweep of {file.name}"
     conclude(document, failures, report, as_json)
-
-
-def register(app: typer.Typer) -> None:
-    example = "cpnlab sweep etc/scenarios/failover.toml --vary flow.pps=100,400 --report sweep.html"
-    app.command(epilog=f"Example: {example}")(sweep)

@@ -1,6 +1,6 @@
 """The demo's network, and what happens to it."""
 
-from cpnd.config import Network
+from cpnlab.networks import sketch
 from cpnlab.scenario import Event, Flow, Scenario
 
 ROWS = (("london", "amsterdam", "berlin"), ("paris", "frankfurt", "vienna"))
@@ -13,12 +13,7 @@ DELAYS_MS = {
     ("london", "paris"): 8,
     ("paris", "frankfurt"): 9,
 }
-NETWORK = Network.model_validate(
-    {
-        "node": [{"name": name} for row in ROWS for name in row],
-        "link": [{"between": pair, "delay_ms": delay} for pair, delay in DELAYS_MS.items()],
-    }
-)
+NETWORK = sketch([(*ends, ms) for ends, ms in DELAYS_MS.items()], nodes=ROWS[0] + ROWS[1])
 
 _SLOWED, _CUT = ("amsterdam", "berlin"), ("amsterdam", "frankfurt")
 CUT = Event(at=8, link=_CUT, state="down")

@@ -5,7 +5,7 @@ from collections.abc import Sequence
 from typing import NamedTuple
 
 from cpnd.routing.goals import DEFAULT_GOAL
-from cpnlab.experiments import Claim, Curve, Estimate, Options, Reproduction, Table, estimate
+from cpnlab.experiments import Claim, Curve, Document, Estimate, Options, Table, estimate
 from cpnlab.experiments.cpn_testbed import (
     OURS,
     PER_ROUTE,
@@ -53,10 +53,10 @@ QUICK = Effort(seeds=3, loads_mbps=(2, 6, 11.5, 14), seconds=3, shared_seconds=1
 FULL = Effort(10, loads_mbps=(2, 4, 6, 8, 10, 11, 12, 13, 14), seconds=10, shared_seconds=30)
 
 
-def reproduce(options: Options) -> Reproduction:
+def reproduce(options: Options) -> Document:
     effort = FULL if options.full else QUICK
     seeds = options.seed_range(effort.seeds)
-    document = Reproduction("Reproduction: Gelenbe et al., goals under load", seeds=seeds)
+    document = Document("Reproduction: Gelenbe et al., goals under load", seeds=seeds)
     for testbed in load_testbeds(options):
         sweep = _Sweep(options, testbed, effort, seeds)
         document.tables += [sweep.table(metric) for metric in METRICS]

@@ -16,8 +16,6 @@ from cpnlab.report.document import Document
 from cpnlab.sweep.journal import resumable_map, run_key
 from cpnlab.sweep.workers import ResultT, TaskT, Workers
 
-Reproduction = Document
-
 MAX_SEEDS = 1000
 FIRST_SEEDS = 3
 ROUND_GROWTH = 0.25  # of the seeds so far, which bounds how far a round overruns the budget
@@ -63,8 +61,8 @@ class Options:
 
 
 def run_until_decided(
-    experiment: Callable[[Options], Reproduction], options: Options, budget_s: float
-) -> Reproduction:
+    experiment: Callable[[Options], Document], options: Options, budget_s: float
+) -> Document:
     """Add seeds in rounds, until every claim is settled, time is spent or `seeds` is reached."""
     end, most = time.monotonic() + budget_s, options.seeds or MAX_SEEDS
     count = min(FIRST_SEEDS, most)
@@ -91,7 +89,7 @@ def _identity(function: Callable[..., object]) -> object:
     return function.__module__, function.__qualname__
 
 
-def find_experiment(name: str) -> Callable[[Options], Reproduction]:
+def find_experiment(name: str) -> Callable[[Options], Document]:
     experiment = _experiment(name.lower()) if name.lower() in _module_names() else None
     if experiment is None:
         raise InputError(f"no experiment is named {name!r}{suggest(name, list_experiments())}")
@@ -110,5 +108,5 @@ def _module_names() -> list[str]:
     return [module.name for module in pkgutil.iter_modules(package.__path__)]
 
 
-def _experiment(name: str) -> Callable[[Options], Reproduction] | None:
+def _experiment(name: str) -> Callable[[Options], Document] | None:
     return getattr(importlib.import_module(f"{__package__}.{name}"), "reproduce", None)

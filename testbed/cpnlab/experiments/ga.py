@@ -4,7 +4,7 @@ import itertools
 from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
-from cpnlab.experiments import Claim, Curve, Estimate, Options, Reproduction, Table, estimate
+from cpnlab.experiments import Claim, Curve, Document, Estimate, Options, Table, estimate
 from cpnlab.experiments.cpn_testbed import (
     OURS,
     PUBLISHED,
@@ -41,10 +41,10 @@ QUICK = Effort(seeds=3, rates_pps=(100, 400, 800), packets=1500)
 FULL = Effort(seeds=10, rates_pps=range(100, 900, 100), packets=10_000)
 
 
-def reproduce(options: Options) -> Reproduction:
+def reproduce(options: Options) -> Document:
     effort = FULL if options.full else QUICK
     seeds = options.seed_range(effort.seeds)
-    document = Reproduction("Reproduction: Gelenbe et al., the genetic algorithm", seeds=seeds)
+    document = Document("Reproduction: Gelenbe et al., the genetic algorithm", seeds=seeds)
     for testbed in load_testbeds(options):
         sweep = _Sweep(options, testbed, effort, seeds)
         document.tables += [sweep.table(routing) for routing in ROUTINGS]

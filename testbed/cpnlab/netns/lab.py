@@ -1,7 +1,6 @@
 """A network file running for real: a namespace and a cpnd for each node."""
 
 from collections.abc import Collection, Sequence
-from ipaddress import ip_network
 from pathlib import Path
 from typing import Any
 
@@ -11,7 +10,6 @@ from cpnd.keys import encode_key
 from cpnlab.generate import Marking, complete
 from cpnlab.netns.daemon import Daemon
 from cpnlab.netns.links import Link
-from cpnlab.netns.namespace import Namespace
 from cpnlab.netns.process import Process
 from cpnlab.netns.testbed import MAX_AWAITED_LOSS_PERCENT, START_TIMEOUT_S, Testbed, follow
 from cpnlab.netns.underlay import Underlay
@@ -149,22 +147,6 @@ class Lab(Testbed):
 
     def socket_path(self, name: str) -> Path:
         return self.nodes[name].socket_path
-
-    def host_behind(self, name: str) -> tuple[Namespace, list[str]]:
-        """A plain host on a node's subnets, and its address in each of them."""
-        host = self.rig.namespace(f"behind {name}")
-        inside, outside = self.rig.connect(host, self.hosts[name], addressed=False).ends
-        addresses = []
-        for subnet in map(ip_network, self.network.node(name).subnets):
-            gateway, address = subnet[1], subnet[2]
-            length, family = subnet.prefixlen, "0.0.0.0/0" if subnet.version == 4 else "::/0"
-            outside.namespace.ip(f"address add {gateway}/{length} dev {outside.device}")
-            host.ip(
-                f"address add {address}/{length} dev {inside.device}",
-                f"route replace {family} via {gateway}",
-            )
-            addresses.append(str(address))
-        return host, addresses
 
     def query(self, name: str, topic: str, **arguments: Any) -> dict[str, Any]:
         return self.nodes[name].query(topic, **arguments)

@@ -2,5 +2,6 @@
 
 from cpnd.config.dump import dump_network
 from cpnlab.networks.resolve import resolve_network
+from cpnlab.networks.sketching import sketch
 
-__all__ = ["dump_network", "resolve_network"]
+__all__ = ["dump_network", "resolve_network", "sketch"]

@@ -7,8 +7,6 @@
 The switches and the controller share one namespace, and each host has its own.
 """
 
-import json
-import os
 import re
 import time
 from collections.abc import Iterable, Sequence
@@ -16,10 +14,13 @@ from contextlib import suppress
 from pathlib import Path
 from typing import Any, NamedTuple, Self
 
+import tomlkit
+
 from cpnd.config import Network
 from cpnd.daemon.client import Client, DaemonError
 from cpnd.sdn.settings import Settings
 from cpnlab.netns import LabError, Link, Namespace, Process, Rig, Shape, program, wait_until
+from cpnlab.netns.process import set_priority
 from cpnlab.sdn.fabric import HOST_PREFIX_LENGTH, Ping, await_discovery, host_address, shape_of
 from cpnlab.sdn.ovs import START_TIMEOUT_S, OpenVSwitch, bridge_commands
 
@@ -108,7 +109,8 @@ class RealFabric:
 
     def start_controller(self, settings: Settings) -> None:
         config = self.namespace.directory / "cre.toml"
-        config.write_text(_dump(settings), encoding="utf-8")
+        tables = settings.model_dump(mode="json", by_alias=True, exclude_defaults=True)
+        config.write_text(tomlkit.dumps(tables), encoding="utf-8")
         options = ["--config", config, "--socket", self.socket, "--listen", CONTROLLER]
         if tls := self._tls:
             options += ["--tls-cert", tls.certificate, "--tls-key", tls.key]
@@ -165,19 +167,5 @@ def _run_promptly(process: Process) -> None:
 
     Some containers forbid this.
     """
-    with suppress(OSError):
-        for thread in os.listdir(f"/proc/{process.pid}/task"):
-            os.sched_setscheduler(int(thread), os.SCHED_RR, os.sched_param(1))
-
-
-def _dump(settings: Settings) -> str:
-    tables = settings.model_dump(by_alias=True, exclude_defaults=True)
-    return "".join(f"{key} = {_value(value)}\n" for key, value in tables.items())
-
-
-def _value(value: Any) -> str:
-    if isinstance(value, dict):
-        return "{" + ", ".join(f"{_value(k)} = {_value(v)}" for k, v in value.items()) + "}"
-    if isinstance(value, list | tuple):
-        return "[" + ", ".join(map(_value, value)) + "]"
-    return json.dumps(value, ensure_ascii=False)
+    with suppress(LabError):
+        set_priority(process.pid, 1)

@@ -9,7 +9,7 @@ from pytest import approx
 
 from cpnd.routing.classic.connection import PathLoss
 from cpnd.routing.classic.packets import extend_report, link_qualities, without_loops
-from cpnd.routing.goals import Quality, forward_loss, in_series, link_loss, make_goal
+from cpnd.routing.goals import Quality, forward_loss, in_series, make_goal
 from cpnd.routing.paths import edges_of, has_loop, make_hop, remove_loops, reverse
 from cpnd.routing.rnn import RandomNeuralNetwork
 
@@ -119,11 +119,10 @@ def test_any_walk_is_timed_as_its_loop_free_path(nodes):
 
 
 @pytest.mark.parametrize(
-    ("sent", "answered", "link", "path"),
-    [(100, 81, 0.19, 0.1), (400, 100, 0.75, 0.5), (5, 0, 1, 1), (0, 0, 0, 0), (5, 6, 0, 0)],
+    ("sent", "answered", "path"),
+    [(100, 81, 0.1), (400, 100, 0.5), (5, 0, 1), (0, 0, 0), (5, 6, 0)],
 )
-def test_equations_6_and_8(sent, answered, link, path):
-    assert link_loss(sent, answered) == approx(link)
+def test_equation_8(sent, answered, path):
     assert forward_loss(sent, answered) == approx(path)
 
 

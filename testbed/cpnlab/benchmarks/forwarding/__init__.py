@@ -12,7 +12,8 @@ from cpnd.files import InputError, suggest
 from cpnlab import flags
 from cpnlab.benchmarks.forwarding import costs, peers, reloading, saturation, tunnels
 from cpnlab.benchmarks.forwarding.comparison import OURS, PYTHON, VETH, Setup, compare
-from cpnlab.netns.process import find_tool, program, tool
+from cpnlab.benchmarks.forwarding.tunnels import on_veth
+from cpnlab.netns.process import find_tool, tool
 from cpnlab.report.document import Document
 from cpnlab.report.terminal import print_document
 
@@ -78,23 +79,23 @@ def _setups(only: str | None, wireguard_go: Path | None, notes: list[str]) -> di
     if wireguard_go and not (wireguard_go.is_file() and os.access(wireguard_go, os.X_OK)):
         raise InputError(f"--wireguard-go {wireguard_go}: not a program")
     wireguard = str(wireguard_go.absolute()) if wireguard_go else "wireguard-go"
-    with_engine = *program("cpnd"), "--engine"
-    known: dict[str, tuple[tunnels.Starter, object]] = {  # with whether it is installed
-        VETH: (tunnels.bare, True),
-        OURS: (partial(tunnels.cpnd, command=[*with_engine, "compiled"]), True),
-        PYTHON: (partial(tunnels.cpnd, command=[*with_engine, "python"]), True),
-        "wireguard-go": (partial(peers.wireguard_go, program=wireguard), find_tool(wireguard)),
-        "nebula": (peers.nebula, find_tool("nebula") and find_tool("nebula-cert")),
-        "tinc": (peers.tinc, find_tool("tincd")),
-        "yggdrasil": (peers.yggdrasil, find_tool("yggdrasil")),
+    wireguard_peer = partial(peers.wireguard_go, program=wireguard)
+    known: dict[str, tuple[Setup, list[str]]] = {  # with the programs that it needs
+        VETH: (partial(on_veth, tunnels.bare), []),
+        OURS: (partial(tunnels.cpnd, "compiled"), []),
+        PYTHON: (partial(tunnels.cpnd, "python"), []),
+        "wireguard-go": (partial(on_veth, wireguard_peer), [wireguard]),
+        "nebula": (partial(on_veth, peers.nebula), ["nebula", "nebula-cert"]),
+        "tinc": (partial(on_veth, peers.tinc), ["tincd"]),
+        "yggdrasil": (partial(on_veth, peers.yggdrasil), ["yggdrasil"]),
     }
     named = (only or "").lower().replace(",", " ").split()
     setups: dict[str, Setup] = {}
     for name in named or known:
         if name not in known:
             raise InputError(f"--only: unknown overlay {name!r}{suggest(name, known)}")
-        if known[name][1]:
-            setups[name] = partial(tunnels.on_veth, known[name][0])
+        if all(map(find_tool, known[name][1])):
+            setups[name] = known[name][0]
         elif named:
             raise InputError(f"--only: {name} is not installed")
         else:

@@ -13,10 +13,11 @@ import typer
 from cpnd.config import DEFAULT_PORT, LinkConfig
 from cpnd.keys import encode_key
 from cpnlab.benchmarks.forwarding import crowd, loads
-from cpnlab.benchmarks.forwarding.tunnels import lab_tunnel, line_network
+from cpnlab.benchmarks.forwarding.tunnels import lab_tunnel
 from cpnlab.netns import LabError, Process, Rig, wait_until
 from cpnlab.netns.daemon import Daemon
 from cpnlab.netns.lab import Lab
+from cpnlab.networks import sketch
 from cpnlab.report.document import Cell, Claim, Document, Table
 
 READY_TARGET_S = 1
@@ -67,7 +68,7 @@ def _timed_start(daemon: Daemon) -> tuple[Process, float]:
 
 def footprint(document: Document) -> None:
     typer.echo("Starting, and idling", err=True)
-    with Lab(line_network(2), ga=False, adjustable=False) as lab:
+    with Lab(sketch("a-b"), ga=False, adjustable=False) as lab:
         starts = []
         for _ in range(STARTS):
             lab.stop_node("a")

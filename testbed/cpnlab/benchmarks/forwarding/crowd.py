@@ -16,6 +16,7 @@ from cpnd.host.forwarder import HostEngine, Offloads, Tun, open_socket
 from cpnd.protocol.node import Node
 from cpnd.protocol.plan import link_plans
 from cpnlab.generate import complete
+from cpnlab.networks import sketch
 
 SOURCE, HUB = "n1", "n2"
 READY = "ready"
@@ -27,9 +28,8 @@ _READY_POLL_S = 0.1
 
 def directory(nodes: int) -> tuple[Network, dict[str, bytes]]:
     """The source's file, and every key. The source has one link, whatever the number of nodes."""
-    listed = [{"name": f"n{number}", "id": number} for number in range(1, nodes + 1)]
-    network = Network.model_validate({"node": listed, "link": [{"between": [SOURCE, HUB]}]})
-    return complete(network, _SEED)
+    names = (f"n{number}" for number in range(1, nodes + 1))
+    return complete(sketch([(SOURCE, HUB)], nodes=names), _SEED)
 
 
 def destination_names(count: int) -> list[str]:

@@ -20,13 +20,13 @@ from cryptography.hazmat.primitives.serialization import (
 
 from cpnd.keys import generate_key, public_key
 from cpnlab.benchmarks.forwarding.tunnels import Line, Tunnel
-from cpnlab.netns import LabError, Namespace, wait_until
+from cpnlab.netns import LabError, Namespace, Process, wait_until
+from cpnlab.netns.wireguard import CONTROL_SOCKETS
 
 PORT = 7000
 BUFFER_BYTES = 4 << 20  # as cpnd's
 QUEUE_PACKETS = 2048  # as cpnd's
 DEVICE = "peer0"
-WIREGUARD_SOCKETS = Path("/var/run/wireguard")
 
 
 def _address(index: int) -> str:
@@ -57,7 +57,7 @@ def wireguard_go(line: Line, program: str = "wireguard-go") -> Iterator[Tunnel]:
         for index, host in enumerate(line.hosts):
             # Control sockets are named after devices, in one folder for all namespaces.
             device = f"wg{keys[index][1:6].hex()}"
-            control = WIREGUARD_SOCKETS / f"{device}.sock"
+            control = CONTROL_SOCKETS / f"{device}.sock"
             stack.callback(control.unlink, missing_ok=True)
             daemons.append(host.spawn(program, "-f", device))
             settings = [f"private_key={keys[index].hex()}", f"listen_port={PORT}"]
@@ -151,17 +151,24 @@ def yggdrasil(line: Line) -> Iterator[Tunnel]:
     """Its links are TCP, here without TLS, so it keeps its MTU of 65,535."""
     daemons = []
     for index, host in enumerate(line.hosts):
-        settings = json.loads(host.run("yggdrasil", "-genconf", "-json").stdout) | {
-            "Listen": [f"tcp://0.0.0.0:{PORT}"],
-            "Peers": [f"tcp://{line.neighbours(index)[index - 1]}:{PORT}"] if index else [],
-            "AdminListen": "none",
-            "MulticastInterfaces": [],
-            "IfName": DEVICE,
-        }
-        path = host.directory / "yggdrasil.conf"
-        path.write_text(json.dumps(settings))
-        daemons.append(host.spawn("yggdrasil", "-useconffile", path))
-        _await_device(host, DEVICE)
-        host.ip(f"link set {DEVICE} txqueuelen {QUEUE_PACKETS}")
-    address = host.run("yggdrasil", "-useconffile", path, "-address").stdout.strip()
+        daemon, address = start_yggdrasil(
+            host, [line.neighbours(index)[index - 1]] if index else []
+        )
+        daemons.append(daemon)
     yield line.tunnel(address, daemons)
+
+
+def start_yggdrasil(host: Namespace, dialled: list[str]) -> tuple[Process, str]:
+    """Also gives the host's address in the overlay."""
+    settings = json.loads(host.run("yggdrasil", "-genconf", "-json").stdout) | {
+        "Listen": [f"tcp://0.0.0.0:{PORT}"],
+        "Peers": [f"tcp://{address}:{PORT}" for address in dialled],
+        "AdminListen": "none",
+        "MulticastInterfaces": [],
+        "IfName": DEVICE,
+    }
+    (path := host.directory / "yggdrasil.conf").write_text(json.dumps(settings))
+    daemon = host.spawn("yggdrasil", "-useconffile", path)
+    _await_device(host, DEVICE)
+    host.ip(f"link set {DEVICE} txqueuelen {QUEUE_PACKETS}")
+    return daemon, host.run("yggdrasil", "-useconffile", path, "-address").stdout.strip()

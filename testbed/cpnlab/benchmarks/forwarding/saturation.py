@@ -5,19 +5,14 @@ from concurrent.futures import ThreadPoolExecutor
 
 import typer
 
-from cpnd.config import Network
 from cpnlab.benchmarks.forwarding import loads
 from cpnlab.benchmarks.forwarding.tunnels import lab_tunnel
 from cpnlab.netns import program
 from cpnlab.netns.lab import Lab
+from cpnlab.networks import sketch
 from cpnlab.report.document import Claim, Document, Table
 
-DIAMOND = Network.model_validate(
-    {
-        "node": [{"name": name} for name in "abcd"],
-        "link": [{"between": list(pair)} for pair in ("ab", "bd", "ac", "cd")],
-    }
-)
+DIAMOND = sketch("a-b b-d a-c c-d", nodes="abcd")
 SECONDS = 60
 SETTLE_S = 3
 ASK_EVERY_S = 0.25

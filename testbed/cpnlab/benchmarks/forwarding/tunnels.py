@@ -5,10 +5,9 @@ from contextlib import AbstractContextManager, contextmanager
 from dataclasses import dataclass
 from itertools import pairwise
 
-from cpnd.config import Network
-from cpnd.keys import encode_key, generate_key, public_key
 from cpnlab.netns import Link, Namespace, Process, Rig
 from cpnlab.netns.lab import Lab
+from cpnlab.networks import sketch
 
 
 @dataclass(frozen=True)
@@ -63,37 +62,12 @@ def bare(line: Line) -> Iterator[Tunnel]:
     yield line.tunnel(line.links[-1].ends[1].address)
 
 
-def line_network(count: int) -> Network:
-    names = "abc"[:count]
-    return Network.model_validate(
-        {
-            "node": [{"name": name} for name in names],
-            "link": [{"between": pair} for pair in pairwise(names)],
-        }
-    )
-
-
 def lab_tunnel(lab: Lab) -> Tunnel:
     first, *_, last = (node.name for node in lab.network.nodes)
     return Tunnel(lab.hosts[first], lab.hosts[last], lab.address(last), list(lab.daemons.values()))
 
 
 @contextmanager
-def cpnd(line: Line, command: Sequence[str]) -> Iterator[Tunnel]:
-    """The file sets nothing but the nodes and links."""
-    daemons, tables = [], []
-    keys = [generate_key() for _ in line.hosts]
-    for number, key in enumerate(keys, 1):
-        tables += ["[[node]]", f"id = {number}", f"name = 'n{number}'"]
-        tables += [f"addresses = '10.77.0.{number}/24'"]
-        tables += [f"public_key = '{encode_key(public_key(key))}'"]
-    for number, link in enumerate(line.links, 1):
-        tables += ["[[link]]", f"between = ['n{number}', 'n{number + 1}']"]
-        tables += [f"endpoints = {[end.address for end in link.ends]}"]
-    (network := line.hosts[0].directory / "network.toml").write_text("\n".join(tables))
-    for host, key in zip(line.hosts, keys, strict=True):
-        (key_file := host.directory / "private.key").touch(0o600)
-        key_file.write_text(encode_key(key))
-        files = "--config", network, "--key", key_file, "--socket", host.directory / "cpnd.sock"
-        daemons.append(host.spawn(*command, *files))
-    yield line.tunnel(f"10.77.0.{len(line.hosts)}", daemons)
+def cpnd(engine: str, count: int) -> Iterator[Tunnel]:
+    with Lab(sketch(pairwise("abc"[:count])), ga=False, engine=engine, adjustable=False) as lab:
+        yield lab_tunnel(lab)

@@ -1,30 +1,25 @@
 """The diamond, under cpnd and under each of the routers that it is compared with."""
 
-import json
 from collections.abc import Callable, Iterator
 from contextlib import AbstractContextManager, closing, contextmanager
 from functools import partial
 from typing import NamedTuple
 
 from cpnd.config import Network
+from cpnlab.benchmarks.forwarding.peers import start_yggdrasil
 from cpnlab.generate import FIRST_SOURCE_PORT, FLOW_PORT, Marking
-from cpnlab.netns import End, Namespace, Rig, wait_until
+from cpnlab.netns import End, Namespace, Rig
 from cpnlab.netns.lab import Lab
 from cpnlab.netns.loads.traffic import Traffic
 from cpnlab.netns.underlay import Underlay
+from cpnlab.networks import sketch
 from cpnlab.results import FlowRecord
 
 SOURCE, FAST, SLOW, DESTINATION = "a", "b", "c", "d"
 HOP_DELAY_MS = {FAST: 5, SLOW: 10}
-DIAMOND = Network.model_validate(
-    {
-        "node": [{"name": name} for name in (SOURCE, FAST, SLOW, DESTINATION)],
-        "link": [
-            {"between": [end, relay], "delay_ms": delay_ms}
-            for relay, delay_ms in HOP_DELAY_MS.items()
-            for end in (SOURCE, DESTINATION)
-        ],
-    }
+DIAMOND = sketch(
+    [(end, relay, ms) for relay, ms in HOP_DELAY_MS.items() for end in (SOURCE, DESTINATION)],
+    nodes=(SOURCE, FAST, SLOW, DESTINATION),
 )
 
 # The fastest of the settings that were tried, whatever they cost on an idle link.
@@ -34,7 +29,6 @@ BABEL_SETTINGS = (
     "default rxcost 2048",  # loss multiplies it, so only a high one can outweigh the slow path
     "default rtt-decay 256 rtt-min 1 rtt-max 200 max-rtt-penalty 4000",
 )
-YGGDRASIL_PORT = 7000
 
 
 class Site(NamedTuple):
@@ -152,21 +146,7 @@ def _babeld(half_life_s: int, host: Namespace, number: int, neighbours: list[_Ne
 
 def _yggdrasil(host: Namespace, number: int, neighbours: list[_Neighbour]) -> str:
     """It has no timers or metrics to set. Each node dials those that started before it."""
-    settings = json.loads(host.run("yggdrasil", "-genconf", "-json").stdout) | {
-        "Listen": [f"tcp://0.0.0.0:{YGGDRASIL_PORT}"],
-        "Peers": [
-            f"tcp://{each.far.endpoint(YGGDRASIL_PORT)}"
-            for each in neighbours
-            if each.number < number
-        ],
-        "MulticastInterfaces": [],
-        "AdminListen": "none",
-    }
-    config = host.directory / "yggdrasil.json"
-    config.write_text(json.dumps(settings))
-    process = host.spawn("yggdrasil", "-useconffile", config)
-    wait_until(lambda: "Your IPv6 address" in process.output(), "Yggdrasil to start")
-    return host.run("yggdrasil", "-useconffile", config, "-address").stdout.strip()
+    return start_yggdrasil(host, [n.far.address for n in neighbours if n.number < number])[1]
 
 
 _TWO_COPIES = DIAMOND.replace(classes=[{"name": "default", "copies": 2}])

@@ -4,7 +4,7 @@ import itertools
 
 from cpnd.config import Network
 from cpnd.routing.antnet import AntNet
-from cpnlab.experiments import Options, Reproduction
+from cpnlab.experiments import Document, Options
 from cpnlab.experiments.antnet import paper
 from cpnlab.experiments.antnet.findings import OURS, TAMED, Findings
 from cpnlab.experiments.antnet.trial import Effort, Trial, places_of, run_trials
@@ -22,7 +22,7 @@ QUEUE_MS = 20  # short, since the paper's OSPF has no more delay than its links'
 LEAST_NODES = 4
 
 
-def reproduce(options: Options) -> Reproduction:
+def reproduce(options: Options) -> Document:
     effort = FULL if options.full else QUICK
     specs = options.networks or STAND_INS
     networks = {s: _with_rates(connected_network(s, LEAST_NODES), options) for s in specs}

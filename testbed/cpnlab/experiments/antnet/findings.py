@@ -7,7 +7,7 @@ from collections import Counter
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 
-from cpnlab.experiments import Claim, Curve, Estimate, Reproduction, Table, estimate
+from cpnlab.experiments import Claim, Curve, Document, Estimate, Table, estimate
 from cpnlab.experiments.antnet.paper import (
     IMPROVED,
     LBR,
@@ -72,14 +72,14 @@ class Findings:
 
         return change_percent(means(routing), means(base))
 
-    def document(self) -> Reproduction:
+    def document(self) -> Document:
         tables = [self._beside_the_paper(network) for network in self.backbones]
         for network in self.backbones:
             tables.append(self._all_scenarios(network, THROUGHPUT, "packets/s"))
             tables.append(self._all_scenarios(network, DELAY, "mean delay in ms"))
         if any(routing in TAMED for _, _, routing, _ in self.figures):
             tables.append(self._tamed())
-        return Reproduction(
+        return Document(
             title="A New Approach for AntNet Routing (Barán and Sosa)",
             tables=[*tables, self._beside_cpn()],
             claims=self._claims(),

@@ -6,18 +6,16 @@ import sys
 from collections.abc import Sequence
 from functools import partial
 
-import networkx as nx
-
 from cpnd.config import Network
 from cpnd.files import InputError
 from cpnd.sdn.settings import Search
-from cpnlab.experiments import Claim, Curve, Estimate, Options, Reproduction, Table, estimate
+from cpnlab.experiments import Claim, Curve, Document, Estimate, Options, Table, estimate
 from cpnlab.experiments.cre import steadiness, triangle
 from cpnlab.experiments.cre.changes import PACKETS_PER_S, SteadyFlow
 from cpnlab.experiments.cre.convergence import Outcome, Trial, draw_cases, on_model, on_switches
+from cpnlab.experiments.graphs import connected_network
 from cpnlab.experiments.verdicts import MARGIN_PERCENT, above, all_of, below, judge
 from cpnlab.netns import obstacle
-from cpnlab.networks import resolve_network
 from cpnlab.report.document import Cell, cell_text
 from cpnlab.sdn import ovs
 from cpnlab.sdn.fabric import settings_for
@@ -44,9 +42,9 @@ _COLUMNS = (
 )
 
 
-def reproduce(options: Options) -> Reproduction:
+def reproduce(options: Options) -> Document:
     networks = {spec: _checked(spec) for spec in options.networks or ["geant"]}
-    document, lacking = Reproduction(seeds=options.seed_range(1)), _lacking()
+    document, lacking = Document(seeds=options.seed_range(1)), _lacking()
     if lacking:
         document.notes.append(f"Real switches need {lacking}, so every figure is from the model.")
     _scenario_1(document, options, is_real=not lacking)
@@ -68,9 +66,8 @@ def reproduce(options: Options) -> Reproduction:
 
 
 def _checked(spec: str) -> Network:
-    network = resolve_network(spec)
-    graph = nx.Graph(link.between for link in network.all_links())
-    if not 2 <= len(graph) == len(network.nodes) <= MOST_SWITCHES or not nx.is_connected(graph):
+    network = connected_network(spec, 2)
+    if len(network.nodes) > MOST_SWITCHES:
         raise InputError(f"{spec}: this needs a connected network of 2 to {MOST_SWITCHES} nodes")
     if not any(link.delay_ms for link in network.all_links()):
         raise InputError(f"{spec}: this needs links that have delays")
@@ -94,7 +91,7 @@ def _slow_a_real_link() -> triangle.Adaptation:
         return triangle.slow_the_direct_link(fabric)
 
 
-def _scenario_1(document: Reproduction, options: Options, is_real: bool) -> None:
+def _scenario_1(document: Document, options: Options, is_real: bool) -> None:
     settings = settings_for(triangle.NETWORK)
     model = Model(triangle.NETWORK, settings, options.seed, triangle.ACCESS_MS)
     runs = {"model": (found := triangle.slow_the_direct_link(model))}
@@ -159,7 +156,7 @@ def _steadiness() -> list[Claim]:
 
 
 def _scenario_2(
-    document: Reproduction, options: Options, spec: str, network: Network, with_real: bool
+    document: Document, options: Options, spec: str, network: Network, with_real: bool
 ) -> None:
     def sweep(
         search: Search, pairs: int = PAIRS, share: float = LOADED_SHARE, relative: bool = False

@@ -12,6 +12,7 @@ import networkx as nx
 
 from cpnd.config import ClassConfig, Network
 from cpnd.sdn.settings import Search, Settings
+from cpnlab.experiments.graphs import graph_of
 from cpnlab.netns import LabError
 from cpnlab.sdn.fabric import Fabric, settings_for
 from cpnlab.sdn.model import Model
@@ -62,7 +63,7 @@ def draw_cases(network: Network, count: int, loaded_share: float, seed: int) -> 
 
     Ours adds a queue to one link of the path in use, and to a share of all other links.
     """
-    graph, random = _graph(network), Random(seed)
+    graph, random = graph_of(network), Random(seed)
     pairs = list(combinations(graph, 2))
     return [
         Case(
@@ -113,7 +114,7 @@ def _observe(fabric: Fabric, trial: Trial) -> Outcome:
     paths, (changes, probes) = _paths(fabric), _counts(fabric)
     if len(paths) != 2:
         raise LabError(f"no ping has passed between {case.source} and {case.destination}")
-    graph, in_use = _graph(trial.network), list(pairwise(min(paths)))
+    graph, in_use = graph_of(trial.network), list(pairwise(min(paths)))
     hit = frozenset(in_use[int(case.hit_at * len(in_use))])
     for (a, b), queue_ms in (case.queues_ms | {hit: case.hit_ms}).items():
         graph.edges[a, b]["delay_ms"] += queue_ms
@@ -140,10 +141,3 @@ def _paths(fabric: Fabric) -> list[list[str]]:
 def _counts(fabric: Fabric) -> tuple[int, int]:
     counters = fabric.query("counters")["counters"]
     return counters.get("path_changes", 0), counters.get("probes", 0)
-
-
-def _graph(network: Network) -> "nx.Graph[str]":
-    graph: nx.Graph[str] = nx.Graph()
-    for link in sorted(network.all_links(), key=lambda link: -link.delay_ms):
-        graph.add_edge(*link.between, delay_ms=link.delay_ms)  # of parallel links, the fastest
-    return graph

@@ -1,17 +1,10 @@
 """Whether a flow keeps a clean direct link from its start, and leaves it for real loss."""
 
-from cpnd.config import Network
+from cpnlab.networks import sketch
 from cpnlab.sdn.fabric import Fabric
 
 HOSTS = ("n1", "n2")
-NETWORK = Network.model_validate(
-    {
-        "node": [{"name": name} for name in ("n1", "n2", "n3")],
-        "link": [
-            {"between": ends, "delay_ms": 5} for ends in (["n1", "n2"], ["n1", "n3"], ["n3", "n2"])
-        ],
-    }
-)
+NETWORK = sketch("n1-n2:5 n1-n3:5 n3-n2:5")
 WATCH_S = 7
 PING_INTERVALS_S = (0.01, 0.02, 0.05)
 LOSS_PERCENT = 5

@@ -4,7 +4,7 @@ import statistics
 from collections.abc import Sequence
 from typing import NamedTuple
 
-from cpnd.config import Network
+from cpnlab.networks import sketch
 from cpnlab.sdn.fabric import Fabric, Ping
 
 # The figure is lost. These delays give the four round trips that the text names.
@@ -12,16 +12,7 @@ ACCESS_MS = 5
 DIRECT_MS, SLOWED_MS, DETOUR_LINK_MS = 50, 200, 30
 ROUND_TRIPS_MS = (120, 420, 140)
 HOSTS = ("n1", "n2")
-NETWORK = Network.model_validate(
-    {
-        "node": [{"name": name} for name in ("n1", "n2", "n3")],
-        "link": [
-            {"between": ["n1", "n2"], "delay_ms": DIRECT_MS},
-            {"between": ["n1", "n3"], "delay_ms": DETOUR_LINK_MS},
-            {"between": ["n3", "n2"], "delay_ms": DETOUR_LINK_MS},
-        ],
-    }
-)
+NETWORK = sketch(f"n1-n2:{DIRECT_MS} n1-n3:{DETOUR_LINK_MS} n3-n2:{DETOUR_LINK_MS}")
 PING_INTERVAL_S = 0.05
 SETTLED_BELOW_MS = 210  # halfway to 280 ms, the round trip while one direction is still slow
 WATCH_S = 5

@@ -1,7 +1,7 @@
 """Gradient routing (PGBR) against ants and shortest paths: blocking, balance and path length."""
 
 from cpnd.config import Network
-from cpnlab.experiments import Options, Reproduction
+from cpnlab.experiments import Document, Options
 from cpnlab.experiments.gradient import paper
 from cpnlab.experiments.gradient.findings import LIMITS, Findings
 from cpnlab.experiments.gradient.trial import FILL_S, RUN_S, START_S, Effort, Trial, run_trial
@@ -13,7 +13,7 @@ FULL = Effort(seeds=5, loads=(100, 200, paper.TOP_LOAD), shrink=1, ants_per_s=No
 LEAST_NODES = 3
 
 
-def reproduce(options: Options) -> Reproduction:
+def reproduce(options: Options) -> Document:
     effort = FULL if options.full else QUICK
     seeds = options.seed_range(effort.seeds)
     networks = _networks(options.networks, seeds)

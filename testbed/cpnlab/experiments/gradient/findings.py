@@ -6,7 +6,7 @@ from dataclasses import dataclass
 from itertools import combinations, pairwise
 
 from cpnd.routing.paths import MAX_HOPS
-from cpnlab.experiments import Claim, Curve, Estimate, Reproduction, Table, estimate
+from cpnlab.experiments import Claim, Curve, Document, Estimate, Table, estimate
 from cpnlab.experiments.gradient import paper
 from cpnlab.experiments.gradient.paper import PART_A, TOP_LOAD, WEIGHTS
 from cpnlab.experiments.gradient.trial import LIMIT_DIAMETERS, Figures
@@ -57,8 +57,8 @@ class Findings:
             samples = [[abs(value - 1) for value in each] for each in samples]
         return difference(*samples)
 
-    def document(self) -> Reproduction:
-        return Reproduction(
+    def document(self) -> Document:
+        return Document(
             title="Parameterised Gradient Based Routing (Balasubramaniam et al.)",
             tables=[
                 *(self._table(f"Part A: {load} requests/s", PART_A, load) for load in self.loads),
