@@ -1,26 +1,10 @@
 """Small networks and shorthand for tests in virtual time."""
 
-from cpnd.config import Network
 from cpnd.engine import wire
 from cpnlab.scenario import Flow
 
 DIAMOND = [("a", "b", 5), ("b", "d", 5), ("a", "c", 10), ("c", "d", 10)]
 FAST, SLOW = ["a", "b", "d"], ["a", "c", "d"]
-
-
-def network(links, each=None, **tables):
-    """A link is (node, node, delay_ms), with a dict of more keys if it has any."""
-    names = dict.fromkeys(name for link in links for name in link[:2])
-    return Network.model_validate(
-        {
-            "node": [{"name": name, "id": i + 1} for i, name in enumerate(names)],
-            "link": [
-                {"between": (a, b), "delay_ms": delay, **(each or {}), **(more[0] if more else {})}
-                for a, b, delay, *more in links
-            ],
-            **tables,
-        }
-    )
 
 
 def flow(simulation, source="a", destination="d", pps=200, seconds=None, **more):

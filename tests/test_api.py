@@ -3,8 +3,9 @@
 import re
 from pathlib import Path
 
+from cpnlab.networks import sketch
 from cpnlab.sim import Simulation
-from tests.simulated import DIAMOND, SLOW, flow, network
+from tests.simulated import DIAMOND, SLOW, flow
 
 ROOT = Path(__file__).parents[1]
 PAGE = (ROOT / "docs/api.md").read_text()
@@ -27,7 +28,7 @@ def test_a_goal_from_another_package(tmp_path, monkeypatch):
     (package / "entry_points.txt").write_text("[cpnd.goals]\nplayout = my_goals:playout\n")
     monkeypatch.syspath_prepend(tmp_path)
     links = [("a", "b", 10, {"jitter_ms": 10}), ("b", "d", 5), *DIAMOND[2:]]
-    simulation = Simulation(network(links, classes=[{"name": "default", "goal": "playout"}]))
+    simulation = Simulation(sketch(links, classes=[{"name": "default", "goal": "playout"}]))
     flow(simulation, pps=50)
     simulation.run(8)
     assert simulation.path("a", "d") == SLOW

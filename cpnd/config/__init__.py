@@ -1,5 +1,6 @@
 """The network file. docs/operators/network-file.md describes it."""
 
+from cpnd.config.lab import Conditions, WayBack
 from cpnd.config.network import (
     MAX_CLASSES,
     MAX_LINKS,
@@ -23,10 +24,8 @@ from cpnd.config.tables import (
     MAX_UPLINKS,
     STAND_IN,
     ClassConfig,
-    Conditions,
     LinkConfig,
     NodeConfig,
-    WayBack,
     class_id,
 )
 from cpnd.config.values import (

@@ -1,12 +1,13 @@
 """The counters of earlier releases that only a fault brings out."""
 
+from cpnlab.networks import sketch
 from cpnlab.sim import Simulation
 from tests.compatibility.checks import COUNTED_ON_TROUBLE
-from tests.simulated import DIAMOND, flow, network
+from tests.simulated import DIAMOND, flow
 
 
 def test_a_cut_is_counted_under_the_same_names():
-    simulation = Simulation(network(DIAMOND))
+    simulation = Simulation(sketch(DIAMOND))
     flow(simulation, pps=100)
     simulation.run(2)
     simulation.set_link("b", "d", state="down")

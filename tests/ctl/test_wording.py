@@ -14,9 +14,10 @@ from cpnd.ctl.main import build_command
 from cpnd.ctl.usage import use_plain_help
 from cpnd.files import InputError
 from cpnlab.main import build_app
+from cpnlab.networks import sketch
 from cpnlab.sim import Simulation
 from tests.common.serving import serving
-from tests.simulated import flow, network
+from tests.simulated import flow
 
 NODES = [
     {"name": "paris", "addresses": ["10.77.0.2/24", "fd77::2/64"], "subnets": ["192.0.2.0/24"]}
@@ -106,7 +107,7 @@ def test_no_help_shows_a_python_type():
 @pytest.fixture(scope="module")
 def state():
     a, b, c, d = LONG
-    simulation = Simulation(network([(a, b, 5), (b, d, 5), (a, c, 9), (c, d, 9), (a, d, 90)]))
+    simulation = Simulation(sketch([(a, b, 5), (b, d, 5), (a, c, 9), (c, d, 9), (a, d, 90)]))
     flow(simulation, a, d)
     simulation.run(2)
     node, state = simulation.nodes[a], {"events": []}

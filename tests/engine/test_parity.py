@@ -7,6 +7,7 @@ import pytest
 from cpnd.engine.linklayer.fec import Decoder, Encoder
 from cpnd.native.buffer import buffer_of
 from cpnd.native.galois import divide, multiply
+from cpnlab.networks import sketch
 from cpnlab.sim import Simulation
 from tests import simulated
 from tests.engine.rig import Cbr, Cubic, Rig, line
@@ -96,7 +97,7 @@ def test_tcp_is_five_times_as_fast_on_a_long_lossy_line():
 
 
 def test_whole_nodes_agree_to_use_it():
-    simulation = Simulation(simulated.network([("a", "d", 120)], {"loss_percent": 3}))
+    simulation = Simulation(sketch([("a", "d", 120)], {"loss_percent": 3}))
     simulation.run(3)
     record = simulated.flow(simulation, pps=200, seconds=10)
     simulation.run(11)

@@ -26,9 +26,10 @@ from cpnd.membership.protocol.tokens import Token, parse_token
 from cpnd.membership.protocol.versions import BLOCK_BYTES, CONTENT_BYTES, Version, sign
 from cpnd.membership.state import State, read_copy
 from cpnd.protocol.messages import decoder_for, encode
+from cpnlab.networks import sketch
 from tests.fuzz.mutation import maybe_mutate, mutate, mutate_text, mutate_value
 from tests.membership.simulated import ADMIN_KEY, NETWORK_KEY, Members
-from tests.simulated import DIAMOND, network, seconds_until
+from tests.simulated import DIAMOND, seconds_until
 
 HOST_KEY, JOINER_KEY, SECRET = b"h" * 32, b"j" * 32, b"s" * 16
 TOKEN = Token(public_key(HOST_KEY), SECRET, "london.example.org:7470")
@@ -106,7 +107,7 @@ def test_a_joiner_takes_only_what_was_signed(seeded_runs):
 
 def test_no_message_from_a_member_does_harm(seeded_runs):
     for random in seeded_runs(1):
-        simulation = Members(network(DIAMOND), seed=random.getrandbits(16))
+        simulation = Members(sketch(DIAMOND), seed=random.getrandbits(16))
         first = simulation.stored["a"]
         newer = simulation.signed(2, simulation.network, PADDING)
         for _ in range(500):

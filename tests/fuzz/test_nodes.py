@@ -12,9 +12,10 @@ from cpnd.engine.interface import Layer
 from cpnd.files import InputError
 from cpnd.routing.ga import GeneticSearch
 from cpnd.routing.registry import BUILT_IN
+from cpnlab.networks import sketch
 from cpnlab.sim import Simulation
 from tests.fuzz.mutation import mutate, mutate_value
-from tests.simulated import DIAMOND, flow, intercept, network
+from tests.simulated import DIAMOND, flow, intercept
 
 TOPICS = ("status", "links", "routes", "counters")
 ALGORITHM_TOPICS = ("state", "mailboxes", "rnn", "ga", "explain", "areas")
@@ -57,7 +58,7 @@ def corrupt(host, random, chance):
 def start(routing, random):
     links = [*DIAMOND, ("b", "c", 2), ("d", "e", 3), ("a", "b", 7)]
     classes = [{"name": "voice", "goal": "jitter", "dscp": [46], "copies": random.choice((1, 2))}]
-    plain = network(links, routing=routing, **{"class": classes})
+    plain = sketch(links, routing=routing, **{"class": classes})
     nodes = [node.model_copy(update={"area": 1 + (node.name > "b")}) for node in plain.nodes]
     simulation = Simulation(plain.replace(nodes=nodes), random.randrange(1 << 30))
     flow(simulation, "a", "e", pps=30)

@@ -5,8 +5,9 @@ import pytest
 from cpnd.daemon.history.journal import Journal
 from cpnd.daemon.history.report import Question, report
 from cpnd.daemon.history.store import Store
+from cpnlab.networks import sketch
 from cpnlab.sim import Simulation
-from tests.simulated import DIAMOND, flow, network
+from tests.simulated import DIAMOND, flow
 
 EPOCH = 1_800_000_000
 LINE = [("a", "d", 10)]
@@ -16,7 +17,7 @@ class Watched:
     """A simulation in which node a keeps a history, as its daemon would."""
 
     def __init__(self, folder, links, laptop=None, **tables):
-        made = network(links, **tables)
+        made = sketch(links, **tables)
         nodes = [n.model_copy(update={"exit": n.name != laptop}) for n in made.nodes]
         self.simulation = Simulation(made.replace(nodes=nodes))
         host, self.store = self.simulation.hosts["a"], Store(folder / "history")

@@ -9,9 +9,8 @@ from cpnd.config import load_network
 from cpnlab.benchmarks import junk
 from cpnlab.netns import wait_until
 from cpnlab.netns.lab import Lab
-from cpnlab.networks import resolve_network
+from cpnlab.networks import resolve_network, sketch
 from cpnlab.scenario import Flow
-from tests.lab.helpers import network_of
 
 pytestmark = pytest.mark.root
 
@@ -24,7 +23,7 @@ def await_packets(record, count=20):
 
 
 def test_a_flow_takes_the_detour_that_no_file_shows():
-    network = network_of(("a", "d", 40), ("a", "b", 4), ("b", "c", 4), ("c", "d", 4))
+    network = sketch([("a", "d", 40), ("a", "b", 4), ("b", "c", 4), ("c", "d", 4)])
     with Lab(network) as lab:
         for name, node in lab.nodes.items():
             links = load_network(node.config_path).links
@@ -61,7 +60,7 @@ def test_traffic_crosses_nsfnet(shared_data):
 
 
 def test_two_links_between_two_nodes_are_used_in_turn():
-    with Lab(network_of(("a", "b", 40), ("a", "b", 2)), ga=False) as lab:
+    with Lab(sketch([("a", "b", 40), ("a", "b", 2)]), ga=False) as lab:
         record = lab.add_flow(Flow(source="a", destination="b", pps=200))
         wait_until(lambda: await_packets(record) < 30, "the fast link")
         lab.link("a", "b", 1).set(up=False)
@@ -70,7 +69,7 @@ def test_two_links_between_two_nodes_are_used_in_turn():
 
 def test_with_no_links_listed_every_node_links_to_every_endpoint():
     nodes = [{"name": "a", "endpoint": "a.example"}, {"name": "b", "endpoint": "b.example"}]
-    network = network_of(nodes=[*nodes, {"name": "roamer"}])
+    network = sketch(nodes=[*nodes, {"name": "roamer"}])
     with Lab(network, ga=False, ipv6=True) as lab:
         assert not load_network(lab.nodes["a"].config_path).links
         for source, destination in itertools.permutations(lab.nodes, 2):

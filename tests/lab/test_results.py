@@ -8,10 +8,10 @@ from rich.console import Console
 
 from cpnlab.benchmarks.agreement import judge
 from cpnlab.benchmarks.recovery.trial import PacketLog
+from cpnlab.networks import sketch
 from cpnlab.results import FlowRecord, build_result, overall, print_result
 from cpnlab.scenario import Flow, Scenario
 from cpnlab.tally import MAX_BINS
-from tests.lab.helpers import network_of
 
 FLOW = Flow(source="a", destination="[bold]b")
 
@@ -52,7 +52,7 @@ def test_a_gap_in_the_route_is_no_switch():
 def test_a_flow_that_never_arrives_gives_strict_json_and_names_stay_text():
     record = FlowRecord(FLOW)
     record.sent(0)
-    network = network_of(("a", "[bold]b", 1))
+    network = sketch([("a", "[bold]b", 1)])
     result = build_result(Scenario(), network, [record], engine="x", data_bytes=0, control_bytes=9)
     assert json.loads(json.dumps(result, allow_nan=False))["flows"][0]["delay_ms"]["mean"] is None
     print_result(result, Console(file=(output := io.StringIO()), width=120))

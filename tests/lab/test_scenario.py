@@ -2,8 +2,9 @@ import pytest
 
 from cpnd.files import InputError
 from cpnlab.generate import complete, flow_marking
+from cpnlab.networks import sketch
 from cpnlab.scenario import Flow, load_scenario
-from tests.lab.helpers import EXAMPLES, network_of
+from tests.lab.helpers import EXAMPLES
 
 HEAD = 'network = "diamond"\n'
 FLOW = HEAD + '[[flow]]\nfrom = "a"\n'
@@ -68,7 +69,7 @@ def test_a_file_reads_the_same_as_windows_saves_it_and_in_any_case(tmp_path, enc
 
 def test_generated_values_keep_clear_of_given_ones_and_of_real_hosts():
     given = {"name": "b", "id": 1, "addresses": ["10.77.0.2/16"], "endpoint": "real.example:1"}
-    network, keys = complete(network_of(("a", "b", 1), nodes=[given]), seed=1)
+    network, keys = complete(sketch([("a", "b", 1)], nodes=[given]), seed=1)
     a, b = network.nodes
     assert (a.id, a.addresses[0]) == (2, "10.77.0.3/16")
     assert (b.id, b.addresses) == (1, ("10.77.0.2/16",))
@@ -82,7 +83,7 @@ def test_a_flow_is_marked_to_fall_in_its_class_and_no_earlier_one():
         {"name": "voice", "dscp": 46},
         {"name": "hidden", "dscp": 46},
     ]
-    network, _ = complete(network_of(("a", "b", 1), classes=classes), seed=1)
+    network, _ = complete(sketch([("a", "b", 1)], classes=classes), seed=1)
 
     def marks(name):
         marking = flow_marking(network, Flow(source="a", destination="b", class_name=name))

@@ -10,17 +10,15 @@ import pytest
 from cpnlab.generate import Marking
 from cpnlab.netns import wait_until
 from cpnlab.netns.lab import Lab
+from cpnlab.networks import sketch
 from cpnlab.results import FlowRecord
 from cpnlab.scenario import Flow
-from tests.lab.helpers import network_of
 
 pytestmark = pytest.mark.root
 both_versions = pytest.mark.parametrize("ipv6", [False, True], ids=["IPv4", "IPv6"])
 
-LINE = network_of(
-    ("a", "b", 0),
-    ("b", "c", 0),
-    ("c", "d", 0),
+LINE = sketch(
+    [("a", "b", 0), ("b", "c", 0), ("c", "d", 0)],
     nodes=[
         {"name": "a", "subnets": ["192.0.2.0/24", "fd01::/64"]},
         {"name": "d", "subnets": ["203.0.113.0/24", "fd02::/64"]},

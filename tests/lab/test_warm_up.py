@@ -3,11 +3,11 @@
 import pytest
 
 from cpnlab.netns import runner
+from cpnlab.networks import sketch
 from cpnlab.scenario import Scenario, bind
 from cpnlab.sim import simulate
-from tests.lab.helpers import network_of
 
-LINE = network_of(("a", "b", 20), ("b", "c", 20))
+LINE = sketch([("a", "b", 20), ("b", "c", 20)])
 
 
 def scenario(*flows, **keys):
@@ -36,7 +36,7 @@ def test_tcp_leaves_out_its_slow_start():
 
 
 def test_antnet_gets_its_papers_time_to_settle():
-    ring = network_of(("a", "b", 5), ("b", "c", 5), ("a", "d", 50), ("d", "c", 50))
+    ring = sketch([("a", "b", 5), ("b", "c", 5), ("a", "d", 50), ("d", "c", 50)])
     cold, settled = (
         simulate(scenario({}, routing="antnet", settle_s=each), ring) for each in (0, "Paper")
     )

@@ -10,8 +10,9 @@ import pytest
 from cpnd.membership.protocol.member import Member
 from cpnd.membership.protocol.messages import Have, Piece
 from cpnd.membership.protocol.versions import BLOCK_BYTES
+from cpnlab.networks import sketch
 from tests.membership.simulated import Members, only
-from tests.simulated import DIAMOND, drops, link_row, network, seconds_until
+from tests.simulated import DIAMOND, drops, link_row, seconds_until
 
 LINE = [("a", "b", 5), ("b", "c", 5), ("c", "d", 5)]
 
@@ -33,7 +34,7 @@ def test_200_nodes_on_lossy_links_have_a_version_within_5_s():
     random, names = Random(1), [f"n{i}" for i in range(200)]
     pairs = {(names[i], names[random.randrange(max(0, i - 30), i)]) for i in range(1, 200)}
     pairs |= set(pairwise(names[::4])) - {pair[::-1] for pair in pairs}
-    simulation = Members(network([(*pair, random.uniform(2, 40)) for pair in sorted(pairs)]))
+    simulation = Members(sketch([(*pair, random.uniform(2, 40)) for pair in sorted(pairs)]))
     for pair in pairs:
         simulation.set_link(*pair, loss_percent=1)
     simulation.publish("n0", with_mtu(simulation, 2))
@@ -48,7 +49,7 @@ def test_200_nodes_on_lossy_links_have_a_version_within_5_s():
 
 
 def test_a_file_of_10_000_nodes_spreads_in_bounded_memory():
-    simulation, text = Members(network(LINE, {"rate_mbps": 20})), text_of_nodes(10_000)
+    simulation, text = Members(sketch(LINE, {"rate_mbps": 20})), text_of_nodes(10_000)
     simulation.set_link("b", "c", loss_percent=2)
     version = with_mtu(simulation, 2, text=text)
     tracemalloc.start()
@@ -64,14 +65,14 @@ def test_a_file_of_10_000_nodes_spreads_in_bounded_memory():
 
 
 def test_it_crosses_a_thin_line_with_a_long_delay():
-    simulation = Members(network([("a", "b", 300)], {"rate_mbps": 0.128}))
+    simulation = Members(sketch([("a", "b", 300)], {"rate_mbps": 0.128}))
     simulation.publish("a", version := with_mtu(simulation, 2, text=text_of_nodes(500)))
     line_s = 8 * len(version.chain) / 128e3
     seconds_until(simulation, simulation.all_run(2), 5 * line_s + 5)
 
 
 def test_an_idle_network_sends_nothing_about_versions(monkeypatch):
-    simulation, sent = Members(network(DIAMOND)), []
+    simulation, sent = Members(sketch(DIAMOND)), []
     simulation.publish("a", with_mtu(simulation, 2))
     simulation.run(5)
     for member in simulation.members.values():
@@ -82,7 +83,7 @@ def test_an_idle_network_sends_nothing_about_versions(monkeypatch):
 
 
 def test_a_node_that_was_away_catches_up_with_the_administrator_off():
-    simulation = Members(network(LINE))
+    simulation = Members(sketch(LINE))
     simulation.stop_node("d")
     for number in 2, 3:
         simulation.publish("a", with_mtu(simulation, number, 1300 + number))
@@ -93,7 +94,7 @@ def test_a_node_that_was_away_catches_up_with_the_administrator_off():
 
 
 def test_it_catches_up_from_a_member_that_joined_meanwhile():
-    simulation = Members(network([("a", "b", 5), ("a", "c", 5), ("b", "c", 5)]), first="ab")
+    simulation = Members(sketch([("a", "b", 5), ("a", "c", 5), ("b", "c", 5)]), first="ab")
     simulation.stop_node("b")
     simulation.publish("a", version := simulation.signed(2, simulation.network, text_of_nodes(300)))
     simulation.start_node("c", version)
@@ -105,7 +106,7 @@ def test_it_catches_up_from_a_member_that_joined_meanwhile():
 
 
 def test_it_catches_up_from_a_former_neighbour():
-    simulation = Members(network([("a", "b", 5), ("a", "c", 5), ("b", "c", 5)]), first="ab")
+    simulation = Members(sketch([("a", "b", 5), ("a", "c", 5), ("b", "c", 5)]), first="ab")
     simulation.stop_node("b")
     moved = simulation.network.replace(links=simulation.network.links[1:])
     simulation.publish("a", simulation.signed(2, moved))
@@ -115,7 +116,7 @@ def test_it_catches_up_from_a_former_neighbour():
 
 
 def test_a_removed_node_is_told_nothing_more():
-    simulation = Members(network(DIAMOND))
+    simulation = Members(sketch(DIAMOND))
     simulation.stop_node("d")
     simulation.publish("a", simulation.signed(2, only(simulation.network, "abc")))
     simulation.run(1)
@@ -128,7 +129,7 @@ def test_a_removed_node_is_told_nothing_more():
 
 
 def test_a_version_that_a_member_forged_is_not_taken():
-    simulation = Members(network(LINE))
+    simulation = Members(sketch(LINE))
     simulation.publish("d", with_mtu(simulation, 9, key=bytes(32)))
     simulation.run(3)
     assert drops(simulation, "c")["forged_version"]
@@ -136,7 +137,7 @@ def test_a_version_that_a_member_forged_is_not_taken():
 
 
 def test_a_replayed_version_is_not_taken_even_under_a_higher_number():
-    simulation = Members(network(LINE))
+    simulation = Members(sketch(LINE))
     old = simulation.stored["a"]
     simulation.publish("a", new := with_mtu(simulation, 2))
     simulation.run(1)
@@ -153,7 +154,7 @@ def test_a_replayed_version_is_not_taken_even_under_a_higher_number():
 
 @pytest.mark.parametrize("fault", ["alters", "withholds", "drips"])
 def test_a_neighbour_that_offers_first_cannot_hold_a_version_up(fault):
-    simulation = Members(network(DIAMOND))
+    simulation = Members(sketch(DIAMOND))
     liar = simulation.members["b"]
 
     def send(peer, message):
@@ -171,7 +172,7 @@ def test_a_neighbour_that_offers_first_cannot_hold_a_version_up(fault):
 
 
 def test_two_versions_of_one_number_settle_on_the_same_one():
-    simulation = Members(network(LINE))
+    simulation = Members(sketch(LINE))
     simulation.publish("a", with_mtu(simulation, 2, 1300))
     simulation.publish("d", with_mtu(simulation, 2, 1301))
     simulation.run(2)

@@ -6,8 +6,8 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from cpnd.config import Network
 from cpnd.names import host_lines, host_table
+from cpnlab.networks import sketch
 
 
 def table(*names, **first):
@@ -15,7 +15,7 @@ def table(*names, **first):
         {"id": n, "name": name, "addresses": [f"10.77.0.{n}/24"]} for n, name in enumerate(names, 1)
     ]
     nodes[0] |= first
-    return host_table(Network.model_validate({"node": nodes}))
+    return host_table(sketch(nodes=nodes))
 
 
 @pytest.mark.parametrize(

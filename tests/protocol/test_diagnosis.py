@@ -5,8 +5,9 @@ from random import Random
 import pytest
 
 from cpnd.keys import encode_key
+from cpnlab.networks import sketch
 from cpnlab.sim import Simulation
-from tests.simulated import DIAMOND, FAST, drops, events, link_row, network
+from tests.simulated import DIAMOND, FAST, drops, events, link_row
 
 
 def trace(simulation, source, destination):
@@ -23,7 +24,7 @@ def reload_only(simulation, name, **changes):
 @pytest.mark.parametrize("routing", ["cpn", "distance-vector"])
 @pytest.mark.parametrize("ends", ["ad", "da"])
 def test_a_trace_fails_and_names_the_key_when_one_file_has_a_wrong_one(routing, ends):
-    simulation = Simulation(network(DIAMOND[:2], routing=routing))
+    simulation = Simulation(sketch(DIAMOND[:2], routing=routing))
     simulation.run(2)
     assert trace(simulation, *ends)["reached"]
     *others, far = simulation.network.nodes
@@ -36,7 +37,7 @@ def test_a_trace_fails_and_names_the_key_when_one_file_has_a_wrong_one(routing, 
 
 
 def test_a_node_answers_no_trace_from_one_that_is_not_in_its_file():
-    simulation = Simulation(network(DIAMOND[:2]))
+    simulation = Simulation(sketch(DIAMOND[:2]))
     assert trace(simulation, "d", "a")["reached"]
     whole = simulation.network
     reload_only(simulation, "a", nodes=whole.nodes[:2], links=whole.links[:1])
@@ -46,7 +47,7 @@ def test_a_node_answers_no_trace_from_one_that_is_not_in_its_file():
 
 
 def test_two_hosts_with_one_key_are_named_at_their_neighbour_and_at_themselves():
-    simulation = Simulation(network(DIAMOND[:1]))
+    simulation = Simulation(sketch(DIAMOND[:1]))
     simulation.run(3)
     neighbour = simulation.nodes["b"]._neighbours.by_hop[1]
     first_incarnation = neighbour.channel.incarnation

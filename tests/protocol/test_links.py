@@ -3,12 +3,13 @@
 import pytest
 
 from cpnd.protocol import sessions
+from cpnlab.networks import sketch
 from cpnlab.sim import Simulation
-from tests.simulated import DIAMOND, FAST, events, flow, link_row, lost, network
+from tests.simulated import DIAMOND, FAST, events, flow, link_row, lost
 
 
 def pair(delay_ms=5, seed=1, **link):
-    return Simulation(network([("a", "b", delay_ms, link)]), seed)
+    return Simulation(sketch([("a", "b", delay_ms, link)]), seed)
 
 
 def test_delay_jitter_and_loss_are_measured():
@@ -23,7 +24,7 @@ def test_delay_jitter_and_loss_are_measured():
 
 
 def test_a_queue_and_its_loss_count_against_their_own_direction():
-    simulation = Simulation(network([("a", "b", 5, {"rate_mbps": 1})], link_layer=False), 1)
+    simulation = Simulation(sketch([("a", "b", 5, {"rate_mbps": 1})], link_layer=False), 1)
     flow(simulation, "a", "b")
     simulation.run(10)
     assert link_row(simulation, "a", "b")["delay_ms"] > 80
@@ -52,7 +53,7 @@ def test_a_link_that_works_one_way_is_down_at_both_ends_without_flapping():
 
 @pytest.mark.parametrize("names", ["a", "b", "abcd"])
 def test_stalls_of_100_ms_fail_no_link_and_move_no_route(names):
-    simulation = Simulation(network(DIAMOND))
+    simulation = Simulation(sketch(DIAMOND))
     record = flow(simulation, seconds=12, bytes=16)
     simulation.run(3)
     for _ in range(12):
@@ -76,7 +77,7 @@ def test_long_stalls_are_not_held_against_a_link():
 
 @pytest.mark.parametrize("mtu", [576, 1280, 1400])
 def test_full_size_packets_cross_a_link_whose_mtu_is_small_or_shrinks(mtu):
-    simulation = Simulation(network(DIAMOND[:2]))
+    simulation = Simulation(sketch(DIAMOND[:2]))
     flow(simulation, pps=50, bytes=1352)
     simulation.run(3)
     simulation.set_link("b", "d", mtu=mtu)
@@ -112,7 +113,7 @@ def test_a_link_with_a_round_trip_of_seconds_works():
 
 
 def test_pings_outlast_the_wrap_of_the_microsecond_clock():
-    simulation = Simulation(network([("a", "b", 5)]))
+    simulation = Simulation(sketch([("a", "b", 5)]))
     simulation.stop_node("a"), simulation.stop_node("b")
     simulation.run(2**32 / 1e6 - 5)
     simulation.start_node("a"), simulation.start_node("b")

@@ -9,19 +9,20 @@ from cpnd.engine.interface import Priority
 from cpnd.files import InputError
 from cpnd.protocol.endtoend import icmp
 from cpnd.protocol.messages import Ping, encode
+from cpnlab.networks import sketch
 from cpnlab.sim import Simulation
-from tests.simulated import DIAMOND, FAST, SLOW, drops, events, flow, lost, network
+from tests.simulated import DIAMOND, FAST, SLOW, drops, events, flow, lost
 
 
 def test_nodes_links_and_classes_come_and_go_with_no_loss_on_the_flows_that_stay():
-    simulation = Simulation(network(DIAMOND))
+    simulation = Simulation(sketch(DIAMOND))
     record = flow(simulation, seconds=6)
     simulation.run(2)
     voice = [{"name": "voice", "dscp": 46, "goal": "jitter"}]
-    simulation.reload(network([*DIAMOND, ("d", "e", 1)], classes=voice))
+    simulation.reload(sketch([*DIAMOND, ("d", "e", 1)], classes=voice))
     newcomer = flow(simulation, "e", "a", seconds=1, class_name="voice")
     simulation.run(2)
-    simulation.reload(network(DIAMOND))
+    simulation.reload(sketch(DIAMOND))
     simulation.run(3)
     assert (lost(record), record.switches, lost(newcomer)) == (0, 0, 0)
     assert [(event["node"], event["peer"]) for event in events(simulation, "link_down")] == [
@@ -31,10 +32,10 @@ def test_nodes_links_and_classes_come_and_go_with_no_loss_on_the_flows_that_stay
 
 
 def test_a_node_that_is_removed_from_the_file_is_cut_off():
-    simulation = Simulation(network([*DIAMOND, ("d", "e", 1)]))
+    simulation = Simulation(sketch([*DIAMOND, ("d", "e", 1)]))
     record = flow(simulation, "e", "a")
     simulation.run(1)
-    simulation.reload(network(DIAMOND))
+    simulation.reload(sketch(DIAMOND))
     received = record.received_count
     simulation.run(8)
     assert record.received_count == received
@@ -42,7 +43,7 @@ def test_a_node_that_is_removed_from_the_file_is_cut_off():
 
 
 def test_new_rules_for_a_class_apply_at_once():
-    simulation = Simulation(network(DIAMOND))
+    simulation = Simulation(sketch(DIAMOND))
     record = flow(simulation, seconds=8)
     for rules, paths in [
         ({"avoid_nodes": ["b"]}, [SLOW]),
@@ -50,7 +51,7 @@ def test_new_rules_for_a_class_apply_at_once():
         ({"path": FAST}, [FAST]),
     ]:
         simulation.run(2)
-        simulation.reload(network(DIAMOND, classes=[{"name": "default", **rules}]))
+        simulation.reload(sketch(DIAMOND, classes=[{"name": "default", **rules}]))
         simulation.run(0.5)
         assert sorted(simulation.query("a", "routes")["routes"][0]["paths"]) == paths
     simulation.run(1)
@@ -58,17 +59,17 @@ def test_new_rules_for_a_class_apply_at_once():
 
 
 def test_the_routing_can_change_in_a_reload():
-    simulation = Simulation(network(DIAMOND))
+    simulation = Simulation(sketch(DIAMOND))
     record = flow(simulation, seconds=6)
     simulation.run(2)
-    simulation.reload(network(DIAMOND, routing="link-state"))
+    simulation.reload(sketch(DIAMOND, routing="link-state"))
     simulation.run(5)
     assert simulation.query("a", "status")["routing"] == "link-state"
     assert lost(record) <= 3
 
 
 def test_a_reload_that_needs_a_restart_changes_nothing():
-    simulation = Simulation(network(DIAMOND))
+    simulation = Simulation(sketch(DIAMOND))
     with pytest.raises(InputError, match="needs a restart"):
         simulation.nodes["a"].reload(simulation.network.replace(cipher="chachapoly", links=()), 1)
     assert simulation.query("a", "status")["links_up"] == 2
@@ -76,7 +77,7 @@ def test_a_reload_that_needs_a_restart_changes_nothing():
 
 @pytest.mark.parametrize("routing", ["cpn", "distance-vector"])
 def test_a_trace_gives_each_hop(routing):
-    simulation = Simulation(network(DIAMOND[:2], routing=routing))
+    simulation = Simulation(sketch(DIAMOND[:2], routing=routing))
     simulation.run(3)
     answers = []
     node = simulation.nodes["a"]
@@ -91,7 +92,7 @@ def test_later_releases_may_add_fields_messages_and_frames():
     class LaterPing(Ping, tag=1):
         novelty: str = ""
 
-    simulation = Simulation(network(DIAMOND[:1]))
+    simulation = Simulation(sketch(DIAMOND[:1]))
     simulation.run(0.3)
     engine, node = simulation.hosts["a"].engine, bytes([wire.NODE])
     (back,) = simulation.wires("b", "a")

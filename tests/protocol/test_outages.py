@@ -2,14 +2,15 @@
 
 import pytest
 
+from cpnlab.networks import sketch
 from cpnlab.sim import Simulation
 from tests.protocol.timing import cut, queue_everything, share_within, timed_flow
-from tests.simulated import DIAMOND, FAST, SLOW, drops, events, flow, link_row, lost, network
+from tests.simulated import DIAMOND, FAST, SLOW, drops, events, flow, link_row, lost
 
 
 @pytest.mark.parametrize("routing", ["cpn", "link-state", "distance-vector"])
 def test_the_only_link_is_used_between_its_dropouts(routing):
-    simulation = Simulation(network([("a", "b", 10)], routing=routing))
+    simulation = Simulation(sketch([("a", "b", 10)], routing=routing))
     simulation.run(2)
     record, delays = timed_flow(simulation, "a", "b", pps=50, seconds=40, bytes=16)
     for start in range(4, 42, 5):
@@ -22,7 +23,7 @@ def test_the_only_link_is_used_between_its_dropouts(routing):
 
 @pytest.mark.parametrize("routing", ["link-state", "distance-vector"])
 def test_a_flapping_link_is_held_down_while_a_steady_way_works_and_no_longer(routing):
-    simulation = Simulation(network(DIAMOND, routing=routing))
+    simulation = Simulation(sketch(DIAMOND, routing=routing))
     simulation.run(2)
     for start in range(3, 60, 4):
         cut(simulation, "b", "d", start, 0.5)
@@ -42,7 +43,7 @@ def test_a_flapping_link_is_held_down_while_a_steady_way_works_and_no_longer(rou
 
 
 def test_doubt_grows_from_the_second_outage_and_fades():
-    simulation, doubts = Simulation(network([("a", "b", 5)])), []
+    simulation, doubts = Simulation(sketch([("a", "b", 5)])), []
     flow(simulation, "a", "b", pps=20, seconds=12, bytes=16)
     for _ in range(4):
         cut(simulation, "a", "b", simulation.now + 1, 1)
@@ -58,7 +59,7 @@ def test_doubt_grows_from_the_second_outage_and_fades():
 @pytest.mark.parametrize("routing", ["cpn", "link-state"])
 @pytest.mark.parametrize("far_link", ["ab", "bd"])
 def test_no_flood_of_old_packets_follows_an_outage(routing, far_link):
-    simulation = Simulation(network(DIAMOND[:2], routing=routing))
+    simulation = Simulation(sketch(DIAMOND[:2], routing=routing))
     simulation.run(2)
     _, delays = timed_flow(simulation, "a", "d", pps=50, seconds=9, bytes=16)
     cut(simulation, *far_link, 4, 4)
@@ -67,7 +68,7 @@ def test_no_flood_of_old_packets_follows_an_outage(routing, far_link):
 
 
 def test_a_flow_that_starts_in_an_outage_gets_no_flood_but_a_lone_packet_is_kept():
-    simulation = Simulation(network([("a", "b", 5), ("b", "c", 5), ("b", "d", 5)]))
+    simulation = Simulation(sketch([("a", "b", 5), ("b", "c", 5), ("b", "d", 5)]))
     cut(simulation, "a", "b", 0, 4)
     _, delays = timed_flow(simulation, "a", "c", pps=50, seconds=7, bytes=16)
     lone = flow(simulation, "a", "d", pps=1, seconds=0.5)
@@ -79,7 +80,7 @@ def test_a_flow_that_starts_in_an_outage_gets_no_flood_but_a_lone_packet_is_kept
 @pytest.mark.parametrize("link_layer", [True, False])
 @pytest.mark.parametrize("phase_s", [0.0, 0.3, 0.7])
 def test_a_path_that_begins_to_drop_large_datagrams_is_mended_within_5_s(link_layer, phase_s):
-    simulation = Simulation(network([("a", "b", 20)], link_layer=link_layer))
+    simulation = Simulation(sketch([("a", "b", 20)], link_layer=link_layer))
     for ends in "ab", "ba":
         flow(simulation, *ends, pps=1, bytes=1352)
     simulation.run(10 + phase_s)
@@ -95,7 +96,7 @@ def test_a_path_that_begins_to_drop_large_datagrams_is_mended_within_5_s(link_la
 @pytest.mark.parametrize("queue_ms", [1000, 30])
 def test_load_never_fails_a_link_or_lowers_its_mtu(link_layer, queue_ms):
     line = ("a", "b", 10, {"capacity_mbps": 4, "queue_ms": queue_ms})
-    simulation = Simulation(network([line], link_layer=link_layer))
+    simulation = Simulation(sketch([line], link_layer=link_layer))
     queue_everything(simulation, "a", "b")
     flow(simulation, "b", "a", pps=30, bytes=16)
     sizes = set()

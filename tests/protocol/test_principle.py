@@ -8,9 +8,10 @@ import pytest
 
 from cpnlab.lines import Line, Shape
 from cpnlab.lines.shape import shape_fields
+from cpnlab.networks import sketch
 from cpnlab.sim import Simulation
 from tests.protocol.timing import share_within, timed_flow
-from tests.simulated import flow, network
+from tests.simulated import flow
 
 SEEDS = int(os.environ.get("CHAOS_SEEDS", "6"))
 START_S, SECONDS, PPS = 1, 20, 50
@@ -47,7 +48,7 @@ def shares_on_time(seed, **tables):
     random = Random(seed)
     names, size = "abcde"[: random.randint(2, 5)], random.choice([16, 160, 1200])
     links = [(*ends, random.uniform(1, 30)) for ends in pairwise(names)]
-    simulation = Simulation(network(links, **tables), seed)
+    simulation = Simulation(sketch(links, **tables), seed)
     flow(simulation, "a", names[-1], pps=10, seconds=START_S, bytes=16)
     simulation.run(START_S)
     lines, limit_s = [], ON_TIME_S

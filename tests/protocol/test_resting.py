@@ -5,9 +5,10 @@ from itertools import combinations, pairwise
 import pytest
 
 from cpnd.protocol import sessions
+from cpnlab.networks import sketch
 from cpnlab.sim import Simulation
 from tests.protocol.timing import bytes_sent, timed_flow
-from tests.simulated import DIAMOND, SLOW, events, flow, link_row, lost, network, seconds_until
+from tests.simulated import DIAMOND, SLOW, events, flow, link_row, lost, seconds_until
 
 MONTH_S = 30.44 * 86_400
 PAIR = [("a", "b", 10)]
@@ -22,7 +23,7 @@ def times_of_datagrams(simulation, near, far):
 
 def test_a_node_in_an_idle_mesh_of_20_sends_and_receives_under_half_a_gigabyte_a_month():
     names = "abcd"  # each link costs the same, so these stand for 19
-    simulation = Simulation(network([(*ends, 10) for ends in combinations(names, 2)]))
+    simulation = Simulation(sketch([(*ends, 10) for ends in combinations(names, 2)]))
     simulation.run(3600)
     each_link = sum(bytes_sent(simulation, name) for name in names) / 6 / 3600
     assert 19 * each_link * MONTH_S < 0.4e9  # which leaves room for IPv6's larger headers
@@ -32,7 +33,7 @@ def test_a_node_in_an_idle_mesh_of_20_sends_and_receives_under_half_a_gigabyte_a
 
 @pytest.mark.parametrize("keepalive_s", [25, 4, 0.5])
 def test_each_direction_of_an_idle_link_carries_a_datagram_in_each_keepalive(keepalive_s):
-    simulation = Simulation(network(PAIR, keepalive_s=keepalive_s))
+    simulation = Simulation(sketch(PAIR, keepalive_s=keepalive_s))
     simulation.run(5)
     both = [times_of_datagrams(simulation, *ends) for ends in ("ab", "ba")]
     simulation.run(20 * keepalive_s)
@@ -43,7 +44,7 @@ def test_each_direction_of_an_idle_link_carries_a_datagram_in_each_keepalive(kee
 
 
 def test_an_idle_link_is_measured_each_second_for_tables():
-    simulation = Simulation(network(PAIR, routing="link-state"))
+    simulation = Simulation(sketch(PAIR, routing="link-state"))
     for _ in range(10):
         simulation.run(3.3)
         row = link_row(simulation, "a", "b")
@@ -51,7 +52,7 @@ def test_an_idle_link_is_measured_each_second_for_tables():
 
 
 def test_five_pings_a_second_cost_under_twice_a_plain_tunnel():
-    simulation = Simulation(network(PAIR))
+    simulation = Simulation(sketch(PAIR))
     for ends in "ab", "ba":
         flow(simulation, *ends, pps=5, bytes=56)
     simulation.run(10)
@@ -64,7 +65,7 @@ def test_five_pings_a_second_cost_under_twice_a_plain_tunnel():
 @pytest.mark.parametrize("dead", ["ab", "bd"])
 @pytest.mark.parametrize("dead_for_s", [0.1, 12])
 def test_a_flow_after_ten_idle_minutes_avoids_a_link_that_died_meanwhile(dead, dead_for_s):
-    simulation = Simulation(network(DIAMOND))
+    simulation = Simulation(sketch(DIAMOND))
     flow(simulation, pps=50, seconds=2, bytes=16)
     simulation.run(602 - dead_for_s)
     simulation.set_link(*dead, state="down")
@@ -76,7 +77,7 @@ def test_a_flow_after_ten_idle_minutes_avoids_a_link_that_died_meanwhile(dead, d
 
 
 def test_waking_renews_the_figures_of_a_resting_link():
-    simulation = Simulation(network(PAIR))
+    simulation = Simulation(sketch(PAIR))
     simulation.run(10)
     simulation.set_link("a", "b", delay_ms=40)
     simulation.run(5)
@@ -89,7 +90,7 @@ def test_waking_renews_the_figures_of_a_resting_link():
 
 
 def test_a_peer_that_restarts_beside_a_resting_link_is_back_at_once():
-    simulation = Simulation(network(PAIR))
+    simulation = Simulation(sketch(PAIR))
     simulation.run(40)
     simulation.stop_node("b")
     simulation.start_node("b")
@@ -100,7 +101,7 @@ def test_a_peer_that_restarts_beside_a_resting_link_is_back_at_once():
 
 
 def test_an_idle_node_soon_spends_little_on_a_peer_that_is_off():
-    simulation = Simulation(network(PAIR))
+    simulation = Simulation(sketch(PAIR))
     simulation.stop_node("b")
     simulation.run(3000)
     before = bytes_sent(simulation, "a")
@@ -109,7 +110,7 @@ def test_an_idle_node_soon_spends_little_on_a_peer_that_is_off():
 
 
 def test_an_old_link_key_is_replaced_once_data_uses_it():
-    simulation = Simulation(network(PAIR))
+    simulation = Simulation(sketch(PAIR))
     simulation.run(600)
     assert link_row(simulation, "a", "b")["session_age_s"] > 590
     record = flow(simulation, "a", "b", pps=10, seconds=6, bytes=16)
@@ -119,7 +120,7 @@ def test_an_old_link_key_is_replaced_once_data_uses_it():
 
 @pytest.mark.parametrize("slept_s", [sessions.REKEY_AFTER_S, 3600])
 def test_keys_age_while_the_host_sleeps(slept_s):
-    simulation = Simulation(network(PAIR))
+    simulation = Simulation(sketch(PAIR))
     record = flow(simulation, "a", "b", pps=10, seconds=6, bytes=16)
     simulation.run(2.05)
     node = simulation.nodes["a"]

@@ -7,9 +7,10 @@ import pytest
 from cpnd.engine import wire
 from cpnd.protocol import sessions
 from cpnlab.generate import Marking
+from cpnlab.networks import sketch
 from cpnlab.sim import Simulation
 from cpnlab.sim.traffic import udp_packet
-from tests.simulated import DIAMOND, drops, events, flow, link_row, lost, network
+from tests.simulated import DIAMOND, drops, events, flow, link_row, lost
 
 LINE = DIAMOND[:2]
 
@@ -27,7 +28,7 @@ def handshakes(simulation, name):
 
 @pytest.mark.parametrize("cipher", ["aesgcm", "chachapoly"])
 def test_traffic_crosses_and_no_link_shows_it(cipher):
-    simulation = Simulation(network(LINE, cipher=cipher), ciphers=True)
+    simulation = Simulation(sketch(LINE, cipher=cipher), ciphers=True)
     seen, _ = record_datagrams(simulation, "b", "d")
     packet = udp_packet(Marking("10.77.0.1", "10.77.0.3", 0, 9, 9), b"a secret" * 4 + bytes(16))
     simulation.hosts["a"].send_packet(packet)
@@ -38,7 +39,7 @@ def test_traffic_crosses_and_no_link_shows_it(cipher):
 
 @pytest.mark.parametrize("two_way", [False, True])
 def test_rekeying_by_time_loses_nothing(two_way):
-    simulation = Simulation(network(LINE))
+    simulation = Simulation(sketch(LINE))
     records = [flow(simulation, "d", "a", pps=5, seconds=420, bytes=16)]
     records += [flow(simulation, pps=5, seconds=420, bytes=16)] if two_way else []
     simulation.run(421)
@@ -50,7 +51,7 @@ def test_rekeying_by_time_loses_nothing(two_way):
 
 def test_rekeying_by_count_loses_nothing(monkeypatch):
     monkeypatch.setattr(sessions, "REKEY_AFTER_PACKETS", 300)
-    simulation = Simulation(network(LINE), ciphers=True)
+    simulation = Simulation(sketch(LINE), ciphers=True)
     record = flow(simulation, seconds=12, bytes=16)
     simulation.run(13)
     assert lost(record) == 0
@@ -59,7 +60,7 @@ def test_rekeying_by_count_loses_nothing(monkeypatch):
 
 @pytest.mark.parametrize("idle_s", [sessions.RETIRE_AFTER_S - 1, sessions.EXPIRE_AFTER_S + 5])
 def test_a_flow_that_resumes_on_an_old_session_loses_nothing(idle_s):
-    simulation = Simulation(network(LINE[:1]))
+    simulation = Simulation(sketch(LINE[:1]))
     flow(simulation, "a", "b", seconds=0.1)
     simulation.run(idle_s)
     record = flow(simulation, "a", "b", seconds=5, bytes=16)
@@ -68,7 +69,7 @@ def test_a_flow_that_resumes_on_an_old_session_loses_nothing(idle_s):
 
 
 def test_two_nodes_that_start_together_settle_on_one_session():
-    simulation = Simulation(network(LINE), ciphers=True)
+    simulation = Simulation(sketch(LINE), ciphers=True)
     records = [flow(simulation, *ends, seconds=3) for ends in ("ad", "da")]
     simulation.run(4)
     assert not any(map(lost, records))
@@ -81,7 +82,7 @@ def test_two_nodes_that_start_together_settle_on_one_session():
 
 
 def test_replayed_forged_and_junk_datagrams_are_counted_and_never_answered():
-    simulation = Simulation(network(LINE[:1]), ciphers=True)
+    simulation = Simulation(sketch(LINE[:1]), ciphers=True)
     simulation.stop_node("a")
     seen, deliver = record_datagrams(simulation, "a", "b")
     simulation.start_node("a")
@@ -107,7 +108,7 @@ def test_replayed_forged_and_junk_datagrams_are_counted_and_never_answered():
 
 
 def test_an_old_initiation_replayed_after_a_restart_does_not_displace_the_session():
-    simulation = Simulation(network(LINE[:1]), ciphers=True)
+    simulation = Simulation(sketch(LINE[:1]), ciphers=True)
     simulation.stop_node("a")
     seen, deliver = record_datagrams(simulation, "a", "b")
     simulation.start_node("a")
@@ -123,7 +124,7 @@ def test_an_old_initiation_replayed_after_a_restart_does_not_displace_the_sessio
 
 
 def test_a_member_that_floods_handshakes_is_limited_and_state_stays_bounded():
-    simulation = Simulation(network(LINE[:1]))
+    simulation = Simulation(sketch(LINE[:1]))
     keyring = simulation.nodes["a"]._keyring
     (channel,), (line,) = keyring.channels.values(), simulation.wires("a", "b")
     for _ in range(500):
@@ -134,7 +135,7 @@ def test_a_member_that_floods_handshakes_is_limited_and_state_stays_bounded():
 
 
 def test_a_node_cannot_send_with_anothers_address():
-    simulation = Simulation(network(LINE), ciphers=True)
+    simulation = Simulation(sketch(LINE), ciphers=True)
     flow(simulation, "b", "d", seconds=0.1)
     simulation.run(1)
     forged = udp_packet(Marking("10.77.0.1", "10.77.0.3", 0, 9, 9), bytes(16))
@@ -147,7 +148,7 @@ def test_a_node_cannot_send_with_anothers_address():
 
 
 def test_the_first_packet_to_a_node_that_restarted_during_a_silence_arrives():
-    simulation = Simulation(network(LINE, parameters={"cpn": {"idle_s": 1}}))
+    simulation = Simulation(sketch(LINE, parameters={"cpn": {"idle_s": 1}}))
     flow(simulation, seconds=0.1)
     simulation.run(3)
     simulation.stop_node("d")

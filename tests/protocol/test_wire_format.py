@@ -15,9 +15,10 @@ from cpnd.routing.base import Link, Parcel
 from cpnd.routing.cpn import packets, records
 from cpnd.routing.goals import Quality
 from cpnlab.generate import Marking
+from cpnlab.networks import sketch
 from cpnlab.sim import Simulation
 from cpnlab.sim.traffic import udp_packet
-from tests.simulated import drops, network
+from tests.simulated import drops
 
 REPORT = packets.Report(7, b"x", True)
 
@@ -57,7 +58,7 @@ def test_a_link_report_a_class_and_a_stamped_header():
 
 
 def test_a_peer_written_from_the_manual_gets_a_packet_through():
-    simulation = Simulation(network([("a", "b", 0)]), ciphers=True)
+    simulation = Simulation(sketch([("a", "b", 0)]), ciphers=True)
     simulation.stop_node("a")
     simulation.run(0.01)
     suite, heard = SUITES["aesgcm"], []

@@ -5,11 +5,11 @@ import signal
 
 import pytest
 
-from cpnd.config import Network
 from cpnd.keys import encode_key
 from cpnlab.generate import complete
 from cpnlab.netns import wait_until
 from cpnlab.netns.daemon import Daemon
+from cpnlab.networks import sketch
 from cpnlab.scenario import load_scenario
 from cpnlab.sim import simulate
 from tests.remote.conftest import CLOCKS_AHEAD_S
@@ -47,7 +47,7 @@ def scenario(tmp_path):
 def in_service(site):
     """A daemon on b, with the port and the overlay address that the experiment would like."""
     nodes = [{"name": "one"}, {"name": "two"}]
-    network, keys = complete(Network.model_validate({"node": nodes}), seed=1)
+    network, keys = complete(sketch(nodes=nodes), seed=1)
     daemon = Daemon("two", site.hosts["b"], ())
     daemon.configure(network, encode_key(keys["two"]))
     daemon.start(ga=False)

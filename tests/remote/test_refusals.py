@@ -5,12 +5,12 @@ import shlex
 import pytest
 
 from cpnd.files import InputError
+from cpnlab.networks import sketch
 from cpnlab.remote import runner
 from cpnlab.remote.hosts import HostError, load_machines
 from cpnlab.scenario import Scenario, bind
-from tests.lab.helpers import network_of
 
-PAIR = network_of(("a", "b", 0))
+PAIR = sketch([("a", "b", 0)])
 BOTH = 'host = [{node = "a", ssh = "192.0.2.1"}, {node = "B", ssh = "me@192.0.2.2"}]'
 
 

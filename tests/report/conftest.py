@@ -4,7 +4,7 @@ from collections import Counter
 
 import pytest
 
-from cpnd.config import Network
+from cpnlab.networks import sketch
 from cpnlab.report.document import Claim, Curve, Document, Table
 from cpnlab.results import FlowRecord, TransferRecord, build_result
 from cpnlab.scenario import Scenario
@@ -45,8 +45,7 @@ def result_of(scenario, network, records, carried_bytes):
 @pytest.fixture(scope="session")
 def upload():
     """A call from 1 to 4 s and an upload of 8 Mbit/s from 2 to 6 s, in a run of 10 s."""
-    link = {"between": ["a", "b"], "capacity_mbps": 10}
-    network = Network.model_validate({"node": [{"name": "a"}, {"name": "b"}], "link": [link]})
+    network = sketch("a-b", {"capacity_mbps": 10})
     ends = {"from": "a", "to": "b"}
     flows = [ends | {"start": 1, "stop": 4}, ends | {"start": 2, "stop": 6, "protocol": "tcp"}]
     scenario = Scenario.model_validate({"seconds": 10, "flow": flows})
@@ -64,12 +63,7 @@ def upload():
 @pytest.fixture(scope="session")
 def result():
     pairs = [(SOURCE, FAST), (FAST, SINK), (SOURCE, SLOW), (SLOW, SINK), (SINK, "spare")]
-    network = Network.model_validate(
-        {
-            "node": [{"name": name} for name in (SOURCE, FAST, SLOW, SINK, "spare")],
-            "link": [{"between": pair, "delay_ms": 5} for pair in pairs],
-        }
-    )
+    network = sketch(pairs, {"delay_ms": 5}, (SOURCE, FAST, SLOW, SINK))
     return scripted_result(network, [SOURCE, FAST, SINK], [SOURCE, SLOW, SINK])
 
 

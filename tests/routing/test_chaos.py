@@ -8,8 +8,9 @@ import networkx
 import pytest
 
 from cpnd.engine import wire
+from cpnlab.networks import sketch
 from cpnlab.sim import Simulation
-from tests.simulated import flow, intercept, network
+from tests.simulated import flow, intercept
 
 SEEDS = int(os.environ.get("CHAOS_SEEDS", "6"))
 FAULTS = 14
@@ -27,7 +28,7 @@ class Chaos:
         graph = networkx.connected_watts_strogatz_graph(size, random.choice([2, 4]), 0.5, seed=seed)
         self.links = [(f"n{a}", f"n{b}", random.uniform(1, 20)) for a, b in graph.edges]
         self.links += random.sample(self.links, 1)
-        self.file = network(self.links, classes=CLASSES[0])
+        self.file = sketch(self.links, classes=CLASSES[0])
         self.simulation = Simulation(self.file, seed)
         self.names = list(self.simulation.nodes)
         self.cut, self.unlisted = set(), set()

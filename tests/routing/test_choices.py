@@ -7,13 +7,13 @@ import pytest
 
 from cpnd.files import InputError
 from cpnlab.benchmarks.routes import trials
-from cpnlab.networks import resolve_network
+from cpnlab.networks import resolve_network, sketch
 from cpnlab.sim import Simulation
-from tests.simulated import DIAMOND, FAST, SLOW, flow, lost, network
+from tests.simulated import DIAMOND, FAST, SLOW, flow, lost
 
 
 def path_after(seconds, links, **rules):
-    simulation = Simulation(network(links, classes=[{"name": "default", **rules}]))
+    simulation = Simulation(sketch(links, classes=[{"name": "default", **rules}]))
     flow(simulation, pps=50)
     simulation.run(seconds)
     return simulation.path("a", "d")
@@ -21,7 +21,7 @@ def path_after(seconds, links, **rules):
 
 def test_a_cold_flow_loses_nothing_and_finds_a_detour_that_beats_the_direct_link():
     links = [("a", "d", 40), ("a", "b", 4), ("b", "c", 4), ("c", "d", 4)]
-    simulation = Simulation(network(links))
+    simulation = Simulation(sketch(links))
     record = flow(simulation, seconds=2)
     simulation.run(3)
     assert simulation.path("a", "d") == ["a", "b", "c", "d"]
@@ -33,7 +33,7 @@ def test_two_classes_take_different_paths():
         {"name": goal, "goal": goal, "dscp": i + 1} for i, goal in enumerate(["delay", "loss"])
     ]
     links = [("a", "b", 5), ("b", "d", 5, {"loss_percent": 4}), *DIAMOND[2:]]
-    simulation = Simulation(network(links, classes=classes))
+    simulation = Simulation(sketch(links, classes=classes))
     quick, careful = (flow(simulation, pps=100, class_name=name) for name in ("delay", "loss"))
     simulation.run(60)
     assert simulation.path("a", "d", "delay") == FAST
@@ -43,7 +43,7 @@ def test_two_classes_take_different_paths():
 
 def test_a_default_class_written_first_takes_only_unmatched_traffic():
     classes = [{"name": "default", "goal": "delay"}, {"name": "far", "dscp": 8, "avoid_nodes": "b"}]
-    simulation = Simulation(network(DIAMOND, classes=classes))
+    simulation = Simulation(sketch(DIAMOND, classes=classes))
     flow(simulation)
     flow(simulation, class_name="far")
     simulation.run(2)
@@ -77,7 +77,7 @@ def test_a_class_keeps_to_its_rules(rules):
 
 
 def test_a_pinned_class_takes_no_other_path_when_its_own_fails():
-    simulation = Simulation(network(DIAMOND, classes=[{"name": "default", "path": SLOW}]))
+    simulation = Simulation(sketch(DIAMOND, classes=[{"name": "default", "path": SLOW}]))
     flow(simulation, pps=50)
     simulation.at(1, lambda: simulation.set_link("c", "d", state="down"))
     simulation.run(8)
@@ -86,7 +86,7 @@ def test_a_pinned_class_takes_no_other_path_when_its_own_fails():
 
 
 def test_the_better_of_two_parallel_links_is_used_and_the_other_takes_over():
-    simulation = Simulation(network([("a", "b", 1), ("b", "d", 9), ("b", "d", 3)]))
+    simulation = Simulation(sketch([("a", "b", 1), ("b", "d", 9), ("b", "d", 3)]))
     flow(simulation)
     simulation.run(2)
     assert simulation.query("a", "routes")["routes"][0]["link_numbers"] == [0, 1]
@@ -109,7 +109,7 @@ def test_routes_are_near_the_optimum(shared_data, file):
 
 def test_a_route_keeps_to_the_hop_limit_though_a_longer_one_is_faster():
     line = [(f"n{i}", f"n{i + 1}", 0.1) for i in range(70)]
-    simulation = Simulation(network([*line, ("n10", "n30", 50)]))
+    simulation = Simulation(sketch([*line, ("n10", "n30", 50)]))
     record = flow(simulation, "n0", "n70", pps=10, seconds=2)
     simulation.run(4)
     assert len(simulation.path("n0", "n70")) == 52
@@ -118,14 +118,14 @@ def test_a_route_keeps_to_the_hop_limit_though_a_longer_one_is_faster():
 
 def test_a_node_behind_a_hub_with_many_links_is_found():
     spokes = [("hub", f"s{i}", 1 + i / 10) for i in range(80)]
-    simulation = Simulation(network([("a", "hub", 1), *spokes, ("s79", "d", 1)]))
+    simulation = Simulation(sketch([("a", "hub", 1), *spokes, ("s79", "d", 1)]))
     record = flow(simulation, pps=10, seconds=1)
     simulation.run(3)
     assert lost(record) == 0
 
 
 def test_an_idle_route_is_removed():
-    simulation = Simulation(network(DIAMOND, parameters={"cpn": {"idle_s": 5}}))
+    simulation = Simulation(sketch(DIAMOND, parameters={"cpn": {"idle_s": 5}}))
     flow(simulation, seconds=1)
     simulation.run(4)
     assert simulation.path("a", "d") == FAST
@@ -134,7 +134,7 @@ def test_an_idle_route_is_removed():
 
 
 def test_explain_gives_the_candidates_the_reason_and_the_switches():
-    simulation = Simulation(network(DIAMOND))
+    simulation = Simulation(sketch(DIAMOND))
     flow(simulation)
     simulation.at(4, lambda: simulation.set_link("b", "d", delay_ms=65))
     simulation.run(6)
@@ -152,7 +152,7 @@ def test_explain_gives_the_candidates_the_reason_and_the_switches():
 
 
 def test_smart_packets_train_the_rnn_of_each_node_that_they_pass():
-    simulation = Simulation(network([("s", "a", 1), *DIAMOND]))
+    simulation = Simulation(sketch([("s", "a", 1), *DIAMOND]))
     flow(simulation, "s", pps=50)
     simulation.run(30)
     (rnn,) = simulation.query("a", "rnn", destination="d")["rnn"]

@@ -5,14 +5,14 @@ import pytest
 from cpnd.routing.cpn import composing
 from cpnd.routing.cpn.constants import ROUGH_HOPS
 from cpnlab.benchmarks.routes import limits
-from cpnlab.networks import resolve_network
+from cpnlab.networks import resolve_network, sketch
 from cpnlab.sim import Simulation
 from tests.lab.helpers import cpnlab_json
-from tests.simulated import DIAMOND, FAST, SLOW, events, flow, network, seconds_until
+from tests.simulated import DIAMOND, FAST, SLOW, events, flow, seconds_until
 
 
 def settled(links=DIAMOND, **tables):
-    simulation = Simulation(network(links, **tables))
+    simulation = Simulation(sketch(links, **tables))
     flow(simulation, pps=100, bytes=100)
     simulation.run(5)
     return simulation
@@ -97,7 +97,7 @@ def test_no_smart_packets_watch_the_only_way(links):
 
 def test_the_search_for_one_route_leaves_out_the_other_spokes_of_a_hub(monkeypatch):
     leaves = [f"x{i}" for i in range(10)]
-    simulation = Simulation(network([("a", "hub", 5), *(("hub", leaf, 5) for leaf in leaves)]))
+    simulation = Simulation(sketch([("a", "hub", 5), *(("hub", leaf, 5) for leaf in leaves)]))
     for leaf in leaves:
         flow(simulation, destination=leaf, pps=2, bytes=64)
     simulation.run(3)
@@ -127,7 +127,7 @@ def test_the_search_for_spares_is_bounded_however_many_routes_there_are(monkeypa
 
     monkeypatch.setattr("cpnd.routing.cpn.finder.best_path", counted)
     leaves = [f"x{i}" for i in range(100)]
-    simulation = Simulation(network([("a", "hub", 5), *(("hub", leaf, 5) for leaf in leaves)]))
+    simulation = Simulation(sketch([("a", "hub", 5), *(("hub", leaf, 5) for leaf in leaves)]))
     for leaf in leaves:
         flow(simulation, destination=leaf, pps=2, bytes=64)
     for second in range(15):

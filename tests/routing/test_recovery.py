@@ -3,25 +3,15 @@
 import pytest
 
 from cpnd.engine import wire
+from cpnlab.networks import sketch
 from cpnlab.sim import Simulation
-from tests.simulated import (
-    DIAMOND,
-    FAST,
-    SLOW,
-    drops,
-    events,
-    flow,
-    intercept,
-    lost,
-    network,
-    seconds_until,
-)
+from tests.simulated import DIAMOND, FAST, SLOW, drops, events, flow, intercept, lost, seconds_until
 
 HEALTHY = {"state": "up", "delay_ms": 5, "loss_percent": 0}
 
 
 def settled(links=DIAMOND, seed=1, **tables):
-    simulation = Simulation(network(links, **tables), seed)
+    simulation = Simulation(sketch(links, **tables), seed)
     record = flow(simulation)
     simulation.run(4 + seed / 7)
     return simulation, record
@@ -53,7 +43,7 @@ def test_a_silent_fault_is_left_in_time_and_the_healed_path_taken_again(fault, l
 
 
 def test_with_two_copies_a_cut_loses_nothing_and_nothing_arrives_twice():
-    simulation = Simulation(network(DIAMOND, classes=[{"name": "default", "copies": 2}]))
+    simulation = Simulation(sketch(DIAMOND, classes=[{"name": "default", "copies": 2}]))
     record = flow(simulation, seconds=6)
     simulation.at(2, lambda: simulation.set_link("b", "d", state="down"))
     simulation.run(7)
@@ -100,7 +90,7 @@ def test_a_relay_that_drops_what_it_should_forward_is_left(spares_probes):
 
 
 def test_the_only_path_loses_no_more_than_its_outage():
-    simulation = Simulation(network(DIAMOND[:2]))
+    simulation = Simulation(sketch(DIAMOND[:2]))
     record = flow(simulation, seconds=6)
     simulation.at(2, lambda: simulation.set_link("b", "d", state="down"))
     simulation.at(4, lambda: simulation.set_link("b", "d", state="up"))
@@ -122,7 +112,7 @@ def test_traffic_flows_within_two_seconds_of_a_restart(name, away_s):
 
 
 def test_an_unreachable_destination_gives_icmp_and_the_search_backs_off():
-    simulation = Simulation(network(DIAMOND))
+    simulation = Simulation(sketch(DIAMOND))
     simulation.stop_node("d")
     flow(simulation, pps=5)
     simulation.run(30)
@@ -157,7 +147,7 @@ def test_a_class_that_minds_jitter_leaves_a_path_that_turns_jittery():
 
 def test_a_source_with_a_hundred_busy_destinations_probes_less_and_still_leaves_a_cut():
     leaves = [f"l{number}" for number in range(100)]
-    simulation = Simulation(network(DIAMOND + [("d", leaf, 1) for leaf in leaves]), ga=False)
+    simulation = Simulation(sketch(DIAMOND + [("d", leaf, 1) for leaf in leaves]), ga=False)
     for leaf in leaves:
         flow(simulation, destination=leaf, pps=30, bytes=16)
     simulation.run(5)

@@ -2,9 +2,9 @@
 
 import pytest
 
-from cpnlab.networks import resolve_network
+from cpnlab.networks import resolve_network, sketch
 from cpnlab.sim import Simulation
-from tests.simulated import DIAMOND, FAST, SLOW, events, flow, lost, network
+from tests.simulated import DIAMOND, FAST, SLOW, events, flow, lost
 
 
 def hide_rates(simulation):
@@ -22,14 +22,14 @@ def loss_of(records):
 def test_equal_jittery_paths_cause_at_most_two_switches_a_minute(goal, seed):
     links = [(a, b, 10) for a, b, _ in DIAMOND]
     classes = [{"name": "default", "goal": goal}]
-    simulation = Simulation(network(links, {"jitter_ms": 5}, classes=classes), seed)
+    simulation = Simulation(sketch(links, {"jitter_ms": 5}, classes=classes), seed)
     flow(simulation, pps=50, bytes=200)
     simulation.run(60)
     assert simulation.query("a", "routes")["routes"][0]["switches"] <= 2
 
 
 def test_equal_lossy_paths_cause_few_switches():
-    simulation = Simulation(network([(a, b, 10) for a, b, _ in DIAMOND], {"loss_percent": 1}))
+    simulation = Simulation(sketch([(a, b, 10) for a, b, _ in DIAMOND], {"loss_percent": 1}))
     flow(simulation, pps=100, bytes=200)
     simulation.run(120)
     assert len(events(simulation, "route", since=60)) <= 2
@@ -37,7 +37,7 @@ def test_equal_lossy_paths_cause_few_switches():
 
 @pytest.mark.parametrize("stated", [True, False], ids=["stated", "learnt"])
 def test_a_path_too_thin_for_the_flow_is_left_for_good(stated):
-    simulation = Simulation(network([("a", "b", 5), ("b", "d", 5, {"rate_mbps": 1}), *DIAMOND[2:]]))
+    simulation = Simulation(sketch([("a", "b", 5), ("b", "d", 5, {"rate_mbps": 1}), *DIAMOND[2:]]))
     if not stated:
         hide_rates(simulation)
     record = flow(simulation, seconds=60)
@@ -49,7 +49,7 @@ def test_a_path_too_thin_for_the_flow_is_left_for_good(stated):
 
 @pytest.mark.parametrize("stated", [True, False], ids=["stated", "learnt"])
 def test_a_flow_that_slows_its_own_path_does_not_oscillate(stated):
-    simulation = Simulation(network([(a, b, 5) for a, b, _ in DIAMOND], {"rate_mbps": 1.2}))
+    simulation = Simulation(sketch([(a, b, 5) for a, b, _ in DIAMOND], {"rate_mbps": 1.2}))
     if not stated:
         hide_rates(simulation)
     record = flow(simulation, pps=100, pattern="poisson")
@@ -60,7 +60,7 @@ def test_a_flow_that_slows_its_own_path_does_not_oscillate(stated):
 
 @pytest.mark.parametrize("stated", [True, False], ids=["stated", "learnt"])
 def test_flows_beyond_one_path_spread_and_each_stays_in_order(stated):
-    simulation = Simulation(network(DIAMOND, {"rate_mbps": 2}))
+    simulation = Simulation(sketch(DIAMOND, {"rate_mbps": 2}))
     if not stated:
         hide_rates(simulation)
     records = [flow(simulation, pps=40, seconds=30) for _ in range(8)]
@@ -73,7 +73,7 @@ def test_flows_beyond_one_path_spread_and_each_stays_in_order(stated):
 
 
 def test_spread_flows_come_together_when_the_load_falls():
-    simulation = Simulation(network(DIAMOND, {"rate_mbps": 2}))
+    simulation = Simulation(sketch(DIAMOND, {"rate_mbps": 2}))
     for i in range(8):
         flow(simulation, pps=40, seconds=5 if i % 2 else None)
     simulation.run(20)
@@ -93,7 +93,7 @@ def test_the_papers_testbed_carries_15_mbit_over_links_of_10():
 def test_twenty_sources_at_one_bottleneck_do_not_stampede(stated):
     thin = {"rate_mbps": 2.5}
     links = [("hub", "b", 5, thin), ("b", "d", 5), ("hub", "c", 8, thin), ("c", "d", 8)]
-    simulation = Simulation(network(links + [(f"s{i}", "hub", 1) for i in range(20)]))
+    simulation = Simulation(sketch(links + [(f"s{i}", "hub", 1) for i in range(20)]))
     if not stated:
         hide_rates(simulation)
     records = [flow(simulation, f"s{i}", pps=20, seconds=40) for i in range(20)]
@@ -106,7 +106,7 @@ def test_twenty_sources_at_one_bottleneck_do_not_stampede(stated):
 
 
 def test_control_bytes_stay_small():
-    simulation = Simulation(network(DIAMOND))
+    simulation = Simulation(sketch(DIAMOND))
     simulation.run(120)
     assert simulation.control_bytes / 120 / 8 < 300
     idle_bytes = simulation.control_bytes
@@ -116,7 +116,7 @@ def test_control_bytes_stay_small():
 
 
 def test_a_relay_forgets_old_floods():
-    simulation = Simulation(network(DIAMOND))
+    simulation = Simulation(sketch(DIAMOND))
     simulation.stop_node("d")
     flow(simulation, pps=1)
     sizes = []

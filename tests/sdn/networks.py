@@ -1,6 +1,6 @@
 """Small networks of model switches."""
 
-from cpnd.config import Network
+from cpnlab.networks import sketch
 from cpnlab.sdn.fabric import settings_for
 from cpnlab.sdn.model import Model
 
@@ -8,16 +8,8 @@ DIRECT, DETOUR = ["a", "b", "d"], ["a", "c", "d"]
 
 
 def network(links, classes=(), **shape):
-    """`links` is like "a-b:5 b-c:10", with delays in milliseconds."""
-    pairs = [(word.split(":")[0].split("-"), float(word.split(":")[1])) for word in links.split()]
-    names = sorted({name for ends, _ in pairs for name in ends})
-    return Network.model_validate(
-        {
-            "node": [{"name": name} for name in names],
-            "link": [{"between": ends, "delay_ms": ms, **shape} for ends, ms in pairs],
-            "class": classes,
-        }
-    )
+    """The switches are numbered in the order of their names."""
+    return sketch(links, shape, sorted(node.name for node in sketch(links).nodes), classes=classes)
 
 
 def diamond(classes=(), **shape):

@@ -2,7 +2,8 @@ import json
 
 from cpnlab.benchmarks import routes
 from cpnlab.benchmarks.routes import trials
-from tests.simulated import DIAMOND, network
+from cpnlab.networks import sketch
+from tests.simulated import DIAMOND
 
 
 def test_the_routes_benchmark_judges_its_targets(capsys):
@@ -13,6 +14,6 @@ def test_the_routes_benchmark_judges_its_targets(capsys):
 
 
 def test_the_judge_sees_a_route_that_is_not_the_best():
-    detour = network(DIAMOND, classes=[{"name": "default", "avoid_nodes": ["b"]}])
+    detour = sketch(DIAMOND, classes=[{"name": "default", "avoid_nodes": ["b"]}])
     (stretch,) = trials.stretches(trials.Batch(detour, [("a", "d")], 1))
     assert round(stretch.cold, 6) == 2

@@ -5,9 +5,10 @@ import sys
 
 import pytest
 
+from cpnlab.networks import sketch
 from cpnlab.scenario import Scenario
 from cpnlab.sim import Simulation, simulate
-from tests.simulated import DIAMOND, SLOW, flow, network
+from tests.simulated import DIAMOND, SLOW, flow
 
 SCENARIO = """
 network = "random:12:jitter_ms=1"
@@ -26,7 +27,7 @@ loss_percent = 5
 def one_link(link, seconds=10, background_mbps=0, link_layer=True, **traffic):
     flows = [{"from": "a", "to": "b", **traffic}]
     scenario = Scenario(seconds=seconds, flows=flows, background_mbps=background_mbps)
-    return simulate(scenario, network([("a", "b", 10, link)], link_layer=link_layer))
+    return simulate(scenario, sketch([("a", "b", 10, link)], link_layer=link_layer))
 
 
 def test_a_seed_repeats_its_run_in_another_process_and_another_seed_does_not(tmp_path):
@@ -69,7 +70,7 @@ def test_background_traffic_delays_as_queueing_theory_says():
 def test_events_fail_and_restart_a_node():
     events = [{"at": 1, "node": "b", "state": "down"}, {"at": 3, "node": "b", "state": "up"}]
     scenario = Scenario(seconds=9, flows=[{"from": "a", "to": "d"}], events=events)
-    (result,) = simulate(scenario, network(DIAMOND))["flows"]
+    (result,) = simulate(scenario, sketch(DIAMOND))["flows"]
     assert [each["path"][1] for each in result["paths"] if each["path"]] == ["b", "c", "b"]
     assert result["paths"][-2]["path"] == SLOW
 
@@ -77,7 +78,7 @@ def test_events_fail_and_restart_a_node():
 def test_skipping_the_ciphers_changes_nothing_else():
     def run(ciphers):
         simulation = Simulation(
-            network(DIAMOND, {"jitter_ms": 2, "loss_percent": 1}), ciphers=ciphers
+            sketch(DIAMOND, {"jitter_ms": 2, "loss_percent": 1}), ciphers=ciphers
         )
         record = flow(simulation)
         simulation.run(3)

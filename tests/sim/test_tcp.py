@@ -6,9 +6,9 @@ import pytest
 from scapy.layers.inet import IP
 from scapy.layers.inet6 import IPv6
 
-from cpnd.config import Network
 from cpnd.files import InputError
 from cpnlab.generate import Marking
+from cpnlab.networks import sketch
 from cpnlab.scenario import Flow
 from cpnlab.sim import Simulation
 from cpnlab.sim.tcp.segments import Segment, Writer
@@ -18,8 +18,7 @@ PAYLOAD_SHARE = 1368 / 1480  # of a full packet in the plain tunnel
 
 
 def start(flow=(), plain=True, seed=1, **line):
-    links = [{"between": ["a", "b"], "capacity_mbps": 10, "delay_ms": 15} | line]
-    network = Network.model_validate({"node": [{"name": "a"}, {"name": "b"}], "link": links})
+    network = sketch("a-b", {"capacity_mbps": 10, "delay_ms": 15} | line)
     simulation = Simulation(network, seed, ga=False, plain=plain)
     keys = {"from": "a", "to": "b", "protocol": "tcp"} | dict(flow)
     return simulation, simulation.add_flow(Flow.model_validate(keys))

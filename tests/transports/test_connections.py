@@ -9,12 +9,12 @@ from unittest.mock import Mock
 import pytest
 import uvloop
 
-from cpnd.config import Network
 from cpnd.engine.batches import MAX_BATCH_BYTES, batch_of
 from cpnd.host.marks import Marks
 from cpnd.transports import calling, tcp, tls
 from cpnd.transports.bridge import MAX_WAITING_BYTES
 from cpnd.transports.websocket import MAX_STRANGER_BYTES
+from cpnlab.networks import sketch
 
 
 async def look_up(host):
@@ -42,7 +42,7 @@ def listening(port=None):
     transport = tcp.TcpTransport(
         engine, lambda: contextlib.nullcontext((Mock(), 0)), look_up, Marks(0)
     )
-    network = Network.model_validate({"node": [{"name": "secret-name"}]})
+    network = sketch(nodes=[{"name": "secret-name"}])
     transport.adopt(network, network.nodes[0], [], [port])
     with contextlib.closing(SimpleNamespace(close=transport.stop)):
         yield transport, port, streams

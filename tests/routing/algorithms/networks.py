@@ -1,23 +1,15 @@
-from cpnd.config import Network
+from cpnlab.networks import sketch
 
 
 def network_of(
     links, routing="gradient", *, names=(), parameters=None, classes=(), areas=None, **figures
 ):
-    """From text such as "a-b:5 b-c", in which a number is the link's delay in milliseconds."""
-    tables = []
-    for text in links.split():
-        ends, _, delay_ms = text.partition(":")
-        tables.append({"between": ends.split("-"), "delay_ms": float(delay_ms or 1), **figures})
-    names = names or dict.fromkeys(name for table in tables for name in table["between"])
-    return Network.model_validate(
-        {
-            "routing": routing,
-            "parameters": {routing: parameters or {}},
-            "node": [{"name": name, "area": (areas or {}).get(name)} for name in names],
-            "link": tables,
-            "class": classes,
-        }
+    """Under one algorithm. A link takes 1 ms unless it says otherwise."""
+    keys = {"routing": routing, "parameters": {routing: parameters or {}}, "classes": classes}
+    network = sketch(links, {"delay_ms": 1} | figures, names, **keys)
+    areas = areas or {}
+    return network.replace(
+        nodes=[{"name": n.name, "area": areas.get(n.name)} for n in network.nodes]
     )
 
 

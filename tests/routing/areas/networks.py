@@ -1,6 +1,6 @@
 """Small networks, and shorthand for running them."""
 
-from cpnd.config import Network
+from cpnlab.networks import sketch
 from cpnlab.scenario import Flow
 from cpnlab.sim import Simulation
 
@@ -21,21 +21,10 @@ INITIATOR_PATH = ["init", "gate", "mid", "top", "dest"]
 
 
 def make_network(areas, links, routing="cpn-areas", classes=(), link=None, **parameters):
-    """`links` is words such as a-b, which takes 1 ms, or a-b:5. `link` has keys for all links."""
-    tables = []
-    for word in links.split():
-        ends, _, delay = word.partition(":")
-        tables.append({"between": ends.split("-"), "delay_ms": float(delay or 1), **(link or {})})
+    """A link takes 1 ms unless it says otherwise. `link` has keys for all links."""
     nodes = [{"name": n, "area": area} for area, names in areas.items() for n in names.split()]
-    return Network.model_validate(
-        {
-            "routing": routing,
-            "parameters": {routing: parameters},
-            "node": nodes,
-            "link": tables,
-            "class": classes,
-        }
-    )
+    keys = {"routing": routing, "parameters": {routing: parameters}, "classes": classes}
+    return sketch(links, {"delay_ms": 1} | (link or {}), nodes, **keys)
 
 
 def start(network, seed=1):
@@ -63,7 +52,3 @@ def counter(simulation, name, *nodes):
 def connection(simulation, node, destination="dest"):
     rows = simulation.query(node, "areas", destination=destination)["connections"]
     return rows[0] if rows else None
-
-
-def lost(record):
-    return record.sent_count - record.received_count

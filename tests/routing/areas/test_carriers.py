@@ -1,5 +1,6 @@
 from cpnd.routing.areas.messages import Along
-from tests.routing.areas.networks import counter, lost, send, three_areas
+from tests.routing.areas.networks import counter, send, three_areas
+from tests.simulated import lost
 
 
 def crowd(sources=("s1", "s2"), pps=300, size=100, **options):

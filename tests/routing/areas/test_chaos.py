@@ -3,7 +3,8 @@ from random import Random
 import pytest
 
 from cpnlab.networks import resolve_network
-from tests.routing.areas.networks import lost, send, start
+from tests.routing.areas.networks import send, start
+from tests.simulated import lost
 
 
 def shake(seed, sharing):

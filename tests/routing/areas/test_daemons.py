@@ -6,7 +6,8 @@ from pathlib import Path
 import pytest
 
 from cpnlab.netns.lab import Lab
-from tests.routing.areas.networks import connection, counter, lost, make_network, send
+from tests.routing.areas.networks import connection, counter, make_network, send
+from tests.simulated import lost
 
 pytestmark = pytest.mark.root
 

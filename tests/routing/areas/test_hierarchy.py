@@ -7,12 +7,12 @@ from tests.routing.areas.networks import (
     THREE_AREAS,
     connection,
     counter,
-    lost,
     make_network,
     send,
     start,
     three_areas,
 )
+from tests.simulated import lost
 
 
 def test_records_stay_in_their_area():

@@ -4,7 +4,8 @@ import pytest
 
 from cpnd.routing.link_state.records import MAX_SEQUENCE, Record, Update
 from cpnlab.networks import resolve_network
-from tests.routing.areas.networks import counter, lost, make_network, send, start
+from tests.routing.areas.networks import counter, make_network, send, start
+from tests.simulated import lost
 
 DIAMOND = "a-b:5 b-d:5 a-c:10 c-d:10"
 

@@ -8,11 +8,11 @@ from tests.routing.areas.networks import (
     THREE_AREAS,
     connection,
     counter,
-    lost,
     make_network,
     send,
     three_areas,
 )
+from tests.simulated import lost
 
 VARIANTS = pytest.mark.parametrize("sharing", ["request", "advert"])
 

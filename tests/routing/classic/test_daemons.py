@@ -4,9 +4,9 @@ import signal
 
 import pytest
 
-from cpnd.config import LinkConfig, Network, NodeConfig
 from cpnlab.netns import Process, program, wait_until
 from cpnlab.netns.lab import Lab
+from cpnlab.networks import sketch
 from cpnlab.scenario import Flow
 
 PATIENCE_S = 30
@@ -32,11 +32,7 @@ def test_it_refuses_a_file_that_is_no_socket(tmp_path):
 @pytest.mark.root
 @pytest.mark.parametrize("routing", ["cpn-classic", "cpn"])
 def test_its_hanging_and_its_death_lose_no_packet(routing):
-    network = Network(
-        routing=routing,
-        nodes=[NodeConfig(name=name) for name in "abc"],
-        links=[LinkConfig(between=tuple(ends)) for ends in ("ab", "bc", "ac")],
-    )
+    network = sketch("a-b b-c a-c", routing=routing)
     with Lab(network, ga=False, adjustable=False) as lab:
 
         def wait_for_ga(condition, what):

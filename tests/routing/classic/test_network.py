@@ -4,9 +4,9 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from cpnd.config import ClassConfig, LinkConfig, Network, NodeConfig
+from cpnd.config import ClassConfig
 from cpnd.routing.classic import Ack, Smart
-from cpnlab.networks import resolve_network
+from cpnlab.networks import resolve_network, sketch
 from cpnlab.scenario import Flow
 from cpnlab.sim import Simulation
 
@@ -17,13 +17,10 @@ FAST, SLOW = list("abd"), list("acd")
 
 def network_of(delays_ms, *classes, **parameters):
     """Each key names a link by its two ends. A third letter only makes the key differ."""
-    return Network(
-        routing="cpn-classic",
-        parameters={"cpn-classic": parameters},
-        nodes=[NodeConfig(name=name) for name in sorted({n for k in delays_ms for n in k[:2]})],
-        links=[LinkConfig(between=tuple(key[:2]), delay_ms=ms) for key, ms in delays_ms.items()],
-        classes=classes,
-    )
+    links = [(*key[:2], ms) for key, ms in delays_ms.items()]
+    names = sorted({name for link in links for name in link[:2]})
+    keys = {"routing": "cpn-classic", "parameters": {"cpn-classic": parameters}}
+    return sketch(links, nodes=names, classes=classes, **keys)
 
 
 def start(network, ga=True, seed=1, **flow):
