@@ -14,7 +14,7 @@ SANITIZED_PYTEST = LD_PRELOAD=$$(gcc -print-file-name=libasan.so) ASAN_OPTIONS=d
 .PHONY: test-sanitized fuzz
 
 test-sanitized:
-	$(SANITIZED_PYTEST) tests/forwarder $(ENGINE_FUZZERS)
+	$(SANITIZED_PYTEST) tests/host/forwarder $(ENGINE_FUZZERS)
 
 # The two halves run side by side. A failure shows the FUZZ_SEED that repeats it.
 fuzz: export FUZZ_MINUTES := $(FUZZ_MINUTES)

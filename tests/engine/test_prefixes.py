@@ -3,7 +3,7 @@ from hypothesis import strategies as st
 
 from cpnd.engine.ip.header import parse
 from cpnd.engine.ip.prefixes import PrefixTable
-from tests.forwarder.packets import udp
+from tests.host.forwarder.packets import udp
 
 
 @st.composite

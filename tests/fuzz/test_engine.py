@@ -7,9 +7,9 @@ from contextlib import closing
 from cpnd.engine import wire
 from cpnd.engine.interface import DROP_REASONS, ClassRule, Layer, Priority
 from cpnd.routing.base import HOLD, Route
-from tests.forwarder import packets
-from tests.forwarder.harness import END_TO_END, FAR, HERE, LEFT, RIGHT, Bench
 from tests.fuzz.mutation import maybe_mutate, mutate
+from tests.host.forwarder import packets
+from tests.host.forwarder.harness import END_TO_END, FAR, HERE, LEFT, RIGHT, Bench
 
 STEPS = 400
 NODES = (LEFT, RIGHT, FAR, 5)

@@ -11,7 +11,7 @@ from cpnlab.networks import resolve_network
 from cpnlab.networks.demands import read_demands
 from cpnlab.scenario import load_scenario
 from tests.fuzz.mutation import mutate, mutate_text
-from tests.networks import samples
+from tests.lab.networks import samples
 
 NETWORK = """format = 1
 routing = "cpn"

@@ -12,9 +12,9 @@ from cpnd.engine.linklayer import receipts
 from cpnd.native.buffer import allocate
 from cpnd.routing.base import Route
 from cpnlab.lines import Line, Shape
-from tests.forwarder import packets
-from tests.forwarder.harness import END_TO_END, FAR, HERE, LEFT, RIGHT, Bench
 from tests.fuzz.mutation import maybe_mutate
+from tests.host.forwarder import packets
+from tests.host.forwarder.harness import END_TO_END, FAR, HERE, LEFT, RIGHT, Bench
 
 STEPS = 600
 HOPS = (LEFT, RIGHT)

@@ -11,8 +11,8 @@ from cpnd.engine.ip.header import parse
 from cpnd.protocol.endtoend import icmp
 from cpnd.sdn.openflow import codec, frames
 from cpnd.sdn.openflow.messages import OWN_COOKIE
-from tests.forwarder import packets
 from tests.fuzz.mutation import mutate, mutate_text
+from tests.host.forwarder import packets
 
 MAC = bytes.fromhex("020000000001")
 

@@ -6,10 +6,10 @@ from contextlib import closing
 from cpnd.engine.ip.header import parse
 from cpnd.host.forwarder import Offloads
 from cpnd.routing.base import Route
-from tests.forwarder import packets
-from tests.forwarder.harness import HERE, LEFT, Host, Others
-from tests.forwarder.packets import ACK, CWR, FIN, PSH, address
 from tests.fuzz.mutation import mutate
+from tests.host.forwarder import packets
+from tests.host.forwarder.harness import HERE, LEFT, Host, Others
+from tests.host.forwarder.packets import ACK, CWR, FIN, PSH, address
 
 
 def random_run(random, source, destination):

@@ -69,7 +69,7 @@ def test_a_file_reads_the_same_as_windows_saves_it_and_in_any_case(tmp_path, enc
 
 def test_generated_values_keep_clear_of_given_ones_and_of_real_hosts():
     given = {"name": "b", "id": 1, "addresses": ["10.77.0.2/16"], "endpoint": "real.example:1"}
-    network, keys = complete(sketch([("a", "b", 1)], nodes=[given]), seed=1)
+    network, keys = complete(sketch([("a", "b", 1)], nodes=["a", given]), seed=1)
     a, b = network.nodes
     assert (a.id, a.addresses[0]) == (2, "10.77.0.3/16")
     assert (b.id, b.addresses) == (1, ("10.77.0.2/16",))

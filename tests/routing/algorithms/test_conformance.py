@@ -10,7 +10,7 @@ from cpnd.routing.registry import BUILT_IN, algorithm_names, find_algorithm
 from cpnlab.scenario import Flow
 from cpnlab.sim import Simulation
 from tests.routing.algorithms.arbitrary import arbitrary_message
-from tests.routing.algorithms.networks import network_of
+from tests.routing.networks import network_of
 
 # A ladder: a-b-c-d is the best way by delay and by hops, and no one link or node cuts it.
 LADDER = "a-b:2 b-c:2 c-d:2 a-e:4 e-f:4 f-g:4 g-d:4 b-f:5 c-g:5"

@@ -9,7 +9,7 @@ from cpnlab.netns.lab import Lab
 from cpnlab.netns.process import wait_until
 from cpnlab.scenario import Flow
 from cpnlab.sim import Simulation
-from tests.routing.algorithms.networks import network_of
+from tests.routing.networks import network_of
 
 PACKETS = 100
 
