@@ -26,7 +26,7 @@ from tests.access.packets import (
     rule,
     transport,
 )
-from tests.hosts.virtual import World
+from tests.protocol.virtual import World
 
 NODES = company().nodes
 WEB, DB, OFFICE, ANN, GUEST = ((f"10.77.0.{n}", f"fd77::{n}") for n in range(1, 6))

@@ -2,7 +2,7 @@
 
 import pytest
 
-from tests.hosts.virtual import World
+from tests.protocol.virtual import World
 
 DELAYS = {"ab": 0.05, "ac": 0.04, "bc": 0.04, "al": 0.002, "bl": 0.002}
 

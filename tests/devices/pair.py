@@ -6,7 +6,7 @@ from cpnd.config import DEFAULT_PORT
 from cpnd.devices.gateway import Gateway
 from cpnd.engine.events import DeviceQuery
 from cpnd.protocol.ciphers import SUITES
-from tests.hosts.virtual import World
+from tests.protocol.virtual import World
 
 
 class Pair(World):

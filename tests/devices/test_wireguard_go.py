@@ -13,7 +13,7 @@ from cpnd.keys import encode_key, generate_key, public_key
 from cpnlab.netns.nat import Lan
 from cpnlab.netns.wireguard import wireguard_device
 from tests.daemon.sites import eventually, reaches, transfers_intact
-from tests.hosts.town import NameServer, set_resolver
+from tests.host.guard.town import NameServer, set_resolver
 from tests.membership.hosts import Member
 
 pytestmark = pytest.mark.root

@@ -5,7 +5,7 @@ import itertools
 import pytest
 
 from cpnd.transports.fallback import MAX_CALLED, TcpFallback
-from tests.hosts.virtual import DELAY_S, World
+from tests.protocol.virtual import DELAY_S, World
 
 
 class Wires:

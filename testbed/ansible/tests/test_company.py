@@ -15,7 +15,7 @@ from image import ADMIN
 from packages import APT, build_packages, typed
 
 from cpnlab.netns import wait_until
-from tests.hosts.town import Counter, family_of
+from tests.host.guard.town import Counter, family_of
 
 WORKERS = [f"worker{number}" for number in range(1, 6)]
 PRINTER = "192.168.7.9", "fd00:7::9"

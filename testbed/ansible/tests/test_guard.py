@@ -15,7 +15,7 @@ from packages import APT, build_packages, last_release, typed
 
 from cpnlab.netns import wait_until
 from cpnlab.netns.process import LabError
-from tests.hosts.town import Counter, add_table, chatter, seen_as
+from tests.host.guard.town import Counter, add_table, chatter, seen_as
 
 WEB, WEB6, PREFIX6 = "203.0.113.9", "2001:db8:ff::9", "2001:db8:1:"
 PRIVATE = "10.77.0.1", "fd77::1", "192.168.10.2", "fd00:10::2", WEB, WEB6

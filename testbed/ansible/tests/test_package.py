@@ -16,7 +16,7 @@ from image import ADMIN
 from packages import APT, build_packages, typed
 
 from cpnlab.netns import wait_until
-from tests.hosts.town import seen_as
+from tests.host.guard.town import seen_as
 
 LONDON, PARIS, LAPTOP = "10.77.0.1", "10.77.0.2", "10.77.0.3"
 WEB = "203.0.113.9"

@@ -5,7 +5,7 @@ import pytest
 from cpnlab.netns.rig import Rig
 from tests.daemon.conftest import cpnctl, site
 from tests.daemon.sites import eventually
-from tests.hosts.town import Town
+from tests.host.guard.town import Town
 
 __all__ = ["cpnctl", "site"]
 

@@ -10,7 +10,7 @@ import pytest
 from cpnd.host.guard import nft, saved
 from cpnlab.netns import program
 from tests.daemon.sites import PATIENCE_S, eventually, transfers_intact
-from tests.hosts.town import (
+from tests.host.guard.town import (
     Counter,
     NameServer,
     chatter,

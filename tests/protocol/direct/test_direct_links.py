@@ -7,7 +7,7 @@ import pytest
 from cpnd.protocol.direct.links import IDLE_S
 from cpnd.protocol.direct.messages import callable_addresses, pack_address
 from cpnd.routing.registry import algorithm_names
-from tests.hosts.virtual import World
+from tests.protocol.virtual import World
 
 NODES = {"name": "s", "endpoint": "any"}, {"name": "a"}, {"name": "b"}
 

@@ -5,7 +5,7 @@ from functools import partial
 import pytest
 
 from cpnd.protocol.plan import wire_prefix
-from tests.hosts.virtual import World
+from tests.protocol.virtual import World
 
 PRINTER = "192.168.1.9"
 

@@ -7,7 +7,7 @@ import socket
 import pytest
 
 from tests.daemon.sites import eventually, firewall, transfers_intact
-from tests.hosts.town import Counter, NameServer, add_table, seen_as, send, set_resolver
+from tests.host.guard.town import Counter, NameServer, add_table, seen_as, send, set_resolver
 from tests.membership.hosts import Member
 
 pytestmark = pytest.mark.root

@@ -8,7 +8,7 @@ import pytest
 
 from cpnlab.netns.loads.stream import Stream
 from tests.daemon.sites import PATIENCE_S, eventually, firewall, start_all, transfers_intact
-from tests.hosts.town import Counter, add_table, chatter, family_of, seen_as, send
+from tests.host.guard.town import Counter, add_table, chatter, family_of, seen_as, send
 
 pytestmark = pytest.mark.root
 

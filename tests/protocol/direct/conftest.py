@@ -1,0 +1,3 @@
+from tests.daemon.conftest import site
+
+__all__ = ["site"]
