@@ -2,7 +2,7 @@
 
 import math
 from collections import Counter
-from collections.abc import Hashable, Iterable, Mapping
+from collections.abc import Iterable, Mapping
 from functools import cached_property
 from pathlib import Path
 from typing import Annotated, Any, ClassVar, Literal, Self
@@ -29,6 +29,7 @@ from cpnd.files import (
     suggest,
     validation_problems,
 )
+from cpnd.files.tables import refuse_repeats
 from cpnd.files.toml import parse_toml, word
 from cpnd.routing.registry import find_algorithm
 
@@ -165,8 +166,7 @@ class Network(Table):
         if not self.nodes:
             raise PlaceError((), "a network needs at least one [[node]]")
         for key in ("name", "id", "public_key"):
-            values = ((i, key, getattr(node, key)) for i, node in enumerate(self.nodes))
-            _refuse_repeats("node", values)
+            refuse_repeats("node", key, (getattr(node, key) for node in self.nodes))
 
     def _check_prefixes(self) -> None:
         """Only a subnet may repeat, as it may have several gateways."""
@@ -244,16 +244,11 @@ class Network(Table):
                 cause = f"two nodes may have at most {MAX_PARALLEL_LINKS} links"
                 each = f", and their uplinks make {ways} of each number" * (ways > 1)
                 raise PlaceError(("link", i, "between"), cause + each)
-        _refuse_repeats(
-            "link",
-            (
-                (i, "number", f"number {link.number} between {sorted(link.between)}")
-                for i, link in enumerate(self._listed_links)
-            ),
-        )
+        names = (f"number {k.number} between {sorted(k.between)}" for k in self._listed_links)
+        refuse_repeats("link", "number", names)
 
     def _check_classes(self) -> None:
-        _refuse_repeats("class", ((i, "name", each.name) for i, each in enumerate(self.classes)))
+        refuse_repeats("class", "name", (each.name for each in self.classes))
         names = {0: DEFAULT_CLASS}
         for i, each in enumerate(self.classes):
             if (other := names.setdefault(class_id(each.name), each.name)) != each.name:
@@ -279,15 +274,6 @@ class Network(Table):
         for node in (each for each in nodes if each.wireguard_gateway):
             raise PlaceError(place, f"{node.name!r} is a WireGuard device, and routes nothing")
         return {node.name for node in nodes}
-
-
-def _refuse_repeats(table: str, values: Iterable[tuple[int, str, Hashable]]) -> None:
-    first: dict[Hashable, int] = {}
-    for i, key, value in values:
-        if value is not None and value in first:
-            cause = f"{value} is already in [[{table}]] {first[value] + 1}; give each its own"
-            raise PlaceError((table, i, key), cause)
-        first[value] = i
 
 
 def load_network(path: str | Path, *, complete: bool = False) -> Network:

@@ -156,7 +156,7 @@ class Endpoints:
                 node.rebind_link(plan.hop, now)
             node.set_time(now)
             self._direct.on_moved()
-            self._lan.hurry()
+            self._lan.rounds.restart()
         self.tcp.on_moved()
 
     def ways_in(self) -> tuple[tuple[str, ...], int]:

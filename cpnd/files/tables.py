@@ -2,7 +2,7 @@
 
 import re
 import typing
-from collections.abc import Iterator, Mapping
+from collections.abc import Hashable, Iterable, Iterator, Mapping
 from typing import Any, ClassVar
 
 from pydantic import BaseModel, ConfigDict, model_validator
@@ -33,6 +33,14 @@ class Table(BaseModel):
                 raise PlaceError([key], "this key is given twice")
             folded[name] = value
         return folded
+
+
+def refuse_repeats(table: str, key: str, values: Iterable[Hashable]) -> None:
+    first: dict[Hashable, int] = {}
+    for i, value in enumerate(values):
+        if value is not None and first.setdefault(value, i) != i:
+            cause = f"{value} is already in [[{table}]] {first[value] + 1}; give each its own"
+            raise PlaceError((table, i, key), cause)
 
 
 def fold_key(key: object) -> str:

@@ -2,11 +2,12 @@
 
 import contextlib
 import logging
-import os
 from pathlib import Path
 from typing import Generic, TypeVar
 
 import msgspec
+
+from cpnd.files.replacing import replace_file
 
 T = TypeVar("T")
 
@@ -36,14 +37,3 @@ class Kept(Generic[T]):
             if not self._has_failed:
                 log.warning("cannot write %s: %s", self._path, error.strerror)
             self._has_failed = True
-
-
-def replace_file(path: Path, data: bytes) -> None:
-    """A crash leaves the old or the new. Raises OSError."""
-    unfinished = path.with_name(f".{path.name}.new")
-    unfinished.unlink(missing_ok=True)
-    with unfinished.open("xb") as file:
-        file.write(data)
-        file.flush()
-        os.fsync(file.fileno())
-    unfinished.replace(path)

@@ -17,6 +17,7 @@ from typing import NamedTuple
 from cpnd.common.identity import load_private_key, parse_own_network
 from cpnd.config import Network, NodeConfig
 from cpnd.files import InputError, read_text
+from cpnd.files.replacing import replace_file
 from cpnd.files.text import MAX_FILE_BYTES
 from cpnd.keys import KEY_BYTES, encode_key, public_key
 from cpnd.membership.protocol.versions import HEAD_BYTES, NO_VERSION, Head, Version, network_key_of
@@ -189,25 +190,8 @@ class State:
         self.write(self.network_file, stamped(text, number).encode())
 
     def write(self, path: Path, data: bytes) -> None:
-        """The file gets the folder's owner, so that root may write for the daemon's user."""
-        unfinished = path.with_name(f".{path.name}.new")
         with _naming(path):
-            unfinished.unlink(missing_ok=True)
-            with open(os.open(unfinished, os.O_WRONLY | os.O_CREAT | os.O_EXCL, 0o600), "wb") as f:
-                if os.geteuid() == 0:
-                    os.fchown(f.fileno(), (owner := self.directory.stat()).st_uid, owner.st_gid)
-                f.write(data)
-                f.flush()
-                os.fsync(f.fileno())
-            os.replace(unfinished, path)
-            self._sync(path.parent)
-
-    def _sync(self, folder: Path) -> None:
-        descriptor = os.open(folder, os.O_RDONLY | os.O_DIRECTORY)
-        try:
-            os.fsync(descriptor)
-        finally:
-            os.close(descriptor)
+            replace_file(path, data, is_private=True)
 
 
 @contextlib.contextmanager

@@ -110,6 +110,27 @@ class Port:
         self._context.listener(kind, details)
 
 
+class Backoff:
+    """Calls `attempt` after waits that double, for as long as it says that more are needed."""
+
+    def __init__(
+        self, port: Port, first_s: float, most_s: float, attempt: Callable[[], bool]
+    ) -> None:
+        self._port, self._first_s, self._most_s, self._attempt = port, first_s, most_s, attempt
+        self.wait_s = first_s
+        self.timer: Timer | None = None
+
+    def restart(self) -> None:
+        if not self.timer or self.wait_s > self._first_s:
+            if self.timer:
+                self.timer.cancel()
+            self.wait_s, self.timer = self._first_s, self._port.after(self._first_s, self._fire)
+
+    def _fire(self) -> None:
+        is_needed, self.wait_s = self._attempt(), min(2 * self.wait_s, self._most_s)
+        self.timer = self._port.after(self.wait_s, self._fire) if is_needed else None
+
+
 class Extension:
     """A part of a node that has node messages of its own. Give it to `Node.attach`."""
 

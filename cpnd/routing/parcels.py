@@ -3,6 +3,7 @@
 from typing import Any
 
 from cpnd.routing.base import Algorithm, Link, Message, Parcel, Route, RouteInUse, Router
+from cpnd.routing.naming import node_name
 from cpnd.routing.policy import permitted_links, pinned_peer
 
 
@@ -56,7 +57,7 @@ class ParcelRouting(Algorithm):
             self.router.set_route(destination, class_id, Route())
 
     def name(self, node: int) -> str:
-        return self.router.names.get(node, str(node))
+        return node_name(self.router, node)
 
 
 class HopByHop(ParcelRouting):

@@ -18,7 +18,7 @@ from cpnd.config import (
     fold_case,
 )
 from cpnd.files import PlaceError, Table, load_toml, suggest
-from cpnd.files.tables import fold_key, keys_of
+from cpnd.files.tables import fold_key, keys_of, refuse_repeats
 
 MAX_SWITCHES = 1024
 
@@ -82,9 +82,9 @@ class Settings(Table):
 
     @model_validator(mode="after")
     def _check(self) -> Self:
-        _refuse_repeats("switch", "name", [each.name.casefold() for each in self.switches])
-        _refuse_repeats("switch", "datapath_id", [each.datapath_id for each in self.switches])
-        _refuse_repeats("class", "name", [each.name for each in self.classes])
+        refuse_repeats("switch", "name", (each.name.casefold() for each in self.switches))
+        refuse_repeats("switch", "datapath_id", (each.datapath_id for each in self.switches))
+        refuse_repeats("class", "name", (each.name for each in self.classes))
         known = list(self.switch_names.values())
         for i, each in enumerate(self.classes):
             if each.copies > 1:
@@ -97,12 +97,6 @@ class Settings(Table):
             _refuse_unknown(i, "avoid_nodes", each.avoid_nodes, known)
             _refuse_unknown(i, "avoid_links", sum(each.avoid_links, ()), known)
         return self
-
-
-def _refuse_repeats(table: str, key: str, values: list[Any]) -> None:
-    for i, value in enumerate(values):
-        if (first := values.index(value)) < i:
-            raise PlaceError((table, i, key), f"[[{table}]] {first + 1} has the same {key}")
 
 
 def _refuse_unknown(number: int, key: str, names: tuple[str, ...], known: list[str]) -> None:

@@ -1,5 +1,9 @@
 """Which record a flow needs, and those of flows that count frames or whole transfers."""
 
+from collections.abc import Callable
+
+from cpnd.config import DEFAULT_CLASS
+from cpnd.routing.paths import MAX_HOPS
 from cpnlab.flows import DEFAULT_DEADLINE_MS, Flow
 from cpnlab.results import FlowRecord, Result, TransferRecord
 from cpnlab.tally import UNCOUNTED
@@ -91,3 +95,21 @@ def record_for(flow: Flow, origin: float = 0.0) -> FlowRecord:
     if flow.protocol == "tcp":
         return (ShortTransfersRecord if flow.transfer_bytes else TransferRecord)(flow, origin)
     return (StreamRecord if flow.frame_packets or flow.deadline_ms else FlowRecord)(flow, origin)
+
+
+def walk(
+    route_at: Callable[[str, str], list[str] | None], source: str, destination: str, class_name: str
+) -> list[str]:
+    """A flow's path, or none. `route_at(node, class)` is a node's route to the destination."""
+    names = [source]
+    while names[-1] != destination:
+        path = route_at(names[-1], class_name)
+        if path is None:
+            # An algorithm that goes hop by hop may keep one table for all classes.
+            path = route_at(names[-1], DEFAULT_CLASS) or []
+            if len(path) > 2 or path == [source, destination]:
+                return []
+        if len(path) < 2 or len(names) > MAX_HOPS:
+            return []
+        names += path[1:]
+    return names

@@ -134,7 +134,7 @@ def test_a_network_file_will_do(tmp_path):
         ('[[class]]\nname = "x"\navoid_nodes = ["s9"]', r"no \[\[switch\]\] is named 's9'"),
         ('[[node]]\nname = "s9"\n[[class]]\nname = "x"\navoid_nodes = ["s9"]', "named 's9'"),
         ('[[switch]]\nname = "x"\ndatapath_id = "xyz"', "not a datapath id"),
-        ('[[switch]]\nname = "x"\ndatapath_id = 1\n' * 2, "same name"),
+        ('[[switch]]\nname = "x"\ndatapath_id = 1\n' * 2, r"x is already in \[\[switch\]\] 1"),
     ],
 )
 def test_bad_files_are_refused_with_their_place(tmp_path, text, message):

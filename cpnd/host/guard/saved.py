@@ -7,7 +7,7 @@ from pathlib import Path
 
 from pydantic import TypeAdapter
 
-from cpnd.host.kept import replace_file
+from cpnd.files.replacing import replace_file
 from cpnd.host.routes import Tunnel
 
 NAME, LIFTED_NAME = "guard.json", "guard.json.down"

@@ -10,9 +10,8 @@ from cpnd.membership.protocol.messages import Have, Join, Piece, Present, RollCa
 from cpnd.membership.protocol.out_of_band import PREFIX, Correspondent, OutOfBand
 from cpnd.membership.protocol.rollcall import Roll
 from cpnd.membership.protocol.versions import NO_HEAD, NO_VERSION, Head, Version
-from cpnd.protocol.extensions import Extension, Port
+from cpnd.protocol.extensions import Backoff, Extension, Port
 from cpnd.protocol.messages import Feature
-from cpnd.protocol.timers import Timer
 from cpnd.routing.base import Link, Message
 from cpnd.routing.tables import LruTable
 
@@ -60,10 +59,9 @@ class Member(Extension):
         self._untold: set[int] = set()  # hops that have not confirmed our `Have`
         self._holding: set[int] = set()  # hops that have shown our version, or a newer one
         self._heard_at: dict[Correspondent, float] = {}
-        self._timer: Timer | None = None
-        self._repeat_s = FIRST_REPEAT_S
+        self._repeats = Backoff(port, FIRST_REPEAT_S, MAX_REPEAT_S, self._repeat)
         out_of_band.accept([network_key])
-        self._repeat_soon()
+        self._repeats.restart()
 
     def spread(self, version: Version) -> None:
         """Take a version that this host signed, unless a newer one has come meanwhile."""
@@ -81,7 +79,7 @@ class Member(Extension):
             self._rivals.withdraw(hop)
         for link in self.port.links.values():
             self._tell(link)
-        self._repeat_soon()
+        self._repeats.restart()
 
     def spread_rival(self, rival: Version | None) -> None:
         """Offer a version whose removal the newest lacks, so that all can keep that node out."""
@@ -124,40 +122,30 @@ class Member(Extension):
             self._holding.discard(link.hop)
             self.fetcher.withdraw(link.hop)
             self._rivals.withdraw(link.hop)
-        if link.hop in self._untold or not self._timer:
-            self._repeat_soon()
+        if link.hop in self._untold or not self._repeats.timer:
+            self._repeats.restart()
 
     def on_reload(self) -> None:
         self.running = self.loaded
-        self._repeat_soon()
+        self._repeats.restart()
 
     def _tell(self, link: Link) -> None:
         if link.up and self.port.supports(link):
             self._untold.add(link.hop)
             self.port.send(link, self._have())
 
-    def _repeat_soon(self) -> None:
-        if self._timer and self._repeat_s == FIRST_REPEAT_S:
-            return
-        if self._timer:
-            self._timer.cancel()
-        self._repeat_s = FIRST_REPEAT_S
-        self._timer = self.port.after(FIRST_REPEAT_S, self._repeat)
-
-    def _repeat(self) -> None:
+    def _repeat(self) -> bool:
         port = self.port
         self._untold &= port.links.keys()
         for hop in sorted(self._untold):
             self._tell(port.links[hop])
         down = [link for link in port.links.values() if not link.up]
-        if self._repeat_s > FIRST_REPEAT_S:  # a new link needs a moment to come up by itself
+        if self._repeats.wait_s > FIRST_REPEAT_S:  # a new link needs a moment to come up by itself
             self._knock(down)
         for sender, heard_at in list(self._heard_at.items()):
             if port.now - heard_at > OFFER_LIFE_S:
                 self._forget(sender)
-        self._repeat_s = min(2 * self._repeat_s, MAX_REPEAT_S)
-        is_needed = self._untold or down or self._heard_at
-        self._timer = port.after(self._repeat_s, self._repeat) if is_needed else None
+        return bool(self._untold or down or self._heard_at)
 
     def _knock(self, links: list[Link]) -> None:
         """A link may be down only because its two ends have different versions."""
@@ -237,8 +225,8 @@ class Member(Extension):
         self._heard_at[sender] = self.port.now
         if len(self._heard_at) > MAX_CORRESPONDENTS:
             self._forget(min(self._heard_at, key=self._heard_at.__getitem__))
-        if not self._timer:
-            self._repeat_soon()
+        if not self._repeats.timer:
+            self._repeats.restart()
 
     def _forget(self, sender: Correspondent) -> None:
         del self._heard_at[sender]

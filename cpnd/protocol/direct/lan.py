@@ -12,10 +12,9 @@ from cpnd.config import Network, split_endpoint
 from cpnd.engine.events import Handshake
 from cpnd.protocol.direct.messages import LanAddresses, LanQuery, is_callable
 from cpnd.protocol.endtoend.signalling import Signalling
-from cpnd.protocol.extensions import Extension, Port
+from cpnd.protocol.extensions import Backoff, Extension, Port
 from cpnd.protocol.messages import Feature
 from cpnd.protocol.plan import LinkPlan
-from cpnd.protocol.timers import Timer
 from cpnd.routing.base import Link
 
 BROADCAST = "255.255.255.255"
@@ -48,8 +47,7 @@ class LanLinks(Extension):
         self._plans: dict[int, LinkPlan] = {}  # by peer
         self._hosts: dict[int, Sequence[str]] = {}  # by peer
         self._answered: set[int] = set()  # peers, since their links were last up
-        self._timer: Timer | None = None
-        self._round_s = FIRST_ROUND_S
+        self.rounds = Backoff(port, FIRST_ROUND_S, MAX_ROUND_S, self._round)
         signalling.listen(LanQuery, self._on_query)
         signalling.listen(LanAddresses, self._on_addresses)
         signalling.peers.session_listeners.append(self._on_session)
@@ -64,36 +62,25 @@ class LanLinks(Extension):
             if peer.endpoint and plan.remote == split_endpoint(peer.endpoint):
                 self._plans[plan.peer] = plan
                 self._hosts[plan.peer] = known.get(peer.public_key or "", ())
-        self.hurry()
-
-    def hurry(self) -> None:
-        if self._timer and self._round_s == FIRST_ROUND_S:
-            return
-        if self._timer:
-            self._timer.cancel()
-        self._round_s = FIRST_ROUND_S
-        self._timer = self.port.after(FIRST_ROUND_S, self._round)
+        self.rounds.restart()
 
     def on_link(self, link: Link) -> None:
         if self._is_down(link.peer):
             self._answered.discard(link.peer)
-            self.hurry()
+            self.rounds.restart()
 
     def _on_session(self, peer: int) -> None:
         if self._is_down(peer) and peer not in self._answered:
-            self.hurry()
+            self.rounds.restart()
 
     def _is_down(self, peer: int) -> bool:
         link = self.port.links.get(self._plans[peer].hop) if peer in self._plans else None
         return link is not None and not link.up
 
-    def _round(self) -> None:
+    def _round(self) -> bool:
         port, down = self.port, list(filter(self._is_down, self._plans))
-        self._round_s = min(2 * self._round_s, MAX_ROUND_S)
         if not down:
-            self._timer = None
-            return
-        self._timer = port.after(self._round_s, self._round)
+            return False
         place, is_alone = self._place(), not any(link.up for link in port.links.values())
         tries = []
         for peer in down:
@@ -105,6 +92,7 @@ class LanLinks(Extension):
             if self._signalling.peers.has_session(peer) and peer not in self._answered:
                 self._signalling.send(peer, LanQuery())
             self._dial(peer, place, is_near)
+        return True
 
     def _dial(self, peer: int, place: Place, may_broadcast: bool) -> None:
         hop = self._plans[peer].hop

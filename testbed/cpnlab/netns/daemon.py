@@ -7,7 +7,9 @@ from contextlib import suppress
 from typing import Any
 
 from cpnd.config import Network
+from cpnd.config.dump import dump_network
 from cpnd.daemon.client import Client, DaemonError
+from cpnd.files.replacing import replace_file
 from cpnlab.netns.namespace import Namespace
 from cpnlab.netns.process import LabError, Process, program, wait_until
 
@@ -36,13 +38,8 @@ class Daemon:
         self._earlier_received: Counter[tuple[str, int]] = Counter()
 
     def configure(self, network: Network, private_key: str) -> None:
-        from cpnlab.networks import dump_network
-
-        for path, text in (self.config_path, dump_network(network)), (self.key_path, private_key):
-            draft = path.with_suffix(".new")  # a daemon that is starting must not read half a file
-            draft.touch(0o600)
-            draft.write_text(text, encoding="utf-8")
-            draft.replace(path)
+        replace_file(self.config_path, dump_network(network).encode())
+        replace_file(self.key_path, private_key.encode(), is_private=True)
 
     @property
     def running(self) -> bool:

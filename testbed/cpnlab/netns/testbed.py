@@ -7,8 +7,7 @@ from contextlib import ExitStack
 from functools import cache
 from typing import Self
 
-from cpnd.config import DEFAULT_CLASS, Network
-from cpnd.routing.paths import MAX_HOPS
+from cpnd.config import Network
 from cpnlab.flows import Flow
 from cpnlab.generate import Marking, flow_marking, source_ports
 from cpnlab.netns.daemon import Daemon, Routes
@@ -16,7 +15,7 @@ from cpnlab.netns.loads.traffic import Traffic
 from cpnlab.netns.loads.transfers import Transfers
 from cpnlab.netns.namespace import Namespace
 from cpnlab.netns.rig import Rig
-from cpnlab.records import record_for
+from cpnlab.records import record_for, walk
 from cpnlab.results import FlowRecord, TransferRecord
 from cpnlab.scenario import Event
 from cpnlab.utilisation import Way
@@ -150,16 +149,4 @@ def note_paths(
 def follow(
     routes_of: Callable[[str], Routes], source: str, destination: str, class_name: str
 ) -> list[str]:
-    names = [source]
-    while names[-1] != destination:
-        routes = routes_of(names[-1])
-        path = routes.get((destination, class_name))
-        if path is None:
-            # An algorithm that goes hop by hop may keep one table for all classes.
-            path = routes.get((destination, DEFAULT_CLASS), [])
-            if len(path) > 2 or path == [source, destination]:
-                return []
-        if len(path) < 2 or len(names) > MAX_HOPS:
-            return []
-        names += path[1:]
-    return names
+    return walk(lambda n, c: routes_of(n).get((destination, c)), source, destination, class_name)

@@ -11,10 +11,10 @@ from cpnd.config import DEFAULT_CLASS, LinkConfig, Network, class_id
 from cpnd.protocol.ciphers import SIMULATED, SUITES
 from cpnd.protocol.node import Node
 from cpnd.routing.naming import path_names
-from cpnd.routing.paths import MAX_HOPS, make_hop, node_of
+from cpnd.routing.paths import make_hop
 from cpnlab.generate import complete, flow_marking, source_ports
 from cpnlab.lines import Bottleneck, Shape
-from cpnlab.records import record_for
+from cpnlab.records import record_for, walk
 from cpnlab.results import FlowRecord, TransferRecord
 from cpnlab.scenario import Event, Flow
 from cpnlab.sim.clock import Clock
@@ -232,29 +232,23 @@ class Simulation:
 
     def path(self, source: str, destination: str, class_name: str = DEFAULT_CLASS) -> list[str]:
         """The route in use, or none. Where data goes hop by hop, each node's likeliest hop."""
-        return self._follow(source, destination, class_id(class_name), {})
+        return self._follow(source, destination, class_name, {})
 
     def _follow(
-        self, source: str, destination: str, class_number: int, tables: dict[str, dict[Any, Any]]
+        self, source: str, destination: str, class_name: str, tables: dict[str, dict[Any, Any]]
     ) -> list[str]:
-        target, names = self.network.node(destination).id, [source]
-        while names[-1] != destination:
-            node = self.nodes.get(names[-1])
-            if node is None or len(names) > MAX_HOPS:
-                return []
-            if node.name not in tables:
+        target = self.network.node(destination).id
+
+        def route_at(name: str, of_class: str) -> list[str] | None:
+            if (node := self.nodes.get(name)) is None:
+                return None
+            if name not in tables:
                 routes = reversed(node.algorithm.routes())
-                tables[node.name] = {(r.destination, r.class_id): r.path for r in routes}
-            path = tables[node.name].get((target, class_number))
-            if path is None:
-                # An algorithm that goes hop by hop may keep one table for all classes.
-                path = tables[node.name].get((target, 0), ())
-                if len(path) > 2 or (path and len(names) == 1 and node_of(path[-1]) == target):
-                    return []
-            if len(path) < 2:
-                return []
-            names += path_names(node.algorithm.router, path[1:])
-        return names
+                tables[name] = {(r.destination, r.class_id): r.path for r in routes}
+            path = tables[name].get((target, class_id(of_class)))
+            return None if path is None else path_names(node.algorithm.router, path)
+
+        return walk(route_at, source, destination, class_name)
 
     def note_paths(self) -> None:
         tables: dict[str, dict[Any, Any]] = {}
@@ -266,7 +260,7 @@ class Simulation:
                 if flow.outside or self._plain:
                     path = fewest_hops(self.network, *ends)
                 else:
-                    path = self._follow(*ends, class_id(flow.class_name), tables)
+                    path = self._follow(*ends, flow.class_name, tables)
                 record.path_seen(self._clock.now, path)
 
     def _sample_paths(self, _: None) -> None:

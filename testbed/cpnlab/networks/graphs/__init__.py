@@ -18,8 +18,6 @@ def read_graph(text: str, path: Path, draft: Draft) -> bool:
     start, suffix = text.lstrip()[:SAMPLE_CHARACTERS], path.suffix.lower()
     if not start:
         raise TopologyError("the file is empty")
-    if "\0" in start:
-        raise TopologyError("this is not a text file")
     bare = _COMMENTS.sub("", start).lstrip(" \t\n#")
     if suffix in (".graphml", ".xml") or _XML.match(start):
         _read_xml(text, start, draft)
