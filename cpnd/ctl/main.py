@@ -8,11 +8,10 @@ from typing import Annotated, Any
 
 import typer
 
-from cpnd import __version__
 from cpnd.common.logs import printable
 from cpnd.ctl.commands import access, capture, guard, history, live, probes, queries, setup, traffic
 from cpnd.ctl.session import Session, session_of
-from cpnd.ctl.usage import use_plain_help
+from cpnd.ctl.usage import Version, new_app, use_plain_help
 from cpnd.daemon.client import DEFAULT_SOCKET, DaemonError
 from cpnd.diagnosis import doctor
 from cpnd.files import InputError
@@ -56,12 +55,6 @@ def _set_json(context: typer.Context, value: bool) -> None:
     session_of(context).wants_json |= bool(value)
 
 
-def _print_version(value: bool) -> None:
-    if value:
-        print(f"cpnctl {__version__}")
-        raise typer.Exit
-
-
 def _options(
     socket: Annotated[
         Path | None,
@@ -77,21 +70,13 @@ def _options(
     wants_json: Annotated[
         bool, typer.Option("--json", help="Print JSON.", callback=_set_json, expose_value=False)
     ] = False,
-    version: Annotated[
-        bool, typer.Option("--version", "-V", help="Print the version.", callback=_print_version)
-    ] = False,
+    version: Version = False,
 ) -> None:
     """Look inside a running cpnd, test its paths, and make its keys and files."""
 
 
 def build_command() -> Any:
-    app = typer.Typer(
-        callback=_options,
-        epilog="Example: cpnctl routes paris --class voice",
-        no_args_is_help=True,
-        pretty_exceptions_enable=False,
-        context_settings={"help_option_names": ["-h", "--help"]},
-    )
+    app = new_app(callback=_options, epilog="Example: cpnctl routes paris --class voice")
     for module in (
         queries,
         access,

@@ -6,7 +6,33 @@ from collections.abc import Iterator
 from enum import Enum
 from functools import partial
 from pathlib import PurePath
-from typing import Any
+from typing import Annotated, Any
+
+import typer
+
+from cpnd import __version__
+
+
+def new_app(**settings: Any) -> typer.Typer:
+    """With rich's markup, typer would print nothing for a program that is given no command."""
+    return typer.Typer(
+        no_args_is_help=True,
+        rich_markup_mode=None,
+        pretty_exceptions_enable=False,
+        context_settings={"help_option_names": ["-h", "--help"]},
+        **settings,
+    )
+
+
+def _print_version(context: typer.Context, value: bool) -> None:
+    if value:
+        print(context.info_name, __version__)
+        raise typer.Exit
+
+
+Version = Annotated[
+    bool, typer.Option("--version", "-V", help="Print the version.", callback=_print_version)
+]
 
 
 def use_plain_help(command: Any) -> Any:

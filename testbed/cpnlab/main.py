@@ -7,7 +7,7 @@ from typing import Any
 
 import typer
 
-from cpnd.ctl.usage import use_plain_help
+from cpnd.ctl.usage import Version, new_app, use_plain_help
 from cpnd.files import InputError
 
 LAB_PACKAGES = {"matplotlib", "networkx", "scapy", "topohub"}
@@ -31,15 +31,13 @@ COMMANDS = {  # each one's function in `cpnlab.commands`, and an example
 }
 
 
+def _options(version: Version = False) -> None:
+    """Run cpnd networks in namespaces or in virtual time, and measure them."""
+
+
 def build_app(only: str = "") -> typer.Typer:
     """With `only` that command, if it is one: all imports take longer than a short run."""
-    app = typer.Typer(
-        callback=lambda: None,
-        help="Run cpnd networks in namespaces or in virtual time, and measure them.",
-        epilog="Example: cpnlab demo",
-        no_args_is_help=True,
-        pretty_exceptions_enable=False,
-    )
+    app = new_app(callback=_options, epilog="Example: cpnlab demo")
     for name in [only] if only in COMMANDS else COMMANDS:
         command = pkgutil.resolve_name(f"cpnlab.commands.{COMMANDS[name][0]}")
         shown: dict[str, Any] = {"name": name, "epilog": f"Example: {COMMANDS[name][1]}"}
@@ -54,7 +52,9 @@ def build_app(only: str = "") -> typer.Typer:
 def main() -> None:
     os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")  # the matrices are tiny
     try:
-        use_plain_help(typer.main.get_command(build_app("".join(sys.argv[1:2]))))()
+        use_plain_help(typer.main.get_command(build_app("".join(sys.argv[1:2]))))(
+            prog_name="cpnlab"
+        )
     except InputError as error:
         print(f"cpnlab: {error}", file=sys.stderr)
         sys.exit(2)

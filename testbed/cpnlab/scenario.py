@@ -26,10 +26,11 @@ from cpnd.files import (
     PlaceError,
     Table,
     error_at,
-    load_toml,
+    read_text,
     suggest,
     validation_problems,
 )
+from cpnd.files.toml import parse_toml
 from cpnd.routing.registry import find_algorithm
 from cpnlab.flows import MAX_SECONDS, Flow, Seconds
 from cpnlab.generate import complete, flow_marking, is_hidden, unmarked_class, with_addresses
@@ -171,7 +172,11 @@ def load_scenario(path: str | Path, **options: Any) -> tuple[Scenario, Network]:
 
     path = Path(path)
     options = {key: value for key, value in options.items() if value is not None}
-    scenario = load_toml(path, Scenario)
+    text = read_text(path)
+    if re.search(r"^[ \t]*\[\[\s*node\s*\]\]", text, re.IGNORECASE | re.MULTILINE):
+        cause = '[[node]] belongs in a network file; a scenario names one, as in network = "a.toml"'
+        raise InputError(f"{path}: {cause}")
+    scenario = parse_toml(text, path, Scenario)
     try:
         scenario = scenario.replace(**options)
     except ValidationError as error:

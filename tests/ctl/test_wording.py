@@ -2,6 +2,7 @@
 
 import io
 import re
+import subprocess
 
 import pytest
 import typer
@@ -14,6 +15,7 @@ from cpnd.ctl.main import build_command
 from cpnd.ctl.usage import use_plain_help
 from cpnd.files import InputError
 from cpnlab.main import build_app
+from cpnlab.netns import program
 from cpnlab.networks import sketch
 from cpnlab.sim import Simulation
 from tests.common.serving import serving
@@ -149,3 +151,9 @@ def test_a_busy_link_shows_its_figures_at_80_columns(state, view):
     text = printed(view(state | {"links": [link], "nat": nat}), 80)
     assert re.search(r"paris .* 0\.3 +35\.1 +38\.2 +4\.25 +(1207|0)\b", text)
     assert "NAT: eth1: random, seen as 192.0.2.1:4000" in text
+
+
+@pytest.mark.parametrize("words", [["cpnctl"], ["cpnlab"], ["cpnlab", "bench"]], ids=" ".join)
+def test_no_command_gives_the_list_of_commands(words):
+    done = subprocess.run([*program(words[0]), *words[1:]], capture_output=True, text=True)
+    assert f"Usage: {' '.join(words)}" in done.stderr and "Example: " in done.stderr

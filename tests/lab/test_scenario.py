@@ -96,3 +96,8 @@ def test_a_flow_is_marked_to_fall_in_its_class_and_no_earlier_one():
     ]
     with pytest.raises(ValueError, match="falls in class 'hidden'"):
         marks("hidden")
+
+
+def test_a_network_file_is_not_taken_for_a_scenario():
+    with pytest.raises(InputError, match="belongs in a network file"):
+        load_scenario(EXAMPLES.parent / "network.toml")
