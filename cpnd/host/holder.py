@@ -134,8 +134,8 @@ def _serve(holder: Holder, listener: socket.socket) -> None:
             holder.answer(caller)
 
 
-def _hold() -> None:
-    holder, path = Holder(), socket_path()
+def _hold(holder: Holder) -> None:
+    path = socket_path()
     path.parent.mkdir(mode=0o700, exist_ok=True)
     with socket.socket(socket.AF_UNIX) as listener:
         if listener.connect_ex(str(path)) == 0:
@@ -165,8 +165,9 @@ def main() -> None:
     signal.pthread_sigmask(signal.SIG_BLOCK, _ENDINGS)
     for number in _ENDINGS:
         signal.signal(number, lambda *_: sys.exit())
+    holder = None
     try:
-        _hold()
+        _hold(holder := Holder())
     except OSError as error:
         print(f"cpnd-guard: cannot hold the tables: {error}", file=sys.stderr)
-        sys.exit(2)
+        sys.exit(1 if holder else 2)

@@ -32,6 +32,10 @@ def takes_calls(town, host):
     return all(transfers_intact(town.web.namespace, host.namespace, each) for each in addresses)
 
 
+def table_of(host):
+    return host.namespace.run("nft", "list", "table", "inet", "cpnd-cpn0").stdout
+
+
 def send_to_all(town, host):
     for address in town.private_addresses():
         for kind in socket.SOCK_DGRAM, socket.SOCK_STREAM:
@@ -106,7 +110,7 @@ def test_flushing_the_rules_or_the_firewall_leaks_nothing_and_both_return(town):
             laptop.namespace.run(*flush)
             eventually(lambda: routing_state(laptop) == whole, "the repair")
     laptop.process.kill()
-    table = laptop.namespace.run("nft", "list", "table", "inet", "cpnd-cpn0").stdout
+    table = table_of(laptop)
     laptop.namespace.run(*FLUSH_FIREWALL)
     send_to_all(town, laptop)
     assert takes_calls(town, laptop)
@@ -121,9 +125,6 @@ def test_with_its_table_held_the_block_outlasts_a_flush_of_both(town, tmp_path, 
     laptop, clear = town.laptop, town.clear_from(town.laptop)
     environment = {"CPND_GUARD_RUNTIME": str(tmp_path)}
 
-    def table():
-        return laptop.namespace.run("nft", "list", "table", "inet", "cpnd-cpn0").stdout
-
     def flush_both():
         for flush in FLUSH_FIREWALL, FLUSH_RULES:
             laptop.namespace.run(*flush)
@@ -131,16 +132,16 @@ def test_with_its_table_held_the_block_outlasts_a_flush_of_both(town, tmp_path, 
 
     with chatter(laptop.namespace, town.private_addresses()):
         laptop.process.stop()
-        unheld = table()
+        unheld = table_of(laptop)
         holder = laptop.namespace.spawn(*program("cpnd-guard"), environment=environment)
-        eventually(lambda: "flags owner" in table(), "the holder")
+        eventually(lambda: "flags owner" in table_of(laptop), "the holder")
         flush_both()
         assert takes_calls(town, laptop)
         assert holder.stop() == 0
-        assert table() == unheld
+        assert table_of(laptop) == unheld
 
         holder = laptop.namespace.spawn(*program("cpnd-guard"), environment=environment)
-        eventually(lambda: "flags owner" in table(), "the holder")
+        eventually(lambda: "flags owner" in table_of(laptop), "the holder")
         monkeypatch.setenv("CPND_GUARD_RUNTIME", str(tmp_path))
         with laptop.namespace.entered(), pytest.raises(OSError, match="nft failed: syntax"):
             nft.Table("cpn0").replace("nonsense")
@@ -158,6 +159,16 @@ def test_with_its_table_held_the_block_outlasts_a_flush_of_both(town, tmp_path, 
     assert routing_state(laptop) == town.pristine[laptop]
     assert holder.stop() == 0
     assert routing_state(laptop) == town.pristine[laptop]
+
+
+def test_an_exits_table_is_the_same_after_it_has_been_held(town, tmp_path):
+    office, environment = town.office, {"CPND_GUARD_RUNTIME": str(tmp_path)}
+    office.process.kill()
+    unheld = table_of(office)
+    holder = office.namespace.spawn(*program("cpnd-guard"), environment=environment)
+    eventually(lambda: "flags owner" in table_of(office), "the holder")
+    assert holder.stop() == 0
+    assert table_of(office) == unheld
 
 
 def test_at_boot_the_block_comes_before_the_network_and_lets_it_come_up(town, tmp_path):
