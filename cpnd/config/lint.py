@@ -14,8 +14,8 @@ from cpnd.config import (
     port_range,
     split_endpoint,
 )
-from cpnd.files import InputError, Place, some, syntax
-from cpnd.files.text import Text, decode_text, read_bytes
+from cpnd.files import InputError, Place, some
+from cpnd.files.text import read_commented
 from cpnd.files.toml import word
 from cpnd.routing.goals import Quality, make_goal
 
@@ -31,13 +31,12 @@ _WITH_PORTS = {PROTOCOL_NUMBERS[name] for name in ("tcp", "udp", "sctp")}
 
 def file_warnings(path: str | Path, network: Network) -> list[str]:
     """A line for each doubt about the network that was loaded from this file, with its place."""
-    path, text, code_page = Path(path), "", None
+    path, text, assumption = Path(path), "", None
     try:
         if path.is_file():  # a pipe can be read only once
-            text, code_page = decode_text(read_bytes(path), path)
+            text, assumption = read_commented(path)
     except (InputError, OSError):
         pass  # the file only adds line numbers and spellings
-    assumption = Text(syntax.without_comments(text), code_page).assumption() if code_page else None
     findings = itertools.chain(
         [((), f"assumed that {assumption}; save the file as UTF-8")] if assumption else [],
         _cut_off_nodes(network),

@@ -9,21 +9,30 @@ from typing import NamedTuple
 from charset_normalizer import CharsetMatch, from_bytes
 
 from cpnd.files.errors import InputError
+from cpnd.files.syntax import without_comments
 
 MAX_FILE_BYTES = 16 << 20
 
 _WIDE = "utf_16", "utf_16_le", "utf_16_be", "utf_32", "utf_32_le", "utf_32_be"
 _WESTERN = "cp1252", "latin_1"  # the second has a character for every byte
+# Western text has accented letters and a few signs, but never a run of them or a word of them.
+_GARBLED = re.compile(
+    r"[^\x00-\x7fÀ-ÖØ-öø-ÿµ°–—‘’“”\xa0]|[À-ÿ]{3}|(?<![A-Za-z])[À-ÿ]{2}(?![A-Za-z])|[ÐðÝýÞþ]"
+)
 
 
 class Text(NamedTuple):
     text: str
     code_page: str | None = None  # that was assumed, since the file is not in Unicode
 
-    def assumption(self) -> str | None:
-        """What to tell the user, if any word depends on the code page."""
+    def assumption(self, path: Path, remedy: str = "") -> str | None:
+        """What to tell the user, if a word depends on the code page. It refuses a garbled one."""
         word = self.code_page and re.search(r"\w{0,20}[^\x00-\x7f]\w{0,20}", self.text)
-        return f"the code page is {self.code_page}, as in {word[0]!r}" if word else None
+        if word and (garbled := _GARBLED.search(self.text)):
+            line = self.text.count("\n", 0, garbled.start()) + 1
+            cause = "the file is not UTF-8, and does not say which code page it uses"
+            raise InputError(f"{path}: line {line}: {cause}; save it as UTF-8{remedy}")
+        return f"the code page is Windows-1252, as in {word[0]!r}" if word else None
 
 
 def read_bytes(path: Path, most: int = MAX_FILE_BYTES) -> bytes:
@@ -38,7 +47,13 @@ def read_bytes(path: Path, most: int = MAX_FILE_BYTES) -> bytes:
 
 
 def read_text(path: Path) -> str:
-    return decode_text(read_bytes(path), path).text
+    return read_commented(path)[0]
+
+
+def read_commented(path: Path) -> tuple[str, str | None]:
+    """The text, and what was assumed to read it. Comments may be in any code page."""
+    text, code_page = decode_text(read_bytes(path), path)
+    return text, code_page and Text(without_comments(text), code_page).assumption(path)
 
 
 def decode_text(raw: bytes, path: str | Path, code_page: str | None = None) -> Text:

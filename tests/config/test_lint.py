@@ -88,7 +88,7 @@ def test_a_class_that_nothing_can_match(warnings, rule, cause):
 def test_a_code_page_is_reported_only_where_a_value_depends_on_it(warnings):
     assert warnings(TEXT + "# Москва\n", "cp1251") == []
     (warning,) = warnings(TEXT.replace("paris", "zürich"), "cp1252")
-    assert "cp1252, as in 'zürich'" in warning
+    assert "Windows-1252, as in 'zürich'" in warning
 
 
 def test_the_list_is_bounded(warnings):

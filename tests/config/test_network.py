@@ -142,9 +142,19 @@ def test_a_refusal_says_what_to_write(tmp_path, ending, advice):
         load(tmp_path, f"{TEXT}{ending}\n")
 
 
-def test_a_code_page_is_read(tmp_path):
+def test_a_code_page_is_read_unless_it_garbles_a_value(tmp_path):
     assert load(tmp_path, TEXT.replace("paris", "zürich"), "cp1252").node("zürich")
     assert load(tmp_path, TEXT + "# 東京\n", "cp932") == load(tmp_path, TEXT)
+    with pytest.raises(InputError, match=r"line \d+.*code page.*save it as UTF-8"):
+        load(tmp_path, TEXT.replace('"paris"', '"Москва"'), "cp1251")
+
+
+def test_a_line_in_a_code_page_does_not_rename_what_utf_8_named(tmp_path):
+    (path := tmp_path / "n.toml").write_bytes(
+        TEXT.replace("paris", "zürich").encode() + b"# \xe9\n"
+    )
+    with pytest.raises(InputError, match="save it as UTF-8"):
+        load_network(path)
 
 
 @pytest.mark.parametrize(

@@ -25,8 +25,9 @@ def read_topology_text(path: Path, encoding: str | None, draft: Draft) -> str:
     if declared := _DECLARED.match(raw[:200]):
         encoding = encoding or declared[1].decode()
     found = decode_text(raw, path, encoding)
-    if not encoding and (assumption := found.assumption()):
-        draft.assume(f"{assumption} (--encoding names another)")
+    remedy = ", or name it, as in cpnlab import --encoding cp1250"
+    if not encoding and (assumption := found.assumption(path, remedy)):
+        draft.assume(assumption)
     return _COLOUR.sub("", found.text)
 
 

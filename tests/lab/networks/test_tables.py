@@ -134,7 +134,8 @@ def test_a_number_in_doubt_needs_a_hint(load):
 )
 def test_other_code_pages_need_their_name(load, name, encoding):
     text = f"a,b,delay_ms\n{name},x,5"
-    assert any("--encoding" in each for each in load(text.encode(encoding)).assumptions)
+    with pytest.raises(InputError, match=r"line 2.*code page.*--encoding"):
+        load(text.encode(encoding))
     assert load(text.encode(encoding), encoding=encoding).network == load(text).network
 
 
