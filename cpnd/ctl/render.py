@@ -129,7 +129,9 @@ def generic(answer: Json, within: str = "") -> Iterator[RenderableType]:
     answer = {key: value for key, value in answer.items() if key != "not_shown" or value}
     blocks = {key: value for key, value in answer.items() if _is_block(value)}
     values = {key: value for key, value in answer.items() if key not in blocks}
-    if within and values:
+    if not within and list(answer.values()) == [[]]:
+        yield plain(f"There are no {heading(*answer)} to show.")
+    elif within and values:
         yield titled(within, fields(values))
     elif values:
         yield fields(values)

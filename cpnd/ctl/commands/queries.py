@@ -42,6 +42,8 @@ def register(app: typer.Typer) -> None:
     add("explain", explain, "paris")
     add("counters", counters, "--all")
     add("nodes", nodes, "--json")
+    add("gateways", gateways, "--json")
+    add("devices", devices, "--json")
     add("show", show, "state destination=paris")
     app.command(rich_help_panel="Set up", epilog="Example: cpnctl reload")(reload)
 
@@ -90,6 +92,16 @@ def nodes(context: typer.Context, name: AnyDestination = None) -> None:
     session = session_of(context)
     directory = session.query("directory", {"destination": node_name(session, name)})
     session.show(members.with_versions(session, directory), members.view)
+
+
+def gateways(context: typer.Context) -> None:
+    """Which gateways or exits answer, where this node's traffic has several to choose from."""
+    _ask(context, "gateways", {}, render.generic)
+
+
+def devices(context: typer.Context) -> None:
+    """The WireGuard devices that call this node, and when each was last heard."""
+    _ask(context, "devices", {}, render.generic)
 
 
 def show(
