@@ -28,10 +28,10 @@ from cpnd.engine.interface import (
     Address,
     Captured,
     ClassRule,
-    Layer,
     LinkCounts,
     LinkModel,
     Priority,
+    Scope,
     Treatment,
     WirePrefix,
 )
@@ -256,14 +256,14 @@ class Engine:
         return session
 
     def add_session(
-        self, index: int, layer: Layer, peer: int, remote_index: int, send: bytes, receive: bytes
+        self, index: int, scope: Scope, peer: int, remote_index: int, send: bytes, receive: bytes
     ) -> None:
         """Accept packets for this index, which is unique over both layers."""
         keys = self._make_cipher(send, True), self._make_cipher(receive, False)
-        window = LINK_WINDOW if layer == Layer.LINK else END_TO_END_WINDOW
+        window = LINK_WINDOW if scope == Scope.LINK else END_TO_END_WINDOW
         session = Session(index, peer, remote_index, keys[0], keys[1], window)
         with self._turn:
-            if layer == Layer.END_TO_END:
+            if scope == Scope.END_TO_END:
                 self._destination.sessions.put(index, session)
             elif self._neighbour(peer) is not None:
                 self._inbound.sessions.put(index, session)

@@ -57,7 +57,9 @@ DROP_REASONS = (
 )
 
 
-class Layer(IntEnum):
+class Scope(IntEnum):
+    """What a session protects."""
+
     LINK = 0  # its peer is a hop
     END_TO_END = 1  # its peer is a node
 

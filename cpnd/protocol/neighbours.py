@@ -4,7 +4,7 @@ import math
 from collections.abc import Callable, Sequence
 
 from cpnd.engine.events import Handshake
-from cpnd.engine.interface import Address, Layer
+from cpnd.engine.interface import Address, Scope
 from cpnd.protocol.context import Context
 from cpnd.protocol.messages import Feature, Goodbye, SharedKey
 from cpnd.protocol.monitor import LinkMonitor, Policy
@@ -77,7 +77,7 @@ class Neighbours:
 
     def _add(self, plan: LinkPlan) -> Neighbour:
         link = self.links[plan.hop] = Link(plan.hop, plan.peer, plan.rate_bps, backup=plan.backup)
-        channel = self._keyring.open(Layer.LINK, plan.hop)
+        channel = self._keyring.open(Scope.LINK, plan.hop)
         self.by_hop[plan.hop] = Neighbour(plan, channel, LinkMonitor(self._context, link, self))
         return self.by_hop[plan.hop]
 
@@ -228,7 +228,7 @@ class Neighbours:
         neighbour.dialled_at = self._context.timers.now
 
     def on_handshake(self, event: Handshake) -> None:
-        outcome = self._keyring.receive(Layer.LINK, event.datagram)
+        outcome = self._keyring.receive(Scope.LINK, event.datagram)
         if outcome is None:
             return
         if outcome.response:

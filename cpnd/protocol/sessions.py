@@ -7,7 +7,7 @@ from dataclasses import dataclass
 from typing import NamedTuple
 
 from cpnd.engine import wire
-from cpnd.engine.interface import Layer
+from cpnd.engine.interface import Scope
 from cpnd.keys import KEY_BYTES
 from cpnd.protocol.ciphers import KeyPair, Suite
 from cpnd.protocol.context import Context
@@ -31,7 +31,7 @@ ALL_HANDSHAKES = (1000.0, 1000.0)
 
 _INITIATION = struct.Struct("!IHBQI")  # type and index, sender, link, incarnation, attempt
 _RESPONSE = struct.Struct("!II")  # type and index, the initiator's index
-_LABELS = {Layer.LINK: b"cpnd link 1", Layer.END_TO_END: b"cpnd end-to-end 1"}
+_LABELS = {Scope.LINK: b"cpnd link 1", Scope.END_TO_END: b"cpnd end-to-end 1"}
 _MAC_BYTES = 16
 _INCARNATION_BYTES = 8
 _FEATURE_BYTES = 4
@@ -47,13 +47,13 @@ class Session:
 
 
 class Channel:
-    """The sessions with one peer at one layer.
+    """The sessions with one peer in one scope.
 
     `incarnation` is random, and tells the peer when this end has lost its state.
     """
 
-    def __init__(self, layer: Layer, peer: int, incarnation: int) -> None:
-        self.layer, self.peer, self.incarnation = layer, peer, incarnation
+    def __init__(self, scope: Scope, peer: int, incarnation: int) -> None:
+        self.scope, self.peer, self.incarnation = scope, peer, incarnation
         self.current: Session | None = None
         self.others: list[Session] = []  # they still receive
         self.unconfirmed: dict[int, Session] = {}
@@ -76,7 +76,7 @@ def _features_in(payload: bytes) -> Feature:
 
 
 def _extension_s(channel: Channel) -> float:
-    return RESTING_EXTENSION_S * (channel.layer == Layer.LINK)
+    return RESTING_EXTENSION_S * (channel.scope == Scope.LINK)
 
 
 class Keyring:
@@ -91,7 +91,7 @@ class Keyring:
         self._shared: dict[int, bytes] = {}
         self._by_index: dict[int, Channel] = {}
         self._budget = TokenBucket(*ALL_HANDSHAKES)
-        self.channels: dict[tuple[Layer, int], Channel] = {}
+        self.channels: dict[tuple[Scope, int], Channel] = {}
 
     def set_keys(self, public_keys: Mapping[int, bytes]) -> None:
         """Closes the channels of nodes whose keys have changed or gone."""
@@ -104,18 +104,18 @@ class Keyring:
     def knows(self, node: int) -> bool:
         return node in self.public_keys
 
-    def open(self, layer: Layer, peer: int) -> Channel:
-        if (layer, peer) not in self.channels:
+    def open(self, scope: Scope, peer: int) -> Channel:
+        if (scope, peer) not in self.channels:
             incarnation = int.from_bytes(self._entropy(_INCARNATION_BYTES))
-            self.channels[layer, peer] = Channel(layer, peer, incarnation)
-        return self.channels[layer, peer]
+            self.channels[scope, peer] = Channel(scope, peer, incarnation)
+        return self.channels[scope, peer]
 
     def close(self, channel: Channel) -> None:
         sessions = filter(None, [channel.current, *channel.others])
         for index in [*channel.pending, *channel.unconfirmed, *(each.index for each in sessions)]:
             self._forget(index)
         channel.current, channel.others, channel.unconfirmed, channel.pending = None, [], {}, {}
-        self.channels.pop((channel.layer, channel.peer), None)
+        self.channels.pop((channel.scope, channel.peer), None)
 
     # The handshake
 
@@ -129,7 +129,7 @@ class Keyring:
         header = _INITIATION.pack(
             first_word, self._context.id, number, channel.incarnation, channel.attempts
         )
-        prologue = _LABELS[channel.layer] + header
+        prologue = _LABELS[channel.scope] + header
         payload = self.features.to_bytes(_FEATURE_BYTES)
         initiator = Initiator(
             self._suite, prologue, self._static, self._ephemeral(), self.public_keys[node], payload
@@ -139,16 +139,16 @@ class Keyring:
             self._forget(oldest := next(iter(channel.pending)))
             del channel.pending[oldest]
         message = header + initiator.message
-        return message + self._mac(channel.layer, node, node, message)
+        return message + self._mac(channel.scope, node, node, message)
 
-    def receive(self, layer: Layer, message: bytes) -> Outcome | None:
+    def receive(self, scope: Scope, message: bytes) -> Outcome | None:
         """Take either message of a handshake. A bad one is counted, and gives None."""
         if len(message) < _INITIATION.size + KEY_BYTES + _MAC_BYTES:
             return self._refuse("handshake_authentication")
         try:
             if message[0] == wire.INITIATION:
-                return self._answer(layer, message)
-            return self._finish(layer, message)
+                return self._answer(scope, message)
+            return self._finish(scope, message)
         except HandshakeError:
             return self._refuse("handshake_authentication")
 
@@ -157,25 +157,25 @@ class Keyring:
         if len(message) < _INITIATION.size + _MAC_BYTES or message[0] != wire.INITIATION:
             return 0
         _, node, number, _, _ = _INITIATION.unpack_from(message)
-        return make_hop(node, number) if self._has_mac(Layer.LINK, node, message) else 0
+        return make_hop(node, number) if self._has_mac(Scope.LINK, node, message) else 0
 
-    def _answer(self, layer: Layer, message: bytes) -> Outcome | None:
+    def _answer(self, scope: Scope, message: bytes) -> Outcome | None:
         first_word, node, number, incarnation, attempt = _INITIATION.unpack_from(message)
-        peer = make_hop(node, number) if layer == Layer.LINK else node
-        channel = self.channels.get((layer, peer))
-        if channel is None and layer == Layer.LINK:
+        peer = make_hop(node, number) if scope == Scope.LINK else node
+        channel = self.channels.get((scope, peer))
+        if channel is None and scope == Scope.LINK:
             return self._refuse("handshake_from_stranger")
-        if not self._has_mac(layer, node, message):
+        if not self._has_mac(scope, node, message):
             if channel is not None:
                 channel.rejected += 1
             raise HandshakeError
-        channel = channel or self.open(layer, peer)
+        channel = channel or self.open(scope, peer)
         if attempt <= channel.seen.get(incarnation, 0):
             return self._refuse("handshake_replay")
         now = self._timers.now
         if not (channel.budget.take(now) and self._budget.take(now)):
             return self._refuse("handshake_rate")
-        prologue = _LABELS[layer] + message[: _INITIATION.size]
+        prologue = _LABELS[scope] + message[: _INITIATION.size]
         body = message[_INITIATION.size : -_MAC_BYTES]
         responder = Responder(self._suite, prologue, self._static, body)
         if responder.remote_static != self.public_keys[node]:
@@ -193,14 +193,14 @@ class Keyring:
         if len(channel.unconfirmed) > MAX_UNFINISHED:
             self._forget(channel.unconfirmed.pop(next(iter(channel.unconfirmed))).index)
         response = _RESPONSE.pack(wire.RESPONSE << 24 | index, remote_index) + body
-        return Outcome(channel, response + self._mac(layer, node, node, response))
+        return Outcome(channel, response + self._mac(scope, node, node, response))
 
-    def _finish(self, layer: Layer, message: bytes) -> Outcome | None:
+    def _finish(self, scope: Scope, message: bytes) -> Outcome | None:
         first_word, index = _RESPONSE.unpack_from(message)
         channel = self._by_index.get(index)
-        if channel is None or channel.layer != layer or index not in channel.pending:
+        if channel is None or channel.scope != scope or index not in channel.pending:
             return self._refuse("handshake_replay")
-        if not self._has_mac(layer, node_of(channel.peer), message):
+        if not self._has_mac(scope, node_of(channel.peer), message):
             raise HandshakeError
         if not channel.budget.take(self._timers.now):
             return self._refuse("handshake_rate")
@@ -288,7 +288,7 @@ class Keyring:
     def _install(self, channel: Channel, index: int, remote_index: int, keys: Keys) -> None:
         self._by_index[index] = channel
         self._engine.add_session(
-            index, channel.layer, channel.peer, remote_index, keys.send, keys.receive
+            index, channel.scope, channel.peer, remote_index, keys.send, keys.receive
         )
 
     def _forget(self, index: int) -> None:
@@ -320,11 +320,11 @@ class Keyring:
                 self._shared[node] = b""
         return self._shared[node]
 
-    def _mac(self, layer: Layer, peer: int, recipient: int, message: bytes) -> bytes:
-        covered = bytes([layer]) + recipient.to_bytes(2) + message
+    def _mac(self, scope: Scope, peer: int, recipient: int, message: bytes) -> bytes:
+        covered = bytes([scope]) + recipient.to_bytes(2) + message
         return hmac.digest(self._shared_secret(peer), covered, "sha256")[:_MAC_BYTES]
 
-    def _has_mac(self, layer: Layer, peer: int, message: bytes) -> bool:
+    def _has_mac(self, scope: Scope, peer: int, message: bytes) -> bool:
         return bool(self._shared_secret(peer)) and hmac.compare_digest(
-            message[-_MAC_BYTES:], self._mac(layer, peer, self._context.id, message[:-_MAC_BYTES])
+            message[-_MAC_BYTES:], self._mac(scope, peer, self._context.id, message[:-_MAC_BYTES])
         )

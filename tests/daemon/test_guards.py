@@ -8,7 +8,7 @@ import time
 import pytest
 
 from cpnd.engine import wire
-from cpnd.engine.interface import Layer
+from cpnd.engine.interface import Scope
 from cpnd.keys import public_key
 from cpnd.protocol.ciphers import SUITES
 from cpnd.protocol.context import Context
@@ -35,7 +35,7 @@ def test_bad_datagrams_get_no_answer_and_handshakes_are_limited(site):
     context = Context(b.number, NoEngine(), Timers(0), seeded, print)
     keyring = Keyring(context, SUITES["aesgcm"], b.key, os.urandom)
     keyring.set_keys({a.number: public_key(a.key)})
-    channel = keyring.open(Layer.LINK, a.number)
+    channel = keyring.open(Scope.LINK, a.number)
     calls = [keyring.initiate(channel) for _ in range(HANDSHAKES)]
 
     def dropped():

@@ -6,7 +6,7 @@ import struct
 from collections import Counter
 
 from cpnd.engine.core import Engine
-from cpnd.engine.interface import Layer
+from cpnd.engine.interface import Scope
 from cpnd.engine.output import Output
 from cpnd.routing.base import Route
 from cpnd.routing.paths import make_hop, node_of
@@ -79,7 +79,7 @@ class Rig:
                 site.engine.set_link(hop, 1472, True)
                 site.engine.set_link_addresses(hop, ("line", hop), ("", 0))
                 site.engine.set_link_layer(hop, layered)
-                site.engine.add_session(index, Layer.LINK, hop, index, KEY, KEY)
+                site.engine.add_session(index, Scope.LINK, hop, index, KEY, KEY)
                 site.engine.use_session(index)
         for a, b in itertools.combinations(self.sites, 2):
             self.rekey(a, b)
@@ -87,7 +87,7 @@ class Rig:
     def rekey(self, a, b):
         index = next(self.indexes)
         for near, far in (a, b), (b, a):
-            self.sites[near].engine.add_session(index, Layer.END_TO_END, far, index, KEY, KEY)
+            self.sites[near].engine.add_session(index, Scope.END_TO_END, far, index, KEY, KEY)
             self.sites[near].engine.use_session(index)
 
     def route(self, *paths, class_id=0, **more):

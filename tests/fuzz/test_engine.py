@@ -5,7 +5,7 @@ from collections import Counter
 from contextlib import closing
 
 from cpnd.engine import wire
-from cpnd.engine.interface import DROP_REASONS, ClassRule, Layer, Priority
+from cpnd.engine.interface import DROP_REASONS, ClassRule, Priority, Scope
 from cpnd.routing.base import HOLD, Route
 from tests.fuzz.mutation import maybe_mutate, mutate
 from tests.host.forwarder import packets
@@ -178,7 +178,7 @@ class Fuzzer:
         self.receive_frames()
         self.others.counters[hop] = self.others.counters[END_TO_END + node] = 0
         self.bench.do(lambda host: host.link(hop))
-        self.bench.do(lambda host: host.session(END_TO_END + node, Layer.END_TO_END, node))
+        self.bench.do(lambda host: host.session(END_TO_END + node, Scope.END_TO_END, node))
 
     def step(self):
         weights = {

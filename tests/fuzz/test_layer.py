@@ -7,7 +7,7 @@ from collections import Counter
 from contextlib import closing
 
 from cpnd.engine import wire
-from cpnd.engine.interface import Layer, Treatment
+from cpnd.engine.interface import Scope, Treatment
 from cpnd.engine.linklayer import receipts
 from cpnd.native.buffer import allocate
 from cpnd.routing.base import Route
@@ -146,7 +146,7 @@ class Fuzzer:
         self.bench.do(lambda host: host.link(hop))
         self.bench.call("set_link_layer", hop, True)
         self.bench.call("remove_session", index)
-        self.bench.do(lambda host: host.session(index, Layer.END_TO_END, FAR))
+        self.bench.do(lambda host: host.session(index, Scope.END_TO_END, FAR))
 
     def step(self):
         weights = {

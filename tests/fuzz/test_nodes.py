@@ -8,7 +8,7 @@ import msgspec
 import pytest
 
 from cpnd.engine import wire
-from cpnd.engine.interface import Layer
+from cpnd.engine.interface import Scope
 from cpnd.files import InputError
 from cpnd.routing.ga import GeneticSearch
 from cpnd.routing.registry import BUILT_IN
@@ -44,10 +44,10 @@ def corrupt(host, random, chance):
         if not message or random.random() > 2 * chance:
             return message
         node, message = channel.peer & 0xFFFF, mutate(random, message[:-MAC_BYTES])
-        return message + keyring._mac(Layer(channel.layer), node, node, message)
+        return message + keyring._mac(Scope(channel.scope), node, node, message)
 
-    def answer_damaged(layer, message):
-        outcome = receive(layer, message)
+    def answer_damaged(scope, message):
+        outcome = receive(scope, message)
         return outcome and outcome._replace(response=damage_handshake(*outcome))
 
     intercept(host, damage_frame)

@@ -7,7 +7,7 @@ import pytest
 
 from cpnd.files import InputError
 from cpnd.keys import encode_key, public_key
-from cpnd.membership.commands import enrolment
+from cpnd.membership.commands import provisioning
 from cpnd.membership.daemon.follower import Membership
 from cpnd.membership.protocol.tokens import Token
 from cpnd.membership.protocol.versions import sign
@@ -52,7 +52,7 @@ def test_a_command_that_was_cut_off_can_be_run_again(command, tmp_path, monkeypa
             raise PowerCut
         replace(source, target)
 
-    monkeypatch.setattr(enrolment, "call_inviter", inviter)
+    monkeypatch.setattr(provisioning, "call_inviter", inviter)
     monkeypatch.setattr(os, "replace", failing_replace)
     for step in itertools.count():
         state, countdown = State(tmp_path / str(step)), itertools.count(-step)

@@ -9,7 +9,7 @@ import pytest
 from cpnd import __version__
 from cpnd.config import parse_network
 from cpnd.keys import generate_key
-from cpnd.membership.commands.calling import call_inviter
+from cpnd.membership.commands.join_client import call_inviter
 from cpnd.membership.protocol.messages import Join
 from cpnd.membership.protocol.tokens import parse_token
 from cpnlab.netns import Rig

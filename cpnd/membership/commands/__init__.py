@@ -2,9 +2,9 @@
 
 import typer
 
-from cpnd.membership.commands import admin, enrol, inviting
+from cpnd.membership.commands import admin, inviting, joining
 
 
 def register(app: typer.Typer) -> None:
-    for module in enrol, inviting, admin:
+    for module in joining, inviting, admin:
         module.register(app)

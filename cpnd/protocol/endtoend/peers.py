@@ -6,7 +6,7 @@ from dataclasses import dataclass, field
 
 from cpnd.engine import wire
 from cpnd.engine.events import Demand, Envelope, UnknownSession
-from cpnd.engine.interface import Layer, Priority
+from cpnd.engine.interface import Priority, Scope
 from cpnd.protocol.context import Context
 from cpnd.protocol.endtoend import icmp
 from cpnd.protocol.sessions import Channel, Keyring
@@ -70,7 +70,7 @@ class Peers:
 
     def _retire_session(self, node: int, made_before: float) -> None:
         """The peer may have restarted unseen. A handshake delays the first packet, but saves it."""
-        channel = self._keyring.channels.get((Layer.END_TO_END, node))
+        channel = self._keyring.channels.get((Scope.END_TO_END, node))
         if channel and channel.current and channel.current.made_at < made_before:
             self._keyring.retire(channel)
 
@@ -171,7 +171,7 @@ class Peers:
             self._call(node, class_id=class_id)
 
     def has_session(self, node: int) -> bool:
-        channel = self._keyring.channels.get((Layer.END_TO_END, node))
+        channel = self._keyring.channels.get((Scope.END_TO_END, node))
         return bool(channel and channel.current)
 
     def packets_sent(self, node: int) -> int:
@@ -182,7 +182,7 @@ class Peers:
 
     def prove_session(self, node: int, class_id: int, since: float) -> bool:
         """Whether a handshake since then has shown that both hold the right keys. If not, try."""
-        channel = self._keyring.channels.get((Layer.END_TO_END, node))
+        channel = self._keyring.channels.get((Scope.END_TO_END, node))
         if channel and channel.current and channel.current.made_at >= since:
             return True
         if self._keyring.knows(node):
@@ -190,12 +190,12 @@ class Peers:
         return False
 
     def _need_session(self, destination: int, class_id: int) -> None:
-        if self._keyring.open(Layer.END_TO_END, destination).current is None:
+        if self._keyring.open(Scope.END_TO_END, destination).current is None:
             self._call(destination, class_id=class_id)
 
     def _call(self, node: int, path: Path = (), class_id: int | None = None) -> None:
         peer, now = self._peer(node), self._timers.now
-        channel = self._keyring.open(Layer.END_TO_END, node)
+        channel = self._keyring.open(Scope.END_TO_END, node)
         # Each try waits longer, so that a slow path's answer finds its question still pending.
         if now - peer.called_at >= 0.9 * RETRY_S * max(1, len(channel.pending) // 2):
             peer.called_at = now
@@ -221,7 +221,7 @@ class Peers:
             self._algorithm().on_parcels(None, [parcel], None)
 
     def on_envelope(self, envelope: Envelope) -> None:
-        outcome = self._keyring.receive(Layer.END_TO_END, envelope.payload)
+        outcome = self._keyring.receive(Scope.END_TO_END, envelope.payload)
         if outcome is None:
             return
         node = outcome.channel.peer
@@ -232,7 +232,7 @@ class Peers:
     def on_unknown_session(self, event: UnknownSession) -> None:
         """The sender has a session that this node has lost, so offer it a new one."""
         if event.source != self._context.id and self._keyring.knows(event.source):
-            current = self._keyring.open(Layer.END_TO_END, event.source).current
+            current = self._keyring.open(Scope.END_TO_END, event.source).current
             if current is None or self._timers.now - current.made_at > 2 * RETRY_S:
                 self._call(event.source, _way_back(event.path))
 
@@ -245,7 +245,7 @@ class Peers:
 
     def _review(self) -> None:
         """Rekey the sessions that are in use. The others run out."""
-        channels = [c for c in self._keyring.channels.values() if c.layer == Layer.END_TO_END]
+        channels = [c for c in self._keyring.channels.values() if c.scope == Scope.END_TO_END]
         self._reviewing = any(c.current or c.others or c.unconfirmed for c in channels)
         if self._reviewing:
             self._timers.after(REVIEW_S, self._review)

@@ -12,7 +12,7 @@ from dataclasses import dataclass, field
 
 from cpnd.engine import wire
 from cpnd.engine.events import Handshake
-from cpnd.engine.interface import Layer
+from cpnd.engine.interface import Scope
 from cpnd.host.forwarder import HostEngine, Offloads, Tun
 from cpnd.host.forwarder.events import lane_of
 from cpnd.host.forwarder.sockets import configure
@@ -136,17 +136,17 @@ class Host:
         for node in LEFT, RIGHT:
             self.link(node)
         for node in LEFT, RIGHT, FAR:
-            self.session(END_TO_END + node, Layer.END_TO_END, node)
+            self.session(END_TO_END + node, Scope.END_TO_END, node)
         self.settle()
 
     def link(self, node):
         self.engine.set_link(node, 1472, True)
         remote = self.others.sockets[node].getsockname()
         self.engine.set_link_addresses(node, remote, ("", self.port))
-        self.session(node, Layer.LINK, node)
+        self.session(node, Scope.LINK, node)
 
-    def session(self, index, layer, peer):
-        self.engine.add_session(index, layer, peer, index, key(index, False), key(index, True))
+    def session(self, index, scope, peer):
+        self.engine.add_session(index, scope, peer, index, key(index, False), key(index, True))
         self.engine.use_session(index)
 
     def put_datagrams(self, datagrams, sender=LEFT):

@@ -4,7 +4,7 @@ import os
 from ipaddress import ip_network
 from itertools import pairwise, permutations
 
-from cpnd.engine.interface import Layer
+from cpnd.engine.interface import Scope
 from cpnd.host.forwarder import HostEngine, Offloads, open_socket, open_tun
 from cpnd.routing.base import Route
 from cpnlab.netns import Shape
@@ -71,9 +71,9 @@ class Overlay:
                 remote = self.links[min(a, b) - 1].ends[a < b].address
                 engine.set_link(b, max_datagram, True)
                 engine.set_link_addresses(b, (remote, PORT), ("", PORT))
-                engine.add_session(b, Layer.LINK, b, a, keys[a, b][0], keys[b, a][0])
+                engine.add_session(b, Scope.LINK, b, a, keys[a, b][0], keys[b, a][0])
                 engine.use_session(b)
-            engine.add_session(100 + b, Layer.END_TO_END, b, 100 + a, keys[a, b][1], keys[b, a][1])
+            engine.add_session(100 + b, Scope.END_TO_END, b, 100 + a, keys[a, b][1], keys[b, a][1])
             engine.use_session(100 + b)
         for a, b in keys:
             path = tuple(range(a, b + 1) if a < b else range(a, b - 1, -1))

@@ -18,7 +18,7 @@ from cpnd.ctl.starter import as_toml, check_name, plan_network
 from cpnd.daemon.client import Client, DaemonError, Json
 from cpnd.files import InputError, read_text
 from cpnd.keys import KEY_BYTES, decode_key, encode_key, generate_key
-from cpnd.membership.commands.calling import call_inviter
+from cpnd.membership.commands.join_client import call_inviter
 from cpnd.membership.protocol.messages import Join
 from cpnd.membership.protocol.tokens import Token
 from cpnd.membership.protocol.versions import NO_VERSION, Provenance, network_key_of, sign

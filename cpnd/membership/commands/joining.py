@@ -47,10 +47,10 @@ def create(
     folder: Folder = None,
 ) -> None:
     """Make a new network, with this host as its administrator."""
-    from cpnd.membership.commands import enrolment
+    from cpnd.membership.commands import provisioning
 
-    home = enrolment.Home(folder)
-    answer = enrolment.create(home, name, endpoint, prefix or [])
+    home = provisioning.Home(folder)
+    answer = provisioning.create(home, name, endpoint, prefix or [])
     _finish(session_of(context), answer, "is the first node of a new network", home.start())
     tell(f"Back up {home.state.admin_key_file}: no node can be added or removed without it.")
     tell(f"Let UDP and TCP reach {answer['endpoint']}, and add hosts with `cpnctl invite NAME`.")
@@ -82,7 +82,7 @@ def join(
     folder: Folder = None,
 ) -> None:
     """Join a network with a token. The private key is made here, and stays here."""
-    from cpnd.membership.commands import enrolment
+    from cpnd.membership.commands import provisioning
     from cpnd.membership.protocol.tokens import MAX_TOKEN_CHARACTERS, parse_token
 
     if token in (None, "-"):
@@ -90,8 +90,8 @@ def join(
             tell("Paste the token:")
         read = sys.stdin.buffer.readline if is_typed else sys.stdin.buffer.read
         token = read(MAX_TOKEN_CHARACTERS).decode("ascii", "ignore")
-    parsed, home = parse_token(token or ""), enrolment.Home(folder)
-    answer = enrolment.join(home, parsed, replace, timeout, name)
+    parsed, home = parse_token(token or ""), provisioning.Home(folder)
+    answer = provisioning.join(home, parsed, replace, timeout, name)
     _finish(session_of(context), answer, "has joined", home.start())
 
 
@@ -116,10 +116,10 @@ def adopt(
     folder: Folder = None,
 ) -> None:
     """Change this host over from a hand-kept network file to signed versions."""
-    from cpnd.membership.commands import enrolment
+    from cpnd.membership.commands import provisioning
 
-    session, home = session_of(context), enrolment.Home(folder)
-    answer = enrolment.adopt(home, network_key, config, key, replace)
+    session, home = session_of(context), provisioning.Home(folder)
+    answer = provisioning.adopt(home, network_key, config, key, replace)
     warn(answer["warnings"])
     role = "follows the administrator" if network_key else "is the administrator"
     _finish(session, answer, role, home.start())
