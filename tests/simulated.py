@@ -56,9 +56,12 @@ def intercept(host, change):
             return datagram
         start = wire.FRAME_HEADER.size
         tag_at = start + int.from_bytes(datagram[8:10]) - wire.TAG_BYTES
-        body = change(hop, datagram[start:tag_at], datagram[tag_at + wire.TAG_BYTES :])
+        # A bundle's receipt passes as it is.
+        at = start + (datagram[start] == wire.BUNDLE) * (wire.BUNDLE_BYTES + datagram[start + 1])
+        body = change(hop, datagram[at:tag_at], datagram[tag_at + wire.TAG_BYTES :])
         if not body:
             return b""
+        body = datagram[start:at] + body
         return datagram[:8] + (len(body) + wire.TAG_BYTES).to_bytes(2) + body + datagram[tag_at:]
 
     host.intercept = on_datagram

@@ -49,6 +49,7 @@ _KINDS = {
     wire.RECEIPT: "receipt",
     wire.POLL: "poll",
     wire.PRESSURE: "pressure",
+    wire.PARITY: "parity",
 }
 _decode_node_message = messages.decoder_for(*messages.NODE_MESSAGES)
 

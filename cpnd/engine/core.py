@@ -205,7 +205,7 @@ class Engine:
                     neighbour.sender.clear()
                 neighbour.sender.is_on = is_on
                 neighbour.sender.redundancy.is_on = knows_parity
-                neighbour.sender.ceiling = ceiling_bps / 8 or math.inf
+                neighbour.sender.schedule.ceiling = ceiling_bps / 8 or math.inf
 
     def set_link_addresses(self, hop: int, remote: Address, local: Address) -> None:
         """The engine itself then follows the newest authenticated frame, at both ends."""

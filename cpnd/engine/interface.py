@@ -119,6 +119,8 @@ class LinkModel(NamedTuple):
     copies: int = 0  # sent by another path while this link was suspect
     marked: int = 0
     dropped: int = 0  # from the queue
+    has_bulk: bool = False  # TCP or QUIC, which loses packets on any line that it fills
+    unprovoked: int = 0  # of `lost`, those that our own bulk did not cause
 
 
 class Captured(NamedTuple):

@@ -21,6 +21,7 @@ RECEIPT = 7  # which protected packets came
 POLL = 8  # asks for a receipt
 PRESSURE = 9  # from a relay to a source: the queue for the next link
 PARITY = 10  # rebuilds a protected packet that the link lost
+BUNDLE = 11  # a receipt's length and body, and then a protected packet
 
 SIGNAL = 0x01  # the first byte of an opened payload that is for the node itself, and no IP packet
 
@@ -70,6 +71,7 @@ PRESSURE_BYTES = 6  # after the route: the wait in ms (2), and the rate in kB/s 
 RECEIPT_BYTES = 5  # kind, and the clock as the newest frame came
 RANGE_BYTES = 4  # the last number, and how many came in a row up to it
 MAX_RANGES = 32
+BUNDLE_BYTES = 2  # kind, and the receipt's length
 
 # The trailer's marks, above the flow.
 FLOW_MASK = 0x03FF

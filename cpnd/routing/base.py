@@ -65,6 +65,7 @@ class Link:
     queue_ms: float = 0.0  # how long a packet waits in this node's own queue, if `layered`
     repeats: int = 0  # packets that the link layer has sent again on it
     peer_relays: int = RELAYS_FREELY  # as the peer itself has said
+    carries_bulk: bool = False  # TCP or QUIC, which takes all the room that there is
     base_reading: int = 0  # the peer's stamp on arrival less ours on leaving, at the base delay
 
 

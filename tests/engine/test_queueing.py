@@ -158,7 +158,7 @@ def test_a_udp_flow_that_outgrows_its_path_uses_another_in_order(pps, beyond_rel
     flow = Cbr(rig, 1, 2, pps)
     rig.run(5)
     flow.finish()
-    # Until the first line has a window, a flood overflows it, and a repeat may be overtaken.
+    # Until the first line is paced, a flood overflows it, and a repeat may be overtaken.
     settled = flow.numbers[pps // 2 :] if pps > 1000 else flow.numbers
     assert settled == sorted(settled)
     assert len(flow.numbers) > 0.97 * 5 * min(pps, 1000)

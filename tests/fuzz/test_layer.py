@@ -86,7 +86,14 @@ class Fuzzer:
         if self.random.random() < 0.3:
             self.random.shuffle(made)
         for header, payload in made:
-            self.receive(LEFT, header, payload, 0.03)
+            self.receive(LEFT, self.bundle() + header, payload, 0.03)
+
+    def bundle(self):
+        """Now and then, what makes a bundle of a frame."""
+        if not self.pending or self.random.random() < 0.8:
+            return b""
+        receipt = self.pick(self.pending)[3]
+        return maybe_mutate(self.random, bytes([wire.BUNDLE, len(receipt)]) + receipt, 0.3)
 
     def hear_from_a_relay(self):
         if not self.seen:

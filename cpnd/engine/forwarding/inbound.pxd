@@ -14,7 +14,7 @@ from cpnd.native.buffer cimport Buffer
 cdef int64_t DUMB, FLAGS_OFFSET, FRAGMENT, FRAME_HEADER_BYTES, FRAME_OVERHEAD, INITIATION
 cdef int64_t MAX_FRAME_BYTES, MAX_HANDSHAKE_BYTES, MAX_INDEX, MAX_RANGES, POLL, PRESSURE, PROTECTED
 cdef int64_t RANGE_BYTES, RECEIPT, RECEIPT_BYTES, RESPONSE, TAG_BYTES, TRANSPORT, PARITY
-cdef int64_t CODED, TRAILER_BYTES
+cdef int64_t CODED, TRAILER_BYTES, BUNDLE, BUNDLE_BYTES
 
 
 @cython.final
@@ -39,6 +39,7 @@ cdef class Inbound:
     cdef _reassemble(self, Neighbour neighbour, Buffer fragment)
     @cython.locals(body=Buffer, payload=Buffer)
     cdef _take_rebuilt(self, Neighbour neighbour)
+    cdef _unbundle(self, Neighbour neighbour, Buffer body, Buffer payload)
     @cython.locals(flags=int64_t)
     cdef _dispatch(self, Neighbour neighbour, Buffer body, Buffer payload)
 

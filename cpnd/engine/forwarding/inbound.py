@@ -10,6 +10,8 @@ from cpnd.engine.links.session import Session
 from cpnd.engine.output import Ends
 from cpnd.engine.table import Table
 from cpnd.engine.wire import (
+    BUNDLE,
+    BUNDLE_BYTES,
     CODED,
     DUMB,
     FLAGS_OFFSET,
@@ -67,6 +69,8 @@ class Inbound:
                     self._run_from = neighbour
                 elif body.u8(0) == FRAGMENT:
                     self._reassemble(neighbour, body)
+                elif body.u8(0) == BUNDLE:
+                    self._unbundle(neighbour, body, datagram)
                 else:
                     self._dispatch(neighbour, body, datagram)
             if end == merged.size:
@@ -134,6 +138,16 @@ class Inbound:
             self._dispatch(neighbour, self._body, whole)
         else:
             self._context.drop("malformed_frame")
+
+    def _unbundle(self, neighbour: Neighbour, body: Buffer, payload: Buffer) -> None:
+        end = BUNDLE_BYTES + body.u8(1) if body.size > BUNDLE_BYTES else body.size
+        is_whole = BUNDLE_BYTES < end < body.size
+        if not is_whole or body.u8(BUNDLE_BYTES) != RECEIPT or body.u8(end) != DUMB:
+            self._context.drop("malformed_frame")
+            return
+        self._dispatch(neighbour, body.copy(BUNDLE_BYTES, end), self._context.nothing)
+        body.narrow(end, body.size)
+        self._dispatch(neighbour, body, payload)
 
     def _dispatch(self, neighbour: Neighbour, body: Buffer, payload: Buffer) -> None:
         context, kind = self._context, body.u8(0)

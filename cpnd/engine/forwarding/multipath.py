@@ -54,10 +54,10 @@ class Multipath:
         marks = state.flow & FLOW_MASK | header.ecn << ECN_SHIFT | state.weigh(size, now)
         tier = _tier_of(header)
         if len(entry.paths) > 1 and not entry.is_duplicated:
-            if marks & LIGHT:  # it costs little to try the first path even if that is suspect
+            if marks & LIGHT and tier != BULK:  # a light stream always fits the first path
                 marks |= HAS_SPARE
             else:
-                best = self._steering.choose(entry.paths, marks, tier)
+                best = self._steering.choose(entry.paths, marks, tier, False)
                 path, marks = path if best is None else best, self._steering.marks
         ttl_s = (self._context.treatments.repair_ms(entry.class_id) or DEFAULT_REPAIR_MS) / 1000
         is_ordered = header.size >= SMALL_BYTES or (header.protocol == TCP and tier == BULK)
@@ -99,7 +99,7 @@ class Multipath:
 
     def divert(self, packet: Packet) -> bool:
         """Send a copy of a packet that is about to leave by another path, or back to its source."""
-        return self._divert(packet)
+        return self._divert(packet)  # senders hold this as a value, which a C method cannot be
 
     def _divert(self, packet: Packet) -> bool:
         position = packet.position - 1
@@ -123,7 +123,7 @@ class Multipath:
         taken = entry.path_of(packet.route)
         if taken is not None and packet.flags & RETURNED:
             taken.returned_at = self._context.now
-        path = self._steering.choose(entry.paths, packet.marks, packet.flags)
+        path = self._steering.choose(entry.paths, packet.marks, packet.flags, True)
         if path is None or path is taken:
             return False
         marks = self._steering.marks

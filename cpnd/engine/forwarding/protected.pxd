@@ -10,7 +10,7 @@ from cpnd.engine.linklayer.neighbour cimport Neighbour, Neighbours
 from cpnd.engine.linklayer.packet cimport Packet, new_packet
 from cpnd.native.buffer cimport Buffer
 
-cdef int64_t CLASS_OFFSET, CONGESTED, ECN_MASK, FLAGS_OFFSET, HAS_SPARE, HOPS_OFFSET, LIGHT
+cdef int64_t BULK, CLASS_OFFSET, CONGESTED, ECN_MASK, FLAGS_OFFSET, HAS_SPARE, HOPS_OFFSET, LIGHT
 cdef int64_t PAYLOAD_OVERHEAD, POSITION_OFFSET, PRESSURE, PRESSURE_BYTES, PROMPT, RETURNED, STAMPED
 cdef int64_t TRAILER_BYTES, TRANSPORT, TRIMMED_BYTES
 cdef double SPILL_S, TTL_UNIT_S, PRESSURE_INTERVAL_S

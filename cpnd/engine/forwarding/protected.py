@@ -9,6 +9,7 @@ from cpnd.engine.linklayer.constants import SPILL_S
 from cpnd.engine.linklayer.neighbour import Neighbour, Neighbours
 from cpnd.engine.linklayer.packet import Packet, new_packet
 from cpnd.engine.wire import (
+    BULK,
     CLASS_OFFSET,
     CONGESTED,
     ECN_MASK,
@@ -135,7 +136,8 @@ class ProtectedTransit:
         context.relayed_packets += 0 if packet.is_trimmed() else packet.count
         packet.position += 1
         onward = self._neighbours.offer(hop_after(packet.route, position), packet)
-        if onward is None or marks & (HAS_SPARE | LIGHT) != HAS_SPARE:
+        is_steered = not marks & LIGHT or packet.flags & BULK
+        if onward is None or not marks & HAS_SPARE or not is_steered:
             return
         wait_s = onward.sender.wait_s()
         if wait_s > SPILL_S / 2 and context.now - onward.pressed_at >= PRESSURE_INTERVAL_S:
@@ -144,7 +146,7 @@ class ProtectedTransit:
             body.set8(0, PRESSURE)
             body.set8(POSITION_OFFSET, position - 1)
             body.add16(int(min(wait_s, 60.0) * 1000))
-            body.add32(int(min(onward.sender.rate() / 1000 + 1, 1e9)))
+            body.add32(int(min(onward.sender.schedule.rate(context.now) / 1000 + 1, 1e9)))
             came.link.send_control(body)
 
     def receive_pressure(self, came: Neighbour, body: Buffer) -> None:

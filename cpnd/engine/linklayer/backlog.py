@@ -1,29 +1,30 @@
 """What waits for a link, in three tiers: streams, TCP's ACKs, and bulk.
 
 A stream cannot slow down, and an ACK holds up the other direction, so they go before bulk, which
-takes what is left. Neither can starve it: while a lower tier waits, it earns a share of all that
+takes what is left. A flood cannot starve it: while a lower tier waits, it earns a share of all that
 leaves. Within a tier, flows take turns.
 """
 
+from collections import deque
+
 from cpnd.engine.context import Context
-from cpnd.engine.interface import PACKET_OVERHEAD_BYTES
 from cpnd.engine.linklayer.constants import MAX_QUEUED_BYTES
 from cpnd.engine.linklayer.fair_queue import FairQueue, FlowQueue
 from cpnd.engine.linklayer.packet import Packet
 from cpnd.engine.linklayer.tcp_acks import supersedes
-from cpnd.engine.wire import BARE_ACK, BULK, CONGESTED, ECN_MASK, MAX_DISTANCE
+from cpnd.engine.wire import BARE_ACK, BULK, CONGESTED, ECN_MASK, HAS_SPARE, MAX_DISTANCE
 
-STREAM_SHARE = 0.7  # of the line, at most, while TCP waits; with headers TCP then keeps a quarter
+STREAM_SHARE = 0.7  # of the line, for a flood, while TCP waits; with headers TCP keeps a quarter
 FRAME_S = 0.05  # of the line, which streams may save
 ACK_SHARE = 0.25  # of TCP's part, at most, while bulk waits. ACKs that wait are thinned
 ACK_BURST_BYTES = 1500.0
 # A flow's own wait delays no other. That of bulk lets TCP back off, or the line grow, and still
-# keeps the line full. Each figure gives way to its multiple of the round trip, if that is longer.
-TARGET_S, TARGET_ROUNDS = 0.09, 0.5
-BOUND_S, BOUND_ROUNDS = 0.25, 2.0  # at the line's rate
-STREAM_WAIT = 0.4  # of both: a stream has no use for a late packet
-LEAST_QUEUE_BYTES = 32_000.0
-LEAST_FLOW_BYTES = 16_000  # TCP's first window, which no bound but that of memory cuts
+# keeps the line full; a longer one would set off TCP's timeouts. Each figure gives way to its
+# multiple of the round trip, if that is longer.
+TARGET_S, TARGET_ROUNDS = 0.05, 0.5
+BOUND_S, BOUND_ROUNDS = 0.1, 1.25  # at the line's rate
+LEAST_QUEUE_BYTES = 15_000.0  # TCP's first window
+ALIKE_BYTES = 3000  # flows whose queues differ by less are as long
 STALE_S = 0.75  # for a packet that an outage has held
 
 
@@ -35,16 +36,15 @@ class Backlog:
         self._streams, self._acks, self._bulk = FairQueue(), FairQueue(), FairQueue()
         self.size = self.marked = self.dropped = 0
         self.trimmed: list[Packet] = []
+        self.urgent: deque[Packet] = deque()  # retransmissions, which go before ACKs and bulk
         self._stream_credit = self._most_credit = LEAST_QUEUE_BYTES
         self._ack_credit = ACK_BURST_BYTES
+        self.skipped_until = 0.0  # a flow's next packet may follow a dropped one
 
     def _tier_of(self, packet: Packet) -> FairQueue:
         if packet.flags & BARE_ACK:
             return self._acks
         return self._bulk if packet.flags & BULK else self._streams
-
-    def _patience(self, tier: FairQueue) -> float:
-        return STREAM_WAIT if tier is self._streams else 1.0
 
     def holds(self, packet: Packet) -> bool:
         """Whether its flow has packets here."""
@@ -61,19 +61,40 @@ class Backlog:
         flow = None if packet.tcp_header is None else tier.waiting_flow(packet.marks)
         if flow is not None:
             self._thin(flow, packet)
-        tier.push(packet)
+        tier.push(tier.flow_of(packet), packet)
         self._count(packet, 1)
-        most = rate * max(BOUND_S, BOUND_ROUNDS * round_trip_s) * self._patience(tier)
-        most = max(most, LEAST_QUEUE_BYTES)
+        # A lone transfer needs more, as no other fills the line while it backs off.
+        bound_s = BOUND_S * (1 + 1 / tier.listed_count()) if tier is self._bulk else BOUND_S
+        most = rate * max(bound_s, BOUND_ROUNDS * round_trip_s)
+        # With ECN, marks must have time to act before anything is dropped.
+        most = max(most, LEAST_QUEUE_BYTES) * (2 if packet.marks & ECN_MASK else 1)
         self._most_credit = max(min(rate * FRAME_S, MAX_QUEUED_BYTES), LEAST_QUEUE_BYTES)
         before, lacks_memory = tier.size - packet.size, context.queued_bytes > MAX_QUEUED_BYTES
         while tier.size > before and (tier.size > most or lacks_memory):
-            flow = tier.longest_flow()
-            if flow.size <= LEAST_FLOW_BYTES and tier is self._bulk and not lacks_memory:
-                return
-            # TCP's oldest packet is often a retransmission, and the newest has no follower yet.
-            place = max(0, len(flow.packets) - 2) if tier is self._bulk else 0
+            flow, own = tier.longest_flow(), tier.waiting_flow(packet.marks)
+            if own is not None and own.size + ALIKE_BYTES >= flow.size:
+                flow = own
+            # TCP's oldest packet is often a retransmission, and a stream's is the least use.
+            place = len(flow.packets) - 1 if tier is self._bulk else 0
             self._discard(flow, self._take(tier, flow, place), place, "link_queue_full", now)
+
+    def pass_over_skipped(self, packet: Packet) -> None:
+        """A packet that follows a dropped one takes its place in the order, which saves a trim."""
+        flow = self._tier_of(packet).flow_of(packet)
+        skipped, flow.skipped = flow.skipped, None
+        if skipped is not None and skipped.is_followed_by(packet):
+            _pass_over(skipped, packet)
+        elif skipped is not None and skipped.expires_at > self._context.now:
+            self.trimmed.append(skipped)
+
+    def push_urgent(self, packet: Packet) -> None:
+        self.urgent.append(packet)
+        self._count(packet, 1)
+
+    def pop_urgent(self) -> Packet:
+        packet: Packet = self.urgent.popleft()
+        self._count(packet, -1)
+        return packet
 
     def _thin(self, flow: FlowQueue, ack: Packet) -> None:
         last = flow.packets[-1]
@@ -87,7 +108,7 @@ class Backlog:
 
     def _count(self, packet: Packet, sign: int) -> None:
         self.size += sign * packet.size
-        self._context.queued_bytes += sign * (packet.size + PACKET_OVERHEAD_BYTES)
+        self._context.queued_bytes += sign * packet.memory_bytes()
 
     def _take(self, tier: FairQueue, flow: FlowQueue, place: int) -> Packet:
         packet = tier.take(flow, place)
@@ -106,20 +127,23 @@ class Backlog:
             _pass_over(packet, after)
         elif packet.expires_at > now and not packet.is_copied:
             packet.trim()
-            self.trimmed.append(packet)
+            if after is None and flow.skipped is None and not packet.marks & HAS_SPARE:
+                flow.skipped, self.skipped_until = packet, packet.expires_at + STALE_S
+            else:
+                self.trimmed.append(packet)
 
-    def is_streams_turn(self) -> bool:
+    def is_streams_turn(self, is_flooded: bool) -> bool:
         waiting = self._streams.size
-        return waiting > 0 and (self._stream_credit > 0 or waiting == self.size)
+        return waiting > 0 and (not is_flooded or self._stream_credit > 0 or waiting == self.size)
 
     def pop(
-        self, round_trip_s: float, sure_since: float, may_signal: bool, now: float
+        self, is_stream: bool, round_trip_s: float, sure_since: float, may_signal: bool, now: float
     ) -> Packet | None:
         """The next to leave. None if that one was dropped. It must not be empty.
 
         The link has answered without a break since `sure_since`.
         """
-        if self.is_streams_turn():
+        if is_stream:
             tier = self._streams
         elif self._acks.size and (self._ack_credit > 0 or not self._bulk.size):
             tier = self._acks
@@ -131,7 +155,9 @@ class Backlog:
         if packet.queued_at < min(sure_since, now - STALE_S) and flow.size:
             self._discard(flow, packet, 0, "stale", now)
             return None
-        target_s = max(TARGET_S, TARGET_ROUNDS * round_trip_s) * self._patience(tier)
+        target_s = max(TARGET_S, TARGET_ROUNDS * round_trip_s)
+        # A mark is harmless. TCP without ECN is left to the bound, as early drops cost it goodput.
+        may_signal = packet.marks & ECN_MASK != 0 or (may_signal and is_stream)
         if may_signal and flow.is_due_a_signal(packet, target_s, round_trip_s, now):
             if not packet.marks & ECN_MASK:
                 self._discard(flow, packet, 0, "standing_queue", now)
@@ -146,7 +172,7 @@ class Backlog:
         """What streams leave unused they may save, so that a frame leaves in one burst."""
         if tier is self._streams:
             if self.size > tier.size:
-                self._stream_credit -= size
+                self._stream_credit = max(self._stream_credit - size, -size)
             return
         earned = size * STREAM_SHARE / (1 - STREAM_SHARE)
         self._stream_credit = min(self._stream_credit + earned, self._most_credit)
@@ -157,7 +183,7 @@ class Backlog:
             self._ack_credit -= size
 
     def packets(self) -> list[Packet]:
-        found: list[Packet] = []
+        found = list(self.urgent)
         for flow in self._streams.listed() + self._acks.listed() + self._bulk.listed():
             found.extend(flow.packets)
         return found
@@ -166,6 +192,7 @@ class Backlog:
         for packet in self.packets():
             self._count(packet, -1)
         self._streams, self._acks, self._bulk = FairQueue(), FairQueue(), FairQueue()
+        self.urgent.clear()
 
 
 def _pass_over(dropped: Packet, after: Packet) -> None:

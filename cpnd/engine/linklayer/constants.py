@@ -3,7 +3,10 @@
 Python cannot import a constant that a .pxd has given a C type, so this module is not compiled.
 """
 
-OWN_QUEUE_S = 0.010  # on the line: keeps it busy between receipts, and a call does not notice it
+OWN_QUEUE_S = 0.010  # on the line: keeps it busy, and a call does not notice it
+PACKET_BYTES = 1500.0
+LEAST_WINDOW_BYTES = 6000.0  # four packets, to keep a slow line busy
+LEAST_ROUND_S, LONGEST_ROUND_S = 0.02, 0.1  # of the stretches in which a line is measured
 MAX_RECEIPT_DELAY_S = 0.012  # the longest that a receipt waits for more frames
 SPILL_S = 0.004  # what a later path must save
 

@@ -16,6 +16,7 @@ class FlowQueue:
         self.packets: deque[Packet] = deque()
         self.size = self.deficit = self._signals = 0
         self.is_listed = False
+        self.skipped: Packet | None = None  # dropped, and not yet followed
         self._signal_at = 0.0  # 0 while it is not standing
         self._signalled_at = -math.inf
 
@@ -50,11 +51,14 @@ class FairQueue:
         flow: FlowQueue | None = self._flows.get(marks & FLOW_MASK) if self.size else None
         return flow if flow is not None and flow.size > 0 else None
 
-    def push(self, packet: Packet) -> None:
+    def flow_of(self, packet: Packet) -> FlowQueue:
         flow: FlowQueue | None = self._flows.get(packet.marks & FLOW_MASK)
         if flow is None:
             flow = FlowQueue()
             self._flows.put(packet.marks & FLOW_MASK, flow)
+        return flow
+
+    def push(self, flow: FlowQueue, packet: Packet) -> None:
         flow.packets.append(packet)
         flow.size += packet.size
         self.size += packet.size
@@ -76,6 +80,9 @@ class FairQueue:
                 flow.is_listed = False
                 continue
             self._old.append(flow)
+
+    def listed_count(self) -> int:
+        return len(self._new) + len(self._old)
 
     def listed(self) -> list[FlowQueue]:
         return self._new + self._old

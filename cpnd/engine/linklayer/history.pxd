@@ -4,23 +4,23 @@ from libc.stdint cimport int64_t
 from cpnd.engine.context cimport Context
 from cpnd.engine.linklayer.packet cimport Packet
 
-cdef int64_t PACKET_OVERHEAD_BYTES, MAX_KEPT_BYTES, MAX_UNACKED, BARE_ACK, BULK
+cdef int64_t MAX_KEPT_BYTES, MAX_UNACKED
 
 
 @cython.final
 cdef class SentPacket:
     cdef double sent_at
-    cdef int64_t number, count, weight, in_flight
+    cdef int64_t number, count, weight, in_flight, offset
     cdef Packet packet
-    cdef bint is_settled, is_draining, is_batched, is_stream
+    cdef bint is_settled, is_draining, is_batched, is_stream, has_waited
 
 
 @cython.final
 cdef class History:
     cdef Context _context
     cdef list _ring
-    cdef SentPacket _newest, _second_newest
-    cdef int64_t first, end, in_flight, streams_in_flight
+    cdef SentPacket newest
+    cdef int64_t first, end, in_flight, streams_in_flight, _offset
 
     @cython.locals(sent=SentPacket)
     cdef SentPacket at(self, int64_t number)

@@ -1,10 +1,8 @@
 """The packets that a link has sent, until each is acknowledged or given up."""
 
 from cpnd.engine.context import Context
-from cpnd.engine.interface import PACKET_OVERHEAD_BYTES
 from cpnd.engine.linklayer.constants import MAX_KEPT_BYTES, MAX_UNACKED
 from cpnd.engine.linklayer.packet import Packet
-from cpnd.engine.wire import BARE_ACK, BULK
 
 
 class SentPacket:
@@ -13,10 +11,11 @@ class SentPacket:
     def __init__(self) -> None:
         self.number, self.count = -1, 1
         self.sent_at = 0.0
-        self.weight = 0  # its bytes, if it counts against the window
-        self.in_flight = 0  # as it left
+        self.weight = 0  # its bytes on the line
+        self.in_flight = self.offset = 0  # as it left: bytes in flight, and ever sent
         self.packet: Packet | None = None  # a copy, for retransmission
         self.is_settled = self.is_draining = self.is_batched = self.is_stream = False
+        self.has_waited = False
 
 
 class History:
@@ -25,14 +24,11 @@ class History:
     def __init__(self, context: Context) -> None:
         self._context = context
         self._ring: list[SentPacket] = []
-        self._newest = self._second_newest = SentPacket()
-        self.first = self.end = self.in_flight = self.streams_in_flight = 0
+        self.newest = SentPacket()
+        self.first = self.end = self.in_flight = self.streams_in_flight = self._offset = 0
 
     def at(self, number: int) -> SentPacket:
         """The record that covers this number. A run has the slot of its first, and no other."""
-        sent = self._second_newest  # which is often asked for by its last number
-        if sent.number <= number < sent.number + sent.count:
-            return sent
         while True:
             sent = self._ring[number & len(self._ring) - 1]
             if sent.number == number or number <= self.first:
@@ -45,17 +41,15 @@ class History:
             self.settle_first()
         while self.end - self.first + count > len(self._ring):
             self._grow()
-        sent = self._claim(self.end, count)
-        self._second_newest, self._newest = self._newest, sent
+        sent = self.newest = self._claim(self.end, count)
+        sent.offset = self._offset = self._offset + weight
         self.end, self.in_flight = self.end + count, self.in_flight + weight
         sent.sent_at, sent.weight, sent.in_flight = now, weight, self.in_flight
-        sent.is_settled = sent.is_draining = sent.is_batched = False
-        sent.is_stream = packet is not None and not packet.flags & (BULK | BARE_ACK)
+        sent.is_settled = sent.is_draining = sent.is_batched = sent.has_waited = False
+        sent.is_stream = packet is not None and packet.is_stream()
         self.streams_in_flight += weight * sent.is_stream
         if packet is not None:
-            kept_bytes = (
-                self._context.kept_bytes + packet.size + packet.count * PACKET_OVERHEAD_BYTES
-            )
+            kept_bytes = self._context.kept_bytes + packet.memory_bytes()
             if kept_bytes <= MAX_KEPT_BYTES:
                 self._context.kept_bytes, sent.packet = kept_bytes, packet
         return sent
@@ -82,7 +76,8 @@ class History:
             head.packet, tail.packet = packet.part(0, count), packet.part(count, head.count)
         tail.sent_at, tail.in_flight, tail.is_stream = head.sent_at, head.in_flight, head.is_stream
         tail.is_settled, tail.is_draining = head.is_settled, head.is_draining
-        tail.is_batched, head.count = head.is_batched, count
+        tail.is_batched, tail.has_waited, head.count = head.is_batched, head.has_waited, count
+        tail.offset, head.offset = head.offset, head.offset - tail.weight
         head.weight, head.in_flight = head.weight - tail.weight, head.in_flight - tail.weight
         return tail
 
@@ -98,7 +93,7 @@ class History:
         self.in_flight -= sent.weight
         self.streams_in_flight -= sent.weight * sent.is_stream
         if packet is not None:
-            self._context.kept_bytes -= packet.size + packet.count * PACKET_OVERHEAD_BYTES
+            self._context.kept_bytes -= packet.memory_bytes()
         return packet
 
     def advance(self) -> None:

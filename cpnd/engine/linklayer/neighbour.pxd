@@ -18,7 +18,6 @@ cdef class Neighbour(Timer):
     cdef Link link
     cdef Reassembly reassembly
     cdef Sender sender
-    cdef Arrivals _arrivals
     cdef Decoder decoder
     cdef bint is_rebuilding
     cdef double pressed_at

@@ -19,7 +19,7 @@ class Neighbour(Timer):
         super().__init__()
         self._context = context
         self.link, self.reassembly = Link(context, hop), Reassembly(context)
-        self.sender, self._arrivals = Sender(context, self.link, divert), Arrivals()
+        self.sender = Sender(context, self.link, divert)
         self.decoder, self.is_rebuilding = Decoder(), False
         self.pressed_at = -1.0  # when its queue last made us send backpressure
 
@@ -27,41 +27,46 @@ class Neighbour(Timer):
         """A poll, or so many packets from this number on, have come."""
         if self.is_rebuilding:
             return  # the sender must know how much its line loses
-        context = self._context
-        if self._arrivals.add(number, count, context.now, is_prompt):
+        context, arrivals = self._context, self.sender.arrivals
+        if arrivals.is_gap(number) and arrivals.owed_bytes(context.now):
+            self._send_receipt(context.now)  # the packet before a gap shows how full the queue was
+        if arrivals.add(number, count, context.now, is_prompt):
             self._send_receipt(context.now)
-        if self._arrivals.due_at < self.deadline:
+        if arrivals.due_at < self.deadline:
             context.timers.touch(self)
 
     def _send_receipt(self, now: float) -> None:
         body = self._context.scratch()
-        self._arrivals.write_receipt(body, now)
+        self.sender.arrivals.write_receipt(body, now)
         self.link.send_control(body)
 
     def on_receipt(self, body: Buffer) -> None:
-        context, was_draining = self._context, self.sender.line.drain.limit != 0
+        context, drain = self._context, self.sender.schedule.ownership.drain
+        was_draining = drain.limit != 0
         self.sender.on_receipt(body, context.now)
         context.timers.touch(self)
-        if self.sender.line.drain.limit and not was_draining:
+        if drain.limit and not was_draining:
             # Links may share a modem, and each would take the others' queue for a stranger's.
             context.timers.next_deadline()
             for timer in context.timers.running:
                 if isinstance(timer, Neighbour):
                     other = timer
-                    other.sender.line.join_drain(context.now)
+                    other.sender.schedule.ownership.join_drain(context.now)
 
     def next_deadline(self) -> float:
-        return min(self._arrivals.due_at, self.sender.next_deadline(), self.decoder.next_deadline())
+        return min(
+            self.sender.arrivals.due_at, self.sender.next_deadline(), self.decoder.next_deadline()
+        )
 
     def expire(self, now: float) -> None:
-        if self._arrivals.due_at <= now:
+        if self.sender.arrivals.due_at <= now:
             self._send_receipt(now)
         self.sender.expire(now)
         self.decoder.expire(now)
 
     def close(self) -> None:
         self.sender.clear()
-        self._arrivals, self.decoder = Arrivals(), Decoder()
+        self.sender.arrivals, self.decoder = Arrivals(), Decoder()
         self._context.timers.touch(self)
 
 

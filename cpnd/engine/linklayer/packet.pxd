@@ -4,7 +4,7 @@ from libc.stdint cimport int64_t
 from cpnd.native.buffer cimport Buffer
 
 cdef int64_t CLASS_OFFSET, FLAGS_OFFSET, FRAME_OVERHEAD, POSITION_OFFSET, PROMPT, SOURCE_OFFSET
-cdef int64_t TRAILER_BYTES, TRIMMED_BYTES, CODED
+cdef int64_t TRAILER_BYTES, TRIMMED_BYTES, CODED, BARE_ACK, BULK, LIGHT, PACKET_OVERHEAD_BYTES
 cdef double TTL_UNIT_S
 
 
@@ -21,6 +21,9 @@ cdef class Packet:
     @cython.locals(ttl=int64_t)
     cdef write_header(self, Buffer body, int64_t number, double now, int64_t link_flags)
     cdef int64_t counter(self)
+    cdef int64_t memory_bytes(self)
+    cdef bint is_stream(self)
+    cdef bint is_light(self)
     cdef bint is_trimmed(self)
     cdef trim(self)
     cdef bint is_followed_by(self, Packet other)

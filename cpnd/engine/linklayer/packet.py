@@ -1,10 +1,14 @@
 """A protected packet while a node holds it."""
 
+from cpnd.engine.interface import PACKET_OVERHEAD_BYTES
 from cpnd.engine.wire import (
+    BARE_ACK,
+    BULK,
     CLASS_OFFSET,
     CODED,
     FLAGS_OFFSET,
     FRAME_OVERHEAD,
+    LIGHT,
     POSITION_OFFSET,
     PROMPT,
     SOURCE_OFFSET,
@@ -64,6 +68,16 @@ class Packet:
 
     def counter(self) -> int:
         return self.payload.u32(4)
+
+    def memory_bytes(self) -> int:
+        return self.size + self.count * PACKET_OVERHEAD_BYTES
+
+    def is_stream(self) -> bool:
+        return not self.flags & (BULK | BARE_ACK)
+
+    def is_light(self) -> bool:
+        """Whether it never waits. Thin TCP does: a hundred such flows fill a line."""
+        return self.marks & LIGHT != 0 and self.is_stream()
 
     def is_trimmed(self) -> bool:
         return self.payload.size == TRIMMED_BYTES

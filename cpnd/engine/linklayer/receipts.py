@@ -3,14 +3,14 @@
 import math
 
 from cpnd.engine.linklayer.constants import MAX_RECEIPT_DELAY_S
-from cpnd.engine.wire import MAX_RANGES, RECEIPT, stamp_of
+from cpnd.engine.wire import MAX_RANGES, RANGE_BYTES, RECEIPT, RECEIPT_BYTES, stamp_of
 from cpnd.native.buffer import Buffer
 
 MAX_RUN = 0x8000
 REPORTS = 3  # of each range, in case receipts are lost
-# A receipt goes sooner after so many frames, or if asked, but this long after the last one.
-PROMPT_FRAMES, PROMPT_SPACING_S = 4, 0.003
-# And at once after a gap, or when the sender keeps many copies.
+# A receipt goes sooner after so many frames, a gap or a prompt, but this long after the last one.
+PROMPT_FRAMES, PROMPT_SPACING_S = 16, 0.003
+# And at once when the sender keeps many copies.
 URGENT_FRAMES, URGENT_SPACING_S = 64, 0.0005
 INFINITY = math.inf
 
@@ -30,7 +30,7 @@ class Arrivals:
         """For so many from this number on. True if the receipt is full, and must go now."""
         newest = self._ranges[-1] if self._ranges else None
         last = number + count - 1 & 0xFFFF
-        is_gap = newest is not None and number != (newest.last + 1) & 0xFFFF
+        is_gap = self.is_gap(number)
         if newest is None or is_gap:
             self._ranges.append(_Range(last, count))
             del self._ranges[:-MAX_RANGES]
@@ -38,16 +38,25 @@ class Arrivals:
             newest.last, newest.count = last, min(newest.count + count, MAX_RUN)
             newest.reports_left = REPORTS
         self._owed, self._newest_at = self._owed + count, now
-        if is_gap or (self._owed >= URGENT_FRAMES and now >= self._sent_at + URGENT_SPACING_S):
+        if self._owed >= URGENT_FRAMES and now >= self._sent_at + URGENT_SPACING_S:
             self.due_at = min(self.due_at, max(now, self._sent_at + URGENT_SPACING_S))
-        elif is_prompt or self._owed >= PROMPT_FRAMES:
+        elif is_gap or is_prompt or self._owed >= PROMPT_FRAMES:
             self.due_at = min(self.due_at, max(now, self._sent_at + PROMPT_SPACING_S))
-        elif self._owed == 1:
-            self.due_at = now + MAX_RECEIPT_DELAY_S
+        else:
+            self.due_at = min(self.due_at, now + MAX_RECEIPT_DELAY_S)
         if len(self._ranges) < MAX_RANGES:
             return False
         oldest = self._ranges[0]
         return oldest.reports_left == REPORTS
+
+    def is_gap(self, number: int) -> bool:
+        newest = self._ranges[-1] if self._ranges else None
+        return newest is not None and number != (newest.last + 1) & 0xFFFF
+
+    def owed_bytes(self, now: float) -> int:
+        """The size of a receipt that could go now, a little early, or 0."""
+        is_owed = self._owed > 0 and now >= self._sent_at + PROMPT_SPACING_S
+        return RECEIPT_BYTES + RANGE_BYTES * len(self._ranges) if is_owed else 0
 
     def write_receipt(self, body: Buffer, now: float) -> None:
         kept: list[_Range] = []

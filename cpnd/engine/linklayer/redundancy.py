@@ -16,8 +16,8 @@ TRIES = 2  # retransmissions that must fit in a packet's time, or it gets parity
 MAX_SPAN_S = 0.1  # of a window: what a rebuilt packet may be late by
 MAX_CODED_BYTES = 9200  # above a packet of the largest MTU
 LOSSY_S = 10.0  # after a loss
-FULL_ROUNDS = 2  # bulk gets no parity for so long after the line was full
-OVERFLOW_ROUNDS = 12  # or after it overflowed, which TCP repeats about so often
+MOST_BUSY = 0.4  # bulk gets no parity where more of its packets meet a queue
+OVERFLOW_ROUNDS = 12  # nor for so long after an overflow, which TCP repeats about so often
 INFINITY = math.inf
 
 
@@ -62,8 +62,7 @@ class Redundancy:
         if packet.flags & BARE_ACK or packet.is_trimmed() or packet.size > MAX_CODED_BYTES:
             return False
         # On a full line, parity would take the place of what it protects.
-        is_full = now - line.filled_at < FULL_ROUNDS * line.round_trip_s
         if packet.flags & BULK:
-            is_full = is_full or self.has_overflowed(line, now)
-            return not is_full and line.standing_s < OWN_QUEUE_S
+            is_full = line.standing_s > OWN_QUEUE_S or line.busy_share > MOST_BUSY
+            return not is_full and not self.has_overflowed(line, now)
         return not packet.queued_at or now - packet.queued_at < OWN_QUEUE_S

@@ -1,4 +1,4 @@
-"""The sending end of a link: what may leave now, what was lost, and whether the link answers."""
+"""The sending end of a link: what it sends, what was lost, and whether the link answers."""
 
 import math
 from collections.abc import Callable
@@ -12,11 +12,13 @@ from cpnd.engine.linklayer.history import History, SentPacket
 from cpnd.engine.linklayer.model.line import Line
 from cpnd.engine.linklayer.model.reordering import Reordering
 from cpnd.engine.linklayer.packet import Packet
+from cpnd.engine.linklayer.receipts import Arrivals
 from cpnd.engine.linklayer.redundancy import Redundancy
+from cpnd.engine.linklayer.schedule import Schedule
 from cpnd.engine.links.link import Link
 from cpnd.engine.wire import (
-    BARE_ACK,
     BULK,
+    BUNDLE_BYTES,
     CODED,
     ECN_MASK,
     ECN_SHIFT,
@@ -27,24 +29,18 @@ from cpnd.engine.wire import (
     RANGE_BYTES,
     RECEIPT_BYTES,
     RETURNED,
-    SPILT,
-    stamp_of,
 )
-from cpnd.native.buffer import Buffer
+from cpnd.native.buffer import Buffer, allocate
 
-SPARE_AFTER_S = 1.0  # with nothing but what other paths had no room for
 LOADED_BYTES = 4500  # of TCP in flight; less makes no queue
 OVERFLOW_WAIT_S = 0.05  # what it counts as, that a line drops where another would queue
 FORGET_S = 3.0
 FIRST_ROUND_TRIP_S = 0.1
 SUSPECT_MARGIN_S = 0.01
+MOST_LATENESS_S, LATENESS_MEMORY_S = 0.08, 10.0  # of receipts that came after all
 MAX_POLL_INTERVAL_S = 0.1
 RETRANSMIT_SHARE = 0.2  # of what is sent
 MAX_RETRANSMIT_CREDIT = 300.0
-PACING_BURST_S = 0.002
-SPARE_PACING_GAIN = 1.25  # above the window's rate, which must stay the limit
-# Many light flows together can fill a line. Beyond this they count as heavy.
-ALL_LIGHT_BYTES_PER_S, ALL_LIGHT_BURST_S = 128_000.0, 0.25
 BATCH_STRIKES = 8  # chance would not do that in years, even where half is lost
 INFINITY = math.inf
 
@@ -54,15 +50,16 @@ class Sender:
 
     def __init__(self, context: Context, link: Link, divert: Callable[[Packet], bool]) -> None:
         self._context, self._link, self._divert = context, link, divert
-        self.is_on, self.ceiling = False, INFINITY  # bytes a second
         self.line, self.queue, self._history = Line(), Backlog(context), History(context)
-        self.redundancy = Redundancy()
+        self.redundancy, self.arrivals = Redundancy(), Arrivals()
+        self.schedule = Schedule(self.line, self._history)
+        self.is_on = False
         self.is_suspect = False  # a receipt is overdue
         self._acked_end = 0  # past the highest number that was acknowledged
         self._reordering = Reordering()
         self._credit = MAX_RETRANSMIT_CREDIT
         self._answered_at = self._sent_at = self._offered_at = self._suspected_at = -INFINITY
-        self._free_at = self._own_at = self._sure_since = self._light_until = -INFINITY
+        self._sure_since, self._lateness_s, self._late_at = -INFINITY, 0.0, 0.0
         self._lost = self._retransmits = self._copies = 0
         self._batch_strikes, self._has_lost_batch = 0, False
 
@@ -76,41 +73,29 @@ class Sender:
             own_s = max(own_s, peak_s - line.least_round_trip_s() - line.foreign_s)
         totals = self._lost, self._retransmits, self._copies, self.queue.marked, self.queue.dropped
         state = self.queue.size, self.wait_s(), self._answered_at, self.is_suspect
-        return LinkModel(8 * line.rate, is_full, line.round_trip_s, own_s, *state, *totals)
-
-    def rate(self) -> float:
-        line = self.line
-        window_rate = line.window / (line.round_trip_s or FIRST_ROUND_TRIP_S)
-        return min(max(line.rate, window_rate), self.ceiling, line.losses.pace)
-
-    def _pace(self) -> float:
-        """A spare is fed in bursts. Unpaced, its waits could not be foreseen, and others' packets
-        would stand at the destination behind its own."""
-        line = self.line
-        most = min(self.ceiling, line.losses.pace)
-        if not line.is_spare or not line.round_trip_s:
-            return most
-        return min(most, SPARE_PACING_GAIN * line.window / line.round_trip_s)
+        losses = line.has_bulk(now), line.losses.unprovoked
+        rate_bps = 8 * self.schedule.pacer.rate
+        return LinkModel(rate_bps, is_full, line.round_trip_s, own_s, *state, *totals, *losses)
 
     def wait_s(self) -> float:
         return self.wait_for_s(BULK)
 
     def wait_for_s(self, flags: int) -> float:
         """Here, for a packet with these flags."""
-        return self.queue.ahead_bytes(flags) / self.rate() if self.queue.size else 0.0
+        return self.schedule.wait_s(self.queue.ahead_bytes(flags), self._context.now)
 
     def line_wait_s(self, now: float) -> float:
         """What our packets wait on the line, which a path's delay leaves out."""
         history, line = self._history, self.line
         own_s = 0.0
         if self.redundancy.has_overflowed(line, now):  # so it is used last, and not past its pipe
-            is_full = history.in_flight >= line.best_rate * line.least_round_trip_s()
+            is_full = history.in_flight >= line.capacity * line.least_round_trip_s()
             own_s = OVERFLOW_WAIT_S * (1 + is_full)
         oldest = max(self._acked_end, history.first)
         if oldest == history.end or not line.round_trip_s:
             return own_s
         # To relieve an open line at once would hide whose queue it has.
-        allowed_s = 2 * OWN_QUEUE_S if line.window == INFINITY else 0.0
+        allowed_s = 0.0 if line.is_held else 2 * OWN_QUEUE_S
         own_s = max(own_s, line.standing_s - line.foreign_s - allowed_s)
         # A line that has slowed shows it first by the receipts that do not come.
         overdue_s = now - history.at(oldest).sent_at - line.round_trip_s - MAX_RECEIPT_DELAY_S
@@ -120,10 +105,11 @@ class Sender:
 
     def has_room_for(self, size: int, count: int, now: float) -> bool:
         """Whether a run can leave whole, as none of its packets would wait or need parity."""
-        if not self.is_on or self.is_suspect or self.queue.size or self.redundancy.encoder.loss > 0:
+        queue = self.queue
+        if not self.is_on or self.is_suspect or queue.size or now < queue.skipped_until:
             return False
-        in_flight = self._history.in_flight + size + count * self._link.outer_bytes
-        return in_flight < self.line.limit() and self._free_at <= now and self._pace() == INFINITY
+        size += count * self._link.outer_bytes
+        return self.redundancy.encoder.loss == 0 and self.schedule.takes_run(size, now)
 
     def offer(self, packet: Packet, now: float) -> None:
         if packet.count > 1 and not self.has_room_for(packet.size, packet.count, now):
@@ -133,43 +119,33 @@ class Sender:
         if not self.is_on:
             self._put(packet, 0, now, _priority_of(packet), False)
             return
-        queue, self._offered_at = self.queue, now
-        if packet.marks & LIGHT == 0:
-            self._own_at = self._own_at if packet.marks & SPILT else now
-            self.line.use_as_spare(now - self._own_at > SPARE_AFTER_S, now)
-        elif _is_stream(packet) and self._light_until > now + ALL_LIGHT_BURST_S:
-            packet.marks &= ~LIGHT
-        elif _is_stream(packet):
-            rate = min(ALL_LIGHT_BYTES_PER_S, self.ceiling / 2)
-            self._light_until = max(self._light_until, now) + packet.size / rate
+        queue, schedule, self._offered_at = self.queue, self.schedule, now
+        if now < queue.skipped_until:
+            queue.pass_over_skipped(packet)
+        schedule.on_offered(packet, now)
         if self.is_suspect:
             self._copy(packet)
-        if (_is_light(packet) and not queue.holds(packet)) or (
-            not queue.size and self._has_room(_is_stream(packet), now)
+        if (packet.is_light() and not queue.holds(packet)) or (
+            not queue.size and schedule.has_room(packet.is_stream(), now)
         ):
             self._send(packet, now, _priority_of(packet))
             return
         self.line.filled_at = now
-        queue.push(packet, max(self.rate(), self.line.best_rate), self.line.round_trip_s, now)
+        queue.push(packet, schedule.hoped_rate(), self.line.round_trip_s, now)
         self._serve(now)
 
-    def _in_flight(self, is_stream: bool) -> int:
-        """What counts against the window. A stream never waits for bulk that has left."""
-        return self._history.streams_in_flight if is_stream else self._history.in_flight
-
-    def _has_room(self, is_stream: bool, now: float) -> bool:
-        is_paced = self._free_at > now + PACING_BURST_S
-        return self._in_flight(is_stream) < self.line.limit() and not is_paced
-
-    def _is_outgrown(self, now: float) -> bool:
-        """Whether the link surely has no room for what waits, so that flows must slow down."""
-        return self._free_at > now or self.line.is_outgrown(self.queue.size)
-
     def _serve(self, now: float) -> None:
-        queue, sure_since = self.queue, INFINITY if self.is_suspect else self._sure_since
-        while queue.size and self._has_room(queue.is_streams_turn(), now):
-            self.line.filled_at = now
-            packet = queue.pop(self.line.round_trip_s, sure_since, self._is_outgrown(now), now)
+        queue, schedule = self.queue, self.schedule
+        sure_since = INFINITY if self.is_suspect else self._sure_since
+        while queue.size:
+            is_stream = queue.is_streams_turn(schedule.is_flooded(now))
+            if not schedule.has_room(is_stream, now):
+                break
+            if queue.urgent and not is_stream:
+                self._send(queue.pop_urgent(), now, CONTROL)
+                continue
+            self.line.filled_at, may_signal = now, schedule.is_outgrown(queue.size)
+            packet = queue.pop(is_stream, self.line.round_trip_s, sure_since, may_signal, now)
             if packet is not None:
                 if packet.queued_at >= sure_since:
                     packet.expires_at += now - packet.queued_at  # its whole flow has waited alike
@@ -181,30 +157,31 @@ class Sender:
         history, size = self._history, packet.size + packet.count * self._link.outer_bytes
         ttl_s = self._context.treatments.repair_ms(packet.class_id) / 1000
         is_coded = self.redundancy.plan(packet, self.line, ttl_s, now)
-        weight = 0 if _is_light(packet) else size
-        self._free_at = max(self._free_at, now) + size / (self._pace() if weight else self.ceiling)
-        if packet.flags & BULK:
-            self.line.bulk_at = now
         if priority == DATA:
             self._credit = min(
                 self._credit + packet.count * RETRANSMIT_SHARE, MAX_RETRANSMIT_CREDIT
             )
-        sent, self._sent_at = history.add(packet, weight, now), now
-        sent.is_draining = weight != 0 and self.line.drain.limit != 0
+        before, self._sent_at = history.newest, now
+        sent = history.add(packet, size, now)
+        self.schedule.on_sent(packet, sent, self.queue.size != 0, now)
         if self._put(packet, sent.number, now, priority, is_coded):
             sent.is_batched = True
             if packet.count == 1:  # it has joined the one before
-                history.at(sent.number - 1).is_batched = True
+                before.is_batched = True
         if is_coded:
             self._send_parity(now)
 
     def _put(self, packet: Packet, number: int, now: float, priority: int, is_coded: bool) -> bool:
-        body, flags = self._context.scratch(), PROMPT if self.queue.size else 0
+        is_stuck = self.queue.size and self._history.in_flight >= self.schedule.limit()
+        body, flags = self._context.scratch(), PROMPT if is_stuck else 0
         packet.write_header(body, number, now, flags | CODED if is_coded else flags)
         if is_coded:
             self.redundancy.encoder.add(number, body, packet.payload, self.redundancy.span_s, now)
         ecn = (packet.marks & ECN_MASK) >> ECN_SHIFT
         if packet.count == 1:
+            receipt = self._receipt_for(packet, now)
+            if receipt is not None:
+                return self._link.send_bundle(receipt, body, packet.payload, priority, ecn)
             return self._link.send(body, packet.payload, priority, ecn, False)
         payload, stride, is_batched = Buffer(), packet.stride, False
         for index in range(packet.count):
@@ -214,10 +191,20 @@ class Sender:
             is_batched |= self._link.send(body, payload, priority, ecn, False)
         return is_batched
 
+    def _receipt_for(self, packet: Packet, now: float) -> Buffer | None:
+        """One that can share the packet's frame, for a sixth of the bytes of its own."""
+        size = self.arrivals.owed_bytes(now) if self.redundancy.is_on else 0
+        fits = packet.size + BUNDLE_BYTES + size <= self._link.max_datagram
+        if not size or not fits or self._context.treatments.has_dscp:
+            return None
+        receipt = allocate(size)
+        self.arrivals.write_receipt(receipt, now)
+        return receipt
+
     def _send_parity(self, now: float) -> None:
         body = self.redundancy.encoder.parity(now)
         if body is not None:
-            self._free_at = max(self._free_at, now) + body.size / self._pace()
+            self.schedule.on_parity(body.size)
             self._link.send_control(body)
 
     def _repairs(self, packet: Packet) -> bool:
@@ -228,11 +215,8 @@ class Sender:
     def on_receipt(self, body: Buffer, now: float) -> None:
         history, acked, acked_bytes = self._history, 0, 0
         newest: SentPacket | None = None
-        oldest_sent_at, overtaken, round_trip_s = (
-            now,
-            self._acked_end,
-            self.line.latest_round_trip_s,
-        )
+        oldest_sent_at, overtaken = now, self._acked_end
+        round_trip_s = self.line.latest_round_trip_s
         for index in range((body.size - RECEIPT_BYTES) // RANGE_BYTES):
             at = RECEIPT_BYTES + index * RANGE_BYTES
             stop = history.end - ((history.end - 1 - body.u16(at)) & 0xFFFF)
@@ -257,22 +241,22 @@ class Sender:
         self._answered_at = now
         self.line.on_receipt(now, oldest_sent_at, acked, acked_bytes)
         if newest is not None:
-            self._measure(newest, body.u32(1), self._acked_end - overtaken > acked, now)
+            self._measure(newest, body.u32(1), max(0, self._acked_end - overtaken - acked), now)
         if self.is_suspect:
+            late_s = now - self._suspected_at + self._patience_s(self._suspected_at)
+            if oldest_sent_at < self._suspected_at and late_s < MOST_LATENESS_S:
+                self._lateness_s, self._late_at = late_s, now
             self.is_suspect, self._sure_since = False, now
             self._context.output.report(Suspicion(self._link.hop, False))
         self._find_losses(now)
         self._serve(now)
 
-    def _measure(self, sent: SentPacket, stamp: int, is_after_gap: bool, now: float) -> None:
-        line, round_trip_s = self.line, max(now - sent.sent_at, 1e-6)
-        queue_s = line.measure(now, round_trip_s, stamp - stamp_of(sent.sent_at), is_after_gap)
-        if sent.weight:
-            is_sure = sent.sent_at >= self._sure_since and not self.is_suspect
-            line.learn(now, queue_s, sent.in_flight, sent.is_draining and is_sure)
-            line.keep_time(now, stamp)
-        elif not self._history.in_flight:
-            line.standing_s = 0.0
+    def _measure(self, sent: SentPacket, stamp: int, missing: int, now: float) -> None:
+        ownership = self.schedule.ownership
+        is_stalled = self.is_suspect or sent.sent_at < self._sure_since
+        if self.line.measure(now, sent, stamp, missing, is_stalled):
+            ownership.on_round(now)
+        ownership.on_measured(now, stamp, sent.is_draining, is_stalled)
 
     def _judge_batching(self, sent: SentPacket, has_arrived: bool) -> None:
         """Some drivers accept a batch of datagrams and deliver none. The sign is that lost batches
@@ -299,14 +283,16 @@ class Sender:
             self._reordering.on_lost(now, number, history.at(number).sent_at)
             packet = history.settle_first()
             self._lost += 1
-            self.line.losses.on_loss(history.at(number).sent_at)
+            self.line.losses.on_loss(history.at(number).sent_at, self.line.has_bulk(now))
             self.redundancy.on_loss(number, self.line, now)
             if packet is not None and packet.expires_at > now:
                 self._retransmit(packet, now)
         self.redundancy.encoder.on_settled(history.first, now)
 
     def _retransmit(self, packet: Packet, now: float) -> None:
-        is_congestion = self.line.overflows() and not packet.marks & LIGHT
+        # TCP must learn of a full line. A stream could not act on it, and only a flood is left out.
+        is_elastic = not packet.is_stream() or self.schedule.is_flooded(now)
+        is_congestion = is_elastic and self.line.overflows() and not packet.marks & LIGHT
         queue_s = self.line.latest_round_trip_s - self.line.least_round_trip_s()
         is_late = packet.expires_at < now + queue_s
         if is_congestion or is_late or self._credit < 1 or not self._repairs(packet):
@@ -316,7 +302,10 @@ class Sender:
         elif not packet.is_trimmed():
             self._credit -= 1
             self._retransmits += 1
-        self._send(packet, now, CONTROL)
+        if not is_elastic or packet.is_light() or self.schedule.has_room(False, now):
+            self._send(packet, now, CONTROL)
+        else:
+            self.queue.push_urgent(packet)
 
     # Time
 
@@ -325,8 +314,12 @@ class Sender:
         if oldest == self._history.end:
             return INFINITY
         due_at = self._history.at(oldest).sent_at + (self.line.round_trip_s or FIRST_ROUND_TRIP_S)
-        patience_s = MAX_RECEIPT_DELAY_S + max(4 * self.line.variation_s, SUSPECT_MARGIN_S)
-        return max(due_at, self._answered_at) + patience_s
+        return max(due_at, self._answered_at) + self._patience_s(self._answered_at)
+
+    def _patience_s(self, now: float) -> float:
+        usual_s = MAX_RECEIPT_DELAY_S + max(4 * self.line.variation_s, SUSPECT_MARGIN_S)
+        kept = LATENESS_MEMORY_S / (LATENESS_MEMORY_S + max(0.0, now - self._late_at))
+        return max(usual_s, 1.25 * kept * self._lateness_s)
 
     def _poll_at(self) -> float:
         if self._sent_at - self._offered_at > FORGET_S:
@@ -341,8 +334,10 @@ class Sender:
             first, is_overtaken = history.at(history.first), history.first < self._acked_end
             settled_at = self._lost_at(first) if is_overtaken else first.sent_at + FORGET_S
             deadline = min(deadline, settled_at)
-        if self.queue.size and self._in_flight(self.queue.is_streams_turn()) < self.line.limit():
-            deadline = min(deadline, self._free_at - PACING_BURST_S / 2)
+        if self.queue.size:
+            now, schedule = self._context.now, self.schedule
+            is_stream = self.queue.is_streams_turn(schedule.is_flooded(now))
+            deadline = min(deadline, schedule.wake_at(is_stream, now))
         return min(deadline, self.redundancy.encoder.next_deadline())
 
     def expire(self, now: float) -> None:
@@ -390,16 +385,10 @@ class Sender:
         while self._history.first < self._history.end:
             self._history.settle_first()
         self.queue.clear()
+        unprovoked, ceiling = self.line.losses.unprovoked, self.schedule.ceiling
         self.line, self.is_suspect = Line(), False
-
-
-def _is_stream(packet: Packet) -> bool:
-    return not packet.flags & (BULK | BARE_ACK)
-
-
-def _is_light(packet: Packet) -> bool:
-    """Whether it passes the window. Thin TCP does not: a hundred such flows fill a line."""
-    return packet.marks & LIGHT != 0 and _is_stream(packet)
+        self.schedule = Schedule(self.line, self._history)
+        self.line.losses.unprovoked, self.schedule.ceiling = unprovoked, ceiling
 
 
 def _priority_of(packet: Packet) -> int:

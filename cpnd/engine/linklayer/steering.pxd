@@ -5,7 +5,7 @@ from cpnd.engine.context cimport Context
 from cpnd.engine.linklayer.neighbour cimport Neighbours
 from cpnd.native.buffer cimport Buffer
 
-cdef int64_t HAS_SPARE, LIGHT, MAX_DISTANCE, SPARE_HAS_ROOM, SPILT
+cdef int64_t BULK, HAS_SPARE, LIGHT, MAX_DISTANCE, SPARE_HAS_ROOM, SPILT
 cdef double ROOMY_S, SPILL_S, LIGHT_BYTES_PER_S, LIGHT_BURST_BYTES, PRESSURE_MEMORY_S
 cdef double RETURN_MEMORY_S, INFINITY, OWN_QUEUE_S, LEAST_SHARE, TRIAL_S, TRIAL_ROUNDS, FIRST_REST_S
 cdef double LONGEST_REST_S, LEAST_GROWTH
@@ -28,6 +28,7 @@ cdef class SourceRoute:
 
     cdef inherit(self, SourceRoute before)
     cdef on_pressure(self, double wait_s, double rate, double now)
+    cdef double rate(self, double first_link_rate, double now) except? -1
     cdef charge(self, int64_t size, double now)
 
 
@@ -37,8 +38,8 @@ cdef class Steering:
     cdef Neighbours _neighbours
     cdef int64_t marks
 
-    @cython.locals(path=SourceRoute, best=SourceRoute, first=SourceRoute)
-    cdef SourceRoute choose(self, list paths, int64_t marks, int64_t flags)
+    @cython.locals(path=SourceRoute, best=SourceRoute, first=SourceRoute, is_full=bint)
+    cdef SourceRoute choose(self, list paths, int64_t marks, int64_t flags, bint is_copy)
 
 
 @cython.final

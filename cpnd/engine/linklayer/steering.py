@@ -6,6 +6,7 @@ from cpnd.engine.context import Context
 from cpnd.engine.linklayer.constants import OWN_QUEUE_S, SPILL_S
 from cpnd.engine.linklayer.neighbour import Neighbours
 from cpnd.engine.wire import (
+    BULK,
     HAS_SPARE,
     LIGHT,
     MAX_DISTANCE,
@@ -24,7 +25,7 @@ ROOMY_S = 0.02  # a path with a shorter wait has room
 # A spare that is full with less than this share of the first path's load costs more than it adds.
 LEAST_SHARE = 1 / 8
 TRIAL_S, TRIAL_ROUNDS = 0.25, 4.0  # a period has both
-LEAST_GROWTH = 1.1  # from one period to the next, while its window still opens
+LEAST_GROWTH = 1.1  # from one period to the next, while its pace still grows
 FIRST_REST_S, LONGEST_REST_S = 10.0, 320.0
 INFINITY = math.inf
 
@@ -75,6 +76,10 @@ class SourceRoute:
         self.free_at = (max(self.free_at, now) + now + wait_s) / 2
         self._rate, self._pressed_at = rate, now
 
+    def rate(self, first_link_rate: float, now: float) -> float:
+        """Of its tightest link, as far as that is known."""
+        return self._rate if now - self._pressed_at < PRESSURE_MEMORY_S else first_link_rate
+
     def charge(self, size: int, now: float) -> None:
         if now - self._pressed_at < PRESSURE_MEMORY_S:
             self.free_at = min(max(self.free_at, now) + size / self._rate, now + PRESSURE_MEMORY_S)
@@ -85,30 +90,37 @@ class Steering:
         self._context, self._neighbours = context, neighbours
         self.marks = 0  # for the packet of the last `choose`
 
-    def choose(self, paths: list[SourceRoute], marks: int, flags: int) -> SourceRoute | None:
-        """The path by which a packet arrives first. None if all are suspect."""
+    def choose(
+        self, paths: list[SourceRoute], marks: int, flags: int, is_copy: bool
+    ) -> SourceRoute | None:
+        """The path by which a packet arrives first. None if all are suspect.
+
+        A suspect first path is still tried while it has no backlog, as its sender makes copies.
+        """
         now, best_s, least_wait_s, usable = self._context.now, INFINITY, INFINITY, 0
         best: SourceRoute | None = None
         first: SourceRoute | None = None
+        first_rate = 0.0
         for path in paths:
             neighbour = self._neighbours.get(path.first_hop)
             if neighbour is None:
                 continue
             sender = neighbour.sender
-            if sender.is_suspect:
+            if sender.is_suspect and (first is not None or sender.queue.size or is_copy):
                 sender.keep_polling(now)
                 self._context.timers.touch(neighbour)
             elif now - path.returned_at >= RETURN_MEMORY_S:
                 if first is None:
-                    first = path
+                    first, first_rate = path, path.rate(sender.line.capacity, now)
                 elif now < path.trial.rests_until:
                     continue
                 wait_s = line_s = 0.0
-                if not marks & LIGHT:
+                if not marks & LIGHT or flags & BULK:
                     wait_s = sender.wait_for_s(flags) + max(0.0, path.free_at - now)
-                    line_s = sender.line_wait_s(now)
+                    line_s = 0.0 if sender.is_suspect else sender.line_wait_s(now)
                     if path is not first:
                         is_full = line_s + max(0.0, path.free_at - now) > OWN_QUEUE_S / 3
+                        is_full &= path.rate(sender.line.capacity, now) < LEAST_SHARE * first_rate
                         round_trip_s = 2 * path.delay_s
                         path.trial.note(is_full, path.taken, first.taken, round_trip_s, now)
                 later_s = max(0.0, path.delay_s - first.delay_s) + usable * SPILL_S + line_s

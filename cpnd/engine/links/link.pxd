@@ -7,7 +7,7 @@ from cpnd.engine.output cimport Ends
 from cpnd.native.buffer cimport Buffer, allocate
 
 cdef int64_t CONTROL, DATA, CLASS_OFFSET, DUMB, FRAGMENT, FRAGMENT_HEADER_BYTES, FRAME_OVERHEAD
-cdef int64_t MAX_FRAME_BYTES, ROUTE_OFFSET, TAG_BYTES
+cdef int64_t MAX_FRAME_BYTES, ROUTE_OFFSET, TAG_BYTES, BUNDLE, BUNDLE_BYTES
 
 
 @cython.final
@@ -22,6 +22,9 @@ cdef class Link:
     cdef move_to(self, Ends ends)
     cdef counts(self)
     cdef send_control(self, Buffer body)
+    cdef bint send_bundle(
+        self, Buffer receipt, Buffer body, Buffer payload, int64_t priority, int64_t ecn
+    ) except -1
     cdef bint send(self, Buffer body, Buffer payload, int64_t priority, int64_t ecn, bint is_whole) except -1
     @cython.locals(index=int64_t)
     cdef bint _send_fragments(

@@ -6,6 +6,8 @@ from cpnd.engine.interface import CONTROL, DATA, LinkCounts
 from cpnd.engine.links.session import Session
 from cpnd.engine.output import Ends
 from cpnd.engine.wire import (
+    BUNDLE,
+    BUNDLE_BYTES,
     CLASS_OFFSET,
     DUMB,
     FRAGMENT,
@@ -41,6 +43,21 @@ class Link:
 
     def send_control(self, body: Buffer) -> None:
         self.send(body, self._context.nothing, CONTROL, 0, False)
+
+    def send_bundle(
+        self, receipt: Buffer, body: Buffer, payload: Buffer, priority: int, ecn: int
+    ) -> bool:
+        """Two frames in one, which must fit a datagram."""
+        context, bundle = self._context, allocate(BUNDLE_BYTES + receipt.size + body.size)
+        if self.session is None or self.ends is None:
+            context.drop("no_link_session")
+            return False
+        context.record(self.hop, True, receipt, context.nothing)
+        context.record(self.hop, True, body, payload)
+        bundle.add16(BUNDLE << 8 | receipt.size)
+        bundle.extend(receipt)
+        bundle.extend(body)
+        return self._seal(self.session, self.ends, bundle, payload, priority, ecn)
 
     def send(self, body: Buffer, payload: Buffer, priority: int, ecn: int, is_whole: bool) -> bool:
         """`is_whole` forbids fragments. Returns what `Output.send` does."""

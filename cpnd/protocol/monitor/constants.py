@@ -8,6 +8,7 @@ STEADY_S = 1.0  # for algorithms that keep tables
 FRESH_S = 2.0  # figures this old still serve a link in light use, for 70 bytes a second
 WAKE_S = 0.75  # figures this old are renewed on request, so a look each second sees new ones
 PACKETS_PER_PING = 10  # where receipts vouch for the data: a call's jitter is known within 4 s
+PING_BITS, PING_SHARE = 1200, 0.003  # with its pong; of a full line, where pings displace data
 DOWN_SHARE = 1 / 30  # of an outage's length so far, which is the most that we add to it
 ABSENT_SHARE = 1 / 100  # the same, on a node that has no traffic
 EXTRA_PINGS = (0.2, 8.0)  # a second, and at once: enough to confirm two changes of delay

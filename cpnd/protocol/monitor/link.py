@@ -159,6 +159,7 @@ class LinkMonitor:
         self._capacity.observe_backlog(link, model, self._load, now)
         self._load.on_shed(model.dropped, now)
         link.load_bps += self._load.shed_bps
+        link.carries_bulk = model.has_bulk
         link.queue_ms, link.repeats = 1000 * model.waiting_s, model.repeats
         self._on_loss(self.meter.add_receipts(model, frames, now), now)
         if self.meter.has_round_trip_moved(model):
@@ -259,6 +260,8 @@ class LinkMonitor:
     def _take_counts(self, expected: int, received: int, now: float) -> None:
         if not self.is_alive:
             self.meter.skip_counts()
+        if self._model.has_bulk:
+            self.meter.skip_frames()
         lost = expected - received - self.mtu.unanswered
         self._on_loss(self.meter.add_counts(expected, lost, now), now)
 

@@ -28,6 +28,7 @@ cdef class LinkMeter:
     @cython.locals(trip_ms=double, known_ms=double)
     cpdef bint has_round_trip_moved(self, model) except -1
     cpdef forget_loss(self)
+    cpdef skip_frames(self)
     cpdef skip_counts(self)
 
 

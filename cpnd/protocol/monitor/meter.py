@@ -88,7 +88,7 @@ class LinkMeter:
         """
         if model.is_suspect:  # its losses are not yet known, and may be an outage's
             return 0
-        return self._packets.add(frames, model.lost, now)
+        return self._packets.add(frames, model.unprovoked, now)
 
     def has_round_trip_moved(self, model: LinkModel) -> bool:
         """Since this last said so, by the receipts, which see it long before the next ping."""
@@ -100,6 +100,10 @@ class LinkMeter:
 
     def forget_loss(self) -> None:
         self._frames.estimator, self._packets.estimator = LossEstimator(), LossEstimator()
+
+    def skip_frames(self) -> None:
+        """The peer's counts cannot tell which losses our own load has caused."""
+        self._frames.totals = None
 
     def skip_counts(self) -> None:
         """What was lost in an outage says nothing of the link that has come back."""

@@ -103,7 +103,10 @@ class Pace:
         if self.data_at - model.answered_at >= k.FRESH_S + self._liveness.round_trip_s:
             return self.busy_s if self._stream_at > self.asked_at else k.STEADY_S
         is_earned = model.is_suspect or self._packets >= k.PACKETS_PER_PING
-        return max(k.ALERT_S, self.busy_s) if is_earned else k.FRESH_S
+        least_s = max(k.ALERT_S, self.busy_s)
+        if model.is_full and model.rate_bps and not model.is_suspect:
+            least_s = max(least_s, min(k.PING_BITS / k.PING_SHARE / model.rate_bps, k.STEADY_S))
+        return least_s if is_earned else k.FRESH_S
 
     def due_while_alive(self, interval_s: float, now: float) -> float:
         asked_at, keepalive_s = self.asked_at, self._owner.policy.keepalive_s

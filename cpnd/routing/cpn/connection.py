@@ -91,6 +91,8 @@ class Connection:
         self.bucket_bps = rates
         self.is_heavy = sum([bps if bps > k.LIGHT_BPS else -bps for bps in rates.values()]) > 0
         for lane in self.lanes:
+            link = router.links.get(lane.path[1])
+            self.is_heavy |= link is not None and link.carries_bulk
             lane.rate_bps = sum(self.flows_on(lane).values())
 
     def flows_on(self, lane: Lane) -> dict[int, float]:

@@ -43,7 +43,7 @@ class Finder:
             self.pool,
             self.router.classes[connection.class_id],
             2 ** round(math.log2(1 + connection.packet_bits)),  # so that like sizes share a search
-            moving_bps if self.node.parameters.spread and not connection.is_spilling() else 0.0,
+            moving_bps if self.node.parameters.spread else 0.0,
             frozenset(edges_of(now_on)),
             connection.suspicion(self.router.now),
             connection.route.protected and connection.is_heavy,

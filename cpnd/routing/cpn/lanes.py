@@ -108,6 +108,11 @@ class Lanes:
             is_second_better = forecast.cost(second) < forecast.cost(rival)
             return forecast, second if is_second_better else rival, set()
         rival = finder.best(connection, forecast, {})
+        is_full = connection.is_spilling() and (here := forecast.path(lane.path)) and here.overflow
+        # A full path's traffic finds room only on a spare that already takes more of it.
+        if is_full and rival not in [w.path for w in connection.spares if w.pps > lane.way.pps]:
+            forecast = finder.forecast(connection)
+            return forecast, finder.best(connection, forecast, {}), set()
         flows = connection.flows_on(lane)
         if forecast.spills or len(flows) < 2 or len(connection.lanes) >= MAX_PATHS:
             return forecast, rival, set()

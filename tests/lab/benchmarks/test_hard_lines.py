@@ -1,9 +1,12 @@
-"""The window on hard lines: trials of `cpnlab bench links`, in virtual time."""
+"""The pace on hard lines: trials of `cpnlab bench links`, in virtual time."""
 
 import pytest
 
 from cpnlab.benchmarks.links.runs import Run, simulate
 from cpnlab.benchmarks.links.trials import all_trials
+from cpnlab.networks import sketch
+from cpnlab.scenario import Flow
+from cpnlab.sim import Simulation
 
 TRIALS = {trial.name: trial for trial in all_trials(None)}
 
@@ -20,7 +23,7 @@ def run(name, tunnel="cpnd", seed=1):
         ("wifi", 0.85),
         ("busy-receiver", 0.85),
         ("wander", 0.9),
-        ("rerouted", 0.8),
+        ("rerouted", 0.88),
         ("policer", 1.2),
     ],
 )
@@ -29,7 +32,7 @@ def test_an_upload_keeps_up_with_a_plain_tunnel(name, share):
 
 
 @pytest.mark.parametrize("seed", [3, 6])
-def test_a_lossy_hop_gets_its_window_before_a_queue_makes_repairs_late(seed):
+def test_a_lossy_hop_is_paced_before_a_queue_makes_repairs_late(seed):
     assert run("lossy", seed=seed)["goodput_mbps"] > 33
 
 
@@ -48,3 +51,13 @@ def test_nodes_that_fill_one_downlink_keep_its_queue_short(seed):
     figures = run("one-downlink", seed=seed)
     assert figures["p95_ms"] < 80
     assert figures["goodput_mbps"] > 0.85 * 25
+
+
+def test_tcp_does_not_flee_the_losses_that_it_causes():
+    """The quick path has a short queue, which an upload overflows on any path."""
+    links = [("a", "d", 5, {"queue_ms": 5}), ("a", "b", 40), ("b", "d", 40)]
+    simulation = Simulation(sketch(links, {"capacity_mbps": 5}))
+    simulation.add_flow(Flow(source="a", destination="d", protocol="tcp", connections=8))
+    simulation.run(12)
+    assert simulation.path("a", "d") == ["a", "d"]
+    assert simulation.query("a", "routes")["routes"][0]["switches"] == 0

@@ -43,7 +43,7 @@ def test_a_path_too_thin_for_the_flow_is_left_for_good(stated):
     record = flow(simulation, seconds=60)
     simulation.run(61)
     assert simulation.path("a", "d") == SLOW
-    assert record.switches <= 3
+    assert record.switches <= (3 if stated else 5)  # a first visit may be too brief to learn from
     assert loss_of([record]) < 0.01
 
 

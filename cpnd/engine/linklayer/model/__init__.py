@@ -1,1 +1,1 @@
-"""What a sender learns of one direction of a line from receipts, and the window that follows."""
+"""What a sender learns of one direction of a line from receipts, and the pace that follows."""

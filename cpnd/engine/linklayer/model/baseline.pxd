@@ -12,4 +12,5 @@ cdef class Baseline:
     cdef int64_t _reading, _reading_before
 
     cdef double round_trip_s(self) except? -1
+    cdef shift(self, double longer_s)
     cdef double excess_s(self, double now, double round_trip_s, int64_t reading) except? -1

@@ -17,6 +17,13 @@ class Baseline:
     def round_trip_s(self) -> float:
         return min(self._least_s, self._least_before_s)
 
+    def shift(self, longer_s: float) -> None:
+        """The way out has become so much longer."""
+        self._least_s, self._least_before_s = self.round_trip_s() + longer_s, INFINITY
+        if signed32(self._reading_before - self._reading) < 0:
+            self._reading = self._reading_before
+        self._reading = self._reading_before = self._reading + int(longer_s * 1e6)
+
     def excess_s(self, now: float, round_trip_s: float, reading: int) -> float:
         """A packet's wait on the way out. `reading` is the peer's clock less ours."""
         if now >= self._ends_at:

@@ -8,13 +8,14 @@ cdef int64_t LEAST_TICK, LONGEST_TICK
 @cython.final
 cdef class Drain:
     cdef double limit, began_at, ended_at, _stepped_at, left_s, _rate, _path_s, _from_s, _depth_s
-    cdef double _judged_at
+    cdef double _judged_at, first_s
     cdef int64_t _clock
 
     @cython.locals(tick=int64_t)
     cdef double passed_tick_s(self, int64_t clock) except? -1
-    cdef begin(self, double now, double rate, double path_s, double from_s, double depth_s)
+    cdef begin(self, double now, double rate, double path_s, double first_s, double from_s, double depth_s)
     cdef _step(self, double now, double from_s, double depth_s)
+    cdef bint covers(self, double first_at, double last_at) except -1
     cdef bint is_deep(self) except -1
     cdef slow_to(self, double rate)
     cdef bint is_over(

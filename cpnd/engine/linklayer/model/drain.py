@@ -1,4 +1,4 @@
-"""Whose queue is it? A drain holds back, in deepening steps, for as long as the queue follows."""
+"""A drain holds back, in deepening steps, for as long as the queue follows."""
 
 import math
 
@@ -13,7 +13,7 @@ class Drain:
     def __init__(self) -> None:
         self.limit = 0.0  # bytes in flight; 0 between drains
         self.began_at = self.ended_at = self._stepped_at = -INFINITY
-        self.left_s = 0.0  # the least queue of this step
+        self.first_s = self.left_s = 0.0  # the queue before it, and the least of this step
         self._rate = self._path_s = self._from_s = self._depth_s = 0.0
         self._judged_at, self._clock = INFINITY, 0
 
@@ -33,15 +33,21 @@ class Drain:
             tick >>= 1
         return tick / 1e6
 
-    def begin(self, now: float, rate: float, path_s: float, from_s: float, depth_s: float) -> None:
+    def begin(
+        self, now: float, rate: float, path_s: float, first_s: float, from_s: float, depth_s: float
+    ) -> None:
         """`path_s` is the round trip without the queue, which is to go `depth_s` below `from_s`."""
-        self.began_at, self._rate, self._path_s = now, rate, path_s
+        self.began_at, self._rate, self._path_s, self.first_s = now, rate, path_s, first_s
         self._step(now, from_s, depth_s)
 
     def _step(self, now: float, from_s: float, depth_s: float) -> None:
         self._stepped_at, self._judged_at, self.left_s = now, INFINITY, INFINITY
         self._from_s, self._depth_s = from_s, min(depth_s, from_s)
         self.slow_to(self._rate)
+
+    def covers(self, first_at: float, last_at: float) -> bool:
+        """Whether it held back any of the packets that left between these times."""
+        return last_at > self.began_at and (self.limit != 0 or first_at < self.ended_at)
 
     def is_deep(self) -> bool:
         """Whether this step is to leave no queue at all."""
@@ -66,7 +72,12 @@ class Drain:
             fall_s = self._from_s - self.left_s
             has_followed = FOLLOWS * self._depth_s - noise_s < fall_s < 2 * self._depth_s + noise_s
             if has_followed and not self.is_deep():
-                self._step(now, self.left_s, 2 * self._depth_s)
+                self._step(now, self.left_s, 4 * self._depth_s)
+                return False
+            has_fallen = self._stepped_at == self.began_at and self.left_s < self.first_s / 2
+            if self.is_deep() and self._path_s > 0 and (has_followed or has_fallen):
+                self._path_s -= self.left_s  # the line may be slower than we think
+                self._step(now, self.left_s, self.left_s)
                 return False
         self.limit, self.ended_at, self.left_s = 0.0, now, max(0.0, self.left_s - noise_s)
         return True

@@ -1,0 +1,196 @@
+"""Whose queue is it? A line is held to a pace only while drains show that the queue is ours.
+
+Otherwise it is open, as in a plain tunnel.
+"""
+
+import math
+
+from cpnd.engine.linklayer.constants import LEAST_ROUND_S, LEAST_WINDOW_BYTES, OWN_QUEUE_S
+from cpnd.engine.linklayer.model.drain import Drain
+from cpnd.engine.linklayer.model.line import Line
+from cpnd.engine.linklayer.model.pacer import Pacer
+
+INTERVAL_S = 0.1  # as in CoDel, a queue that lasts less is a burst
+MOST_WANDER_S = 0.05  # a longer delay is a queue, or another path
+COMPANY_S = 2.0
+LOSSY_SHARE = 0.001
+KEPT_RATE = 0.85  # holding back may not cost more beside a foreign queue
+FIRST_ROUND_TRIP_S = 0.1
+REST_ROUNDS, REST_S = 12.0, 1.0  # between the drains of a line that is held
+SOON_S, LONGEST_REST_S = 0.5, 16.0  # an open line rests eight times as long after each try
+CLEARED_S = 3.0  # of drains that find nothing, after which earlier tries no longer count
+HOLD_MEMORY_S = 10.0  # a line that nothing has filled for this long opens
+INFINITY = math.inf
+
+
+class Ownership:
+    def __init__(self, line: Line, pacer: Pacer) -> None:
+        self._line, self._pacer, self.drain = line, pacer, Drain()
+        self.company_at = -INFINITY  # of the last packet that would gain by a short queue
+        self._short_at, self._tried_at = 0.0, -INFINITY
+        self._kept_rate = 0.0  # the most since a drain found the queue to be ours
+        self._standing_s = self._first_standing_s = 0.0  # of the queue that stands now
+        self._left_s = 0.0  # by the drain before
+        self._surges = 0  # rounds in a row in which the queue grew fast
+        self._tries = self._steady = 0  # drains in a row: in vain; that left the same
+        self._has_stalled = False  # in the last drain, which then proves nothing
+
+    def use_as_spare(self, is_spare: bool, now: float) -> None:
+        """A spare starts slowly, as it may be thin, or share the bottleneck that has filled."""
+        line, self._pacer.is_spare = self._line, is_spare
+        if is_spare and not line.is_held and not self._tries:
+            line.path_s, self._kept_rate = line.path_s or FIRST_ROUND_TRIP_S, line.capacity
+            self._pacer.hold(1.0, now)
+
+    def on_round(self, now: float) -> None:
+        line, drain, pacer, stretch = self._line, self.drain, self._pacer, self._line.last_round
+        has_surged = line.standing_s - self._standing_s > stretch.arrived_s / 10
+        self._surges, self._standing_s = self._surges + 1 if has_surged else 0, line.standing_s
+        if line.standing_s < self._first_standing_s or self._first_standing_s < OWN_QUEUE_S:
+            self._first_standing_s = line.standing_s
+        if line.standing_s < OWN_QUEUE_S / 3 and now - drain.ended_at > HOLD_MEMORY_S:
+            self._tries, line.is_shared = 0, False
+        is_drained = drain.covers(stretch.began_at, stretch.began_at + stretch.sent_s)
+        pacer.on_round(is_drained)
+        self._kept_rate = max(self._kept_rate, line.capacity)
+        if drain.limit and not is_drained and drain.is_deep() and pacer.is_defied():
+            drain.slow_to(min(line.capacity, pacer.full_rate or INFINITY))
+
+    def on_measured(self, now: float, stamp: int, is_draining: bool, is_stalled: bool) -> None:
+        """`stamp` is the peer's clock, and `is_draining` whether a drain let the packet go."""
+        line, drain, round_trip_s = self._line, self.drain, self._line.latest_round_trip_s
+        if self._pacer.is_starting():
+            self._pacer.steer()
+        if line.queue_s < self._tolerated_s(now):
+            self._short_at = now
+        if drain.limit:
+            self._has_stalled |= is_stalled
+            is_due = (is_draining and not is_stalled) or now - drain.began_at > 2 * round_trip_s
+            if is_due and drain.is_over(now, round_trip_s, line.queue_s, line.noise_s):
+                self._judge(now)
+        if line.is_held and now - line.filled_at > HOLD_MEMORY_S:
+            self._pacer.release()
+        tick_s = drain.passed_tick_s(stamp + int(round_trip_s * 1e6))
+        if (tick_s or self._is_urgent(now)) and tick_s >= self._drain_every_s(now):
+            self.join_drain(now)
+
+    # When to drain
+
+    def _tolerated_s(self, now: float) -> float:
+        """Where nothing would gain by it, a delay that may only wander is not worth the risk."""
+        line = self._line
+        least_s = line.foreign_s + 1.5 * self._pacer.own_s()
+        is_wanted = line.is_held or now - self.company_at < COMPANY_S
+        return least_s if is_wanted else max(least_s, MOST_WANDER_S)
+
+    def _is_urgent(self, now: float) -> bool:
+        """Whether the first drain cannot wait for a tick."""
+        line = self._line
+        if line.is_held or self._tries:
+            return False
+        if not line.has_bulk(now):  # streams seem to outgrow the line
+            is_surging = self._surges > 1 and line.in_flight > LEAST_WINDOW_BYTES
+            is_wanted = now - self.company_at < COMPANY_S  # or else a stranger may be starting
+            least_s = self._tolerated_s(now) if is_wanted else 2 * INTERVAL_S
+            return is_surging and line.standing_s > least_s
+        # On a lossy line even a brief queue makes repairs late.
+        is_queued = line.standing_s > line.foreign_s + 1.5 * self._pacer.own_s()
+        return line.has_overflowed(now) or (is_queued and line.losses.chance > LOSSY_SHARE)
+
+    def _drain_every_s(self, now: float) -> float:
+        line, pacer = self._line, self._pacer
+        soon_s, own_s = max(SOON_S, 3 * line.least_round_trip_s()), pacer.own_s()
+        is_queued = now - self._short_at > INTERVAL_S and line.in_flight > LEAST_WINDOW_BYTES
+        if line.is_held:
+            is_losing = self._has_yielded() and line.standing_s > pacer.allowance_s()
+            if is_losing or (is_queued and pacer.is_defied()):
+                return soon_s
+            is_full = now - line.filled_at < line.latest_round_trip_s + LEAST_ROUND_S
+            is_busy = is_full and line.standing_s > own_s / 3
+            return max(REST_S, REST_ROUNDS * line.path_s) if is_busy else INFINITY
+        if self._is_urgent(now):
+            return 0.0
+        if line.has_bulk(now):
+            is_queued |= line.has_overflowed(now)
+        elif not line.losses.is_flooded:
+            # A longer path comes in one step, but a queue goes on growing.
+            is_queued &= not (self._tries or self._surges)
+            is_queued &= line.standing_s > self._first_standing_s + own_s / 2
+        # To hold back in slow start would give the line to a stranger who is starting too.
+        if not is_queued or (self._surges and line.standing_s < 1.5 * INTERVAL_S):
+            return INFINITY
+        if not self._tries:
+            return soon_s if self._has_stalled else 0.0
+        return min(soon_s * (1 << 3 * min(self._tries - 1, 2)), LONGEST_REST_S)
+
+    def join_drain(self, now: float) -> None:
+        """Begin one, if it is due before long."""
+        line, drain, pacer, path_s = self._line, self.drain, self._pacer, self._line.path_s
+        is_rested = now - drain.began_at > self._drain_every_s(now) / 3
+        if drain.limit or not is_rested or now - drain.ended_at < line.round_trip_s:
+            return
+        self._has_stalled, carried = False, line.in_flight / line.latest_round_trip_s
+        if not line.is_held:
+            capacity = line.capacity or carried
+            line.capacity = (capacity + pacer.full_rate) / 2 if pacer.full_rate else capacity
+        # Streams may never have filled the line, and strangers would take our place. But small
+        # steps show nothing where much of what is in flight has been lost.
+        is_gentle = (self._tries or not line.has_bulk(now)) and not line.losses.is_flooded
+        if is_gentle and not line.is_held:
+            rate = line.capacity if line.has_overflowed(now) else carried
+            depth_s = max(1.5 * OWN_QUEUE_S + 3 * line.noise_s, path_s / 8)
+            drain.begin(now, rate, path_s, line.standing_s, line.queue_s, depth_s)
+            return
+        if not line.is_held or pacer.is_defied():
+            path_s -= min(path_s / 5, OWN_QUEUE_S)  # it may have slowed since the last receipt
+        elif now // HOLD_MEMORY_S == drain.began_at // HOLD_MEMORY_S:
+            # A trace of queue keeps the line busy. Now and then none is left, for the baseline.
+            path_s += line.noise_s + OWN_QUEUE_S / 5
+        from_s = line.foreign_s if line.is_held else 0.0
+        depth_s = max(from_s / 4, OWN_QUEUE_S / 2)
+        drain.begin(now, line.capacity, path_s, line.standing_s, from_s, depth_s)
+
+    # What a drain has shown
+
+    def _has_yielded(self) -> bool:
+        return self._line.is_held and self._line.capacity < KEPT_RATE * self._kept_rate
+
+    def _judge(self, now: float) -> None:
+        line, pacer, own_s = self._line, self._pacer, self._pacer.own_s()
+        has_overflowed, has_yielded = line.has_overflowed(now), self._has_yielded()
+        fall_s = self.drain.first_s - self.drain.left_s
+        left_s = self._rebase(self.drain.left_s, has_overflowed)
+        is_foreign, was_foreign = left_s > own_s / 3, line.foreign_s > own_s / 3
+        # A delay that wanders drops nothing, stays short, and costs no more once it is allowed for.
+        is_stranger = has_overflowed or left_s > MOST_WANDER_S or (has_yielded and was_foreign)
+        line.foreign_s = max(left_s, 0.7 * line.foreign_s if line.is_held else 0.0)
+        if is_foreign and line.is_held:
+            line.capacity = (line.capacity + self._kept_rate) / 2
+        if (is_foreign and is_stranger) or (has_yielded and has_overflowed):
+            self._give_way(now)
+        elif line.is_held:
+            if not is_foreign and not has_overflowed:
+                self._kept_rate = line.capacity
+            self._tries = 0 if now - self._tried_at > CLEARED_S else self._tries
+            pacer.steer()
+        elif has_overflowed or fall_s > own_s + left_s:
+            line.standing_s, self._kept_rate = left_s, line.capacity
+            pacer.hold(0.0, now)
+        else:
+            self._give_way(now)
+
+    def _rebase(self, left_s: float, has_overflowed: bool) -> float:
+        """Three drains that leave the same have found a longer path. Returns what is foreign."""
+        line = self._line
+        is_same = abs(left_s - self._left_s) < line.noise_s + OWN_QUEUE_S / 5
+        self._steady = self._steady + 1 if is_same and left_s > self._pacer.own_s() / 3 else 0
+        if self._steady > 1 and not has_overflowed:
+            line.baseline.shift(left_s)
+            line.standing_s = line.foreign_s = left_s = 0.0
+        self._left_s = left_s
+        return left_s
+
+    def _give_way(self, now: float) -> None:
+        self._tries, self._tried_at = self._tries + (not self._has_stalled), now
+        self._line.is_shared = self._tries > 0
+        self._pacer.release()
