@@ -27,12 +27,15 @@ def test_damage_counts_as_loss_and_the_detour_is_taken(site, engine):
     direct = f"ip saddr {a.end.address} ip daddr {b.end.address} udp length > 900"
     firewall(site.router, "forward", f"{direct} @th,4000,32 set 0 udp checksum set 0")
 
+    losses = []  # the MTU search soon finds a size that passes, and then the loss is forgotten
+
     def is_on_the_detour():
         a.namespace.run("ping", "-c", 20, "-i", 0.01, "-w", 1, "-s", 1000, b.address, check=False)
+        losses.append(a.links()[0]["loss_percent"])
         return [route["path"] for route in a.query("routes")["routes"]] == [["a", "c", "b"]]
 
     eventually(is_on_the_detour, "the detour")
-    assert a.links()[0]["loss_percent"] > 5
+    assert max(losses) > 5
     assert a.reaches(b.address, "-s", 1000, "-W", PATIENCE_S)
 
 

@@ -278,12 +278,14 @@ class Sender:
         history = self._history
         history.advance()
         while history.first < self._acked_end and self._lost_at(history.at(history.first)) <= now:
-            self._judge_batching(history.at(history.first), False)
-            number = history.first
-            self._reordering.on_lost(now, number, history.at(number).sent_at)
+            number, sent = history.first, history.at(history.first)
+            self._judge_batching(sent, False)
+            self._reordering.on_lost(now, number, sent.sent_at)
+            # A packet that was alone on the line has filled nothing.
+            is_loaded = self.line.has_bulk(now) and sent.in_flight > sent.weight
+            self.line.losses.on_loss(sent.sent_at, is_loaded)
             packet = history.settle_first()
             self._lost += 1
-            self.line.losses.on_loss(history.at(number).sent_at, self.line.has_bulk(now))
             self.redundancy.on_loss(number, self.line, now)
             if packet is not None and packet.expires_at > now:
                 self._retransmit(packet, now)

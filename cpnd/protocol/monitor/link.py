@@ -149,9 +149,11 @@ class LinkMonitor:
         else:
             busy.discard(link.hop)
             self._engine.watch_link(link.hop)
+        lost_before = self._model.lost
         self._model = self._engine.link_model(link.hop) if link.layered else _NO_MODEL
         if link.layered and self.is_alive:
             self._read_model(self._model, new.data_packets + new.control_packets, now)
+            self._on_loss(self._model.lost - lost_before, now)  # TCP's too may be the MTU's doing
 
     def _read_model(self, model: LinkModel, frames: int, now: float) -> None:
         link = self.link
@@ -161,7 +163,7 @@ class LinkMonitor:
         link.load_bps += self._load.shed_bps
         link.carries_bulk = model.has_bulk
         link.queue_ms, link.repeats = 1000 * model.waiting_s, model.repeats
-        self._on_loss(self.meter.add_receipts(model, frames, now), now)
+        self.meter.add_receipts(model, frames, now)
         if self.meter.has_round_trip_moved(model):
             self.pace.be_curious(now)  # only pings tell in which direction
 

@@ -81,14 +81,13 @@ class LinkMeter:
         """Take the peer's running totals of frames, and return how many were newly lost."""
         return self._frames.add(expected, lost, now)
 
-    def add_receipts(self, model: LinkModel, frames: int, now: float) -> int:
-        """The same for the link layer's losses, which include packets that came damaged.
+    def add_receipts(self, model: LinkModel, frames: int, now: float) -> None:
+        """Take the link layer's losses, which include packets that came damaged.
 
         They are a share of all `frames` sent, so that pings dilute them once data has left.
         """
-        if model.is_suspect:  # its losses are not yet known, and may be an outage's
-            return 0
-        return self._packets.add(frames, model.unprovoked, now)
+        if not model.is_suspect:  # or its losses are not yet known, and may be an outage's
+            self._packets.add(frames, model.unprovoked, now)
 
     def has_round_trip_moved(self, model: LinkModel) -> bool:
         """Since this last said so, by the receipts, which see it long before the next ping."""

@@ -16,7 +16,7 @@ cdef class Losses:
     cdef bint is_at_brim(self) except -1
     cdef bint is_policed(self) except -1
     cdef on_queue(self, double now, double queue_s, double least_brim_s, bint is_busy, int64_t missing)
-    cdef on_loss(self, double sent_at, bint has_bulk)
+    cdef on_loss(self, double sent_at, bint is_loaded)
     cdef on_acked(
         self, double now, double sent_at, double round_trip_s, int64_t count, int64_t size,
         bint may_pace

@@ -58,9 +58,9 @@ class Losses:
             if is_full and self.is_at_brim():
                 self.overflowed_at, self.room_s = now, ROOM * max(self._peak_s, around_s)
 
-    def on_loss(self, sent_at: float, has_bulk: bool) -> None:
-        self.unprovoked += not has_bulk
-        self._unjudged += has_bulk
+    def on_loss(self, sent_at: float, is_loaded: bool) -> None:
+        self.unprovoked += not is_loaded
+        self._unjudged += is_loaded
         self._lost += sent_at > self._slowed_at
 
     def on_acked(
