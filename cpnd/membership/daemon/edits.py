@@ -52,8 +52,8 @@ def find_node(network: Network, name: str) -> NodeConfig:
 def refuse_taken_name(network: Network, name: str) -> None:
     if any(node.name.casefold() == name.casefold() for node in network.nodes):
         raise InputError(
-            f"a node is named {name!r} already; choose another name, "
-            "or give that node a new key with `cpnctl invite NAME --replace`"
+            f"a node is named {name!r} already; choose another name. "
+            "If that node itself needs a new key, use `cpnctl invite NAME --replace`"
         )
     if NodeConfig(name=name).is_stand_in:
         raise InputError(f"{name!r} is the name of a removed node's stand-in; choose another")
