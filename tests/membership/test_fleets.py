@@ -55,8 +55,8 @@ def test_an_ephemeral_host_goes_when_it_stays_away_and_its_address_is_used_last(
     token = london.do("invite", "--uses", 3, "--tag", "Workers", "--away", "0.1s")
     assert "is taken" in worker.join(token, "--name", "london").err
     assert worker.join(token, "--name", "w1").code == 0
-    assert london.node("w1")["tags"] == ["workers"]
-    eventually(lambda: "w1" not in london.text())
+    assert london.node("w1")["tags"] == ["workers"] and '"w1"' in london.text()
+    eventually(lambda: '"w1"' not in london.text())  # a key may have those letters too
     assert "which stayed away" in london.do("changes")
 
     (row,) = json.loads(london.do("tokens", "--json"))["tokens"]
