@@ -7,11 +7,6 @@ from collections.abc import Iterable, Mapping, Sequence
 from itertools import accumulate
 from typing import Any, NamedTuple
 
-from rich.cells import cell_len
-from rich.console import Console
-from rich.table import Column, Table
-from rich.text import Text
-
 from cpnd import __version__
 from cpnd.config import FORMAT, Network
 from cpnlab.flows import DEFAULT_CONGESTION_CONTROL, Flow
@@ -21,7 +16,6 @@ from cpnlab.tally import DELAY_SUM, RECEIVED, SENT, Tally
 Result = dict[str, Any]
 
 MAX_PATH_CHANGES = 1000  # the newest are kept
-PATH_HEADING = "path at the end"
 QUANTILES = (0, 0.01, *(step / 20 for step in range(1, 20)), 0.98, 0.99, 0.995, 0.999, 1)
 _OVERALL_KEYS = ("sent", "received", "reordered", "duplicates", "loss_percent", "delay_ms")
 _COUNTERS = ("sent_count", "received_count", "reordered", "duplicates", "_variation_s")
@@ -301,42 +295,6 @@ def build_result(
     }
 
 
-def figure(value: float | None, digits: int = 2) -> str:
-    """A number for a table, or a dash where nothing was measured."""
-    return "–" if value is None else f"{value:,.{digits}f}"
-
-
-def print_result(result: Result, console: Console | None = None) -> None:
-    console = console or Console()
-    for flow in result["flows"]:
-        if is_tcp(flow):
-            console.print(Text(_transfer_line(flow)), soft_wrap=True)
-    if flows := [flow for flow in result["flows"] if not is_tcp(flow)]:
-        paths = [" → ".join(flow["path"]) or "no path" for flow in flows]
-        if len(flows) > 1:
-            flows.append(result["overall"])
-        table = _flow_table(flows)
-        spare = console.width - console.measure(table).maximum - 2
-        if max(map(cell_len, [PATH_HEADING, *paths])) <= spare:
-            console.print(_flow_table(flows, paths))
-        else:
-            console.print(table, "", Text(PATH_HEADING, "bold"), sep="\n")
-            console.print(*map(Text, paths), "", sep="\n", soft_wrap=True)
-    for line in filter(None, map(_load_line, result["flows"])):
-        console.print(Text(line), soft_wrap=True)
-    for note in host_notes(result):
-        console.print(Text(note), soft_wrap=True)
-    data, control = result["data_bytes"], result["control_bytes"]
-    share = f" ({control / data:.1%} of the data)" if data else ""
-    console.print(
-        Text(
-            f"{result['seconds']:g} s, routing {result['routing']}, engine {result['engine']}, "
-            f"seed {result['seed']}: {data:,} data bytes, {control:,} control bytes{share}"
-        ),
-        soft_wrap=True,
-    )
-
-
 def host_notes(result: Result) -> list[str]:
     """What a reader must know of a run on several machines."""
     return [
@@ -355,47 +313,3 @@ def flow_label(flow: Result) -> str:
     marks = [flow["class"]] if flow["class"] != "default" else []
     marks += [f"TCP {flow['congestion_control']}"] if is_tcp(flow) else []
     return f"{flow['from']} → {flow['to']}" + (f" ({', '.join(marks)})" if marks else "")
-
-
-def _transfer_line(flow: Result) -> str:
-    return (
-        f"{flow_label(flow)}: {figure(flow['goodput_mbps'])} Mbit/s, round trip "
-        f"{figure(flow['round_trip_ms'], 1)} ms, {flow['retransmitted']:,} segments sent again, "
-        f"{' → '.join(flow['path']) or 'no path'} at the end"
-    )
-
-
-def _load_line(flow: Result) -> str:
-    if frames := flow.get("frames"):
-        return (
-            f"{flow_label(flow)}: {frames['on_time']:,} of {frames['sent']:,} frames whole "
-            f"within {frames['deadline_ms']:g} ms"
-        )
-    if transfers := flow.get("transfers"):
-        return (
-            f"{flow_label(flow)}: {transfers['completed']:,} transfers, half within "
-            f"{figure(transfers['p50_ms'], 0)} ms and 95% within {figure(transfers['p95_ms'], 0)}"
-        )
-    return ""
-
-
-def _flow_table(flows: Sequence[Result], paths: Sequence[str] = ()) -> Table:
-    errors = ["clocks ± ms"] * any(flow.get("clock_error_ms") for flow in flows)
-    numbers = ("sent", "loss %", "reordered", "mean ms", "p99 ms", *errors, "switches")
-    columns = (Column(name, justify="right", no_wrap=True) for name in numbers)
-    table = Table(Column("flow", overflow="fold"), *columns, box=None, pad_edge=False)
-    if paths:
-        table.add_column(PATH_HEADING)
-    for index, flow in enumerate(flows):
-        table.add_row(
-            Text(flow_label(flow)) if "from" in flow else Text("overall", "bold"),
-            figure(flow["sent"], 0),
-            figure(flow["loss_percent"]),
-            figure(flow["reordered"], 0),
-            figure(flow["delay_ms"]["mean"]),
-            figure(flow["delay_ms"]["p99"]),
-            *(figure(flow["clock_error_ms"]) for _ in errors),
-            figure(flow["switches"], 0),
-            *map(Text, paths[index : index + 1]),
-        )
-    return table

@@ -1,15 +1,15 @@
 """The measuring instruments, against values worked out by hand."""
 
-import io
 import json
 
 import pytest
-from rich.console import Console
 
 from cpnlab.benchmarks.agreement import judge
 from cpnlab.benchmarks.recovery.trial import PacketLog
 from cpnlab.networks import sketch
-from cpnlab.results import FlowRecord, build_result, overall, print_result
+from cpnlab.report.runs import brief_document
+from cpnlab.report.terminal import print_document
+from cpnlab.results import FlowRecord, build_result, overall
 from cpnlab.scenario import Flow, Scenario
 from cpnlab.tally import MAX_BINS
 
@@ -49,14 +49,14 @@ def test_a_gap_in_the_route_is_no_switch():
     assert [change["at"] for change in summary["paths"]] == [1, 3, 4, 5]
 
 
-def test_a_flow_that_never_arrives_gives_strict_json_and_names_stay_text():
+def test_a_flow_that_never_arrives_gives_strict_json_and_names_stay_text(capsys):
     record = FlowRecord(FLOW)
     record.sent(0)
     network = sketch([("a", "[bold]b", 1)])
     result = build_result(Scenario(), network, [record], engine="x", data_bytes=0, control_bytes=9)
     assert json.loads(json.dumps(result, allow_nan=False))["flows"][0]["delay_ms"]["mean"] is None
-    print_result(result, Console(file=(output := io.StringIO()), width=120))
-    assert "a → [bold]b" in output.getvalue()
+    print_document(brief_document(result))
+    assert "[bold]b" in capsys.readouterr().out
 
 
 def test_recovery_counts_from_the_first_packet_of_an_unbroken_run():

@@ -9,7 +9,7 @@ from rich.text import Text
 
 from cpnlab import flags
 from cpnlab.report import ReportOption, write_reports
-from cpnlab.results import figure
+from cpnlab.report.document import cell_text
 
 
 def demo(
@@ -28,7 +28,7 @@ def demo(
     where = "in the simulator" if engine == "simulator" else f"on the {engine} engine"
     summary = (
         f"\n{flow['received']:,} of {flow['sent']:,} packets arrived, "
-        f"in {figure(flow['delay_ms']['mean'], 1)} ms on average, {where}."
+        f"in {cell_text(flow['delay_ms']['mean'])} ms on average, {where}."
     )
     console.print(Text(summary, "bold"), soft_wrap=True)
     if as_json:

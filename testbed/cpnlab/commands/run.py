@@ -15,7 +15,9 @@ from rich.progress import BarColumn, Progress, TextColumn
 from cpnd.files import InputError
 from cpnlab import flags
 from cpnlab.report import ReportOption, write_reports
-from cpnlab.results import Result, print_result
+from cpnlab.report.runs import brief_document
+from cpnlab.report.terminal import print_document
+from cpnlab.results import Result
 from cpnlab.scenario import load_scenario
 
 PcapOption = Annotated[
@@ -115,5 +117,5 @@ def _finish(result: Result, as_json: bool, report: list[Path] | None) -> None:
     if as_json:
         print(json.dumps(result))
     else:
-        print_result(result)
+        print_document(brief_document(result))
     write_reports(report, result)

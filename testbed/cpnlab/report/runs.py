@@ -2,7 +2,7 @@
 
 from pathlib import PurePath
 
-from cpnlab.report.document import Cell, Curve, Document, Table
+from cpnlab.report.document import Cell, Curve, Document, Table, cell_text
 from cpnlab.results import Result, flow_label, host_notes, is_tcp
 
 MAX_FLOWS_CHARTED = 10
@@ -11,6 +11,7 @@ _NAMES = ("from", "to", "class")
 _COUNTS = ("sent", "received", "loss_percent", "reordered")
 _COLUMNS = (*_COUNTS, "mean_ms", "p50_ms", "p99_ms", "jitter_ms", "switches")
 _TCP_FIGURES = ("congestion_control", "goodput_mbps", "round_trip_ms", "bytes", "retransmitted")
+_NOT_ON_TERMINAL = {"received", "p50_ms", "jitter_ms", "bytes"}
 
 
 def run_document(result: Result) -> Document:
@@ -30,6 +31,34 @@ def run_document(result: Result) -> Document:
         seeds=[result["seed"]],
         scenario=result["scenario"],
     )
+
+
+def brief_document(result: Result) -> Document:
+    """For the terminal: fewer columns, so that a row fits a line, and what the run cost."""
+    whole, data, control = run_document(result), result["data_bytes"], result["control_bytes"]
+    share = f" ({control / data:.1%} of the data)" if data else ""
+    cost = (
+        f"{result['seconds']:g} s, routing {result['routing']}, engine {result['engine']}, "
+        f"seed {result['seed']}: {data:,} data bytes, {control:,} control bytes{share}"
+    )
+    return Document(
+        tables=[table.without(_NOT_ON_TERMINAL) for table in whole.tables if table.rows],
+        notes=[*filter(None, map(_load_note, result["flows"])), *whole.notes, cost],
+    )
+
+
+def _load_note(flow: Result) -> str:
+    if frames := flow.get("frames"):
+        return (
+            f"{flow_label(flow)}: {frames['on_time']:,} of {frames['sent']:,} frames whole "
+            f"within {frames['deadline_ms']:g} ms"
+        )
+    if transfers := flow.get("transfers"):
+        return (
+            f"{flow_label(flow)}: {transfers['completed']:,} transfers, half within "
+            f"{cell_text(transfers['p50_ms'])} ms and 95% within {cell_text(transfers['p95_ms'])}"
+        )
+    return ""
 
 
 def _stream_table(flows: list[Result]) -> Table:
