@@ -143,7 +143,7 @@ class Directory:
                 self._holders[prefix] = (*self._holders.get(prefix, ()), id_)
         self._common = _ownership(self._holders)
         self.policy = Policy(network) if network.rules else None
-        self.rules = tuple(_rule(each) for each in network.classes if each.takes_packets)
+        self.rules = class_rules(network)
         classes = [ClassConfig(name=DEFAULT_CLASS), *network.classes]
         self.treatments = {
             class_id(each.name): Treatment(each.repair_ms, each.outer_dscp) for each in classes
@@ -178,7 +178,11 @@ def wire_prefix(prefix: Prefix | str) -> WirePrefix:
     return network.network_address.packed, network.prefixlen
 
 
-def _rule(config: ClassConfig) -> ClassRule:
+def class_rules(network: Network) -> tuple[ClassRule, ...]:
+    return tuple(class_rule(each) for each in network.classes if each.takes_packets)
+
+
+def class_rule(config: ClassConfig) -> ClassRule:
     return ClassRule(
         class_id(config.name),
         config.dscp,

@@ -3,19 +3,23 @@
 import hashlib
 import itertools
 from collections.abc import Callable, Iterator
-from ipaddress import IPv4Address, IPv6Address, ip_address, ip_network
+from functools import lru_cache
+from ipaddress import IPv4Address, IPv6Address, ip_address
 from typing import NamedTuple
 
 from cpnd.config import (
     DEFAULT_CLASS,
     DEFAULT_PORT,
     PROTOCOL_NUMBERS,
-    ClassConfig,
     Network,
     NodeConfig,
+    class_id,
     port_range,
 )
+from cpnd.engine.ip.classes import Classifier
+from cpnd.engine.ip.header import Header
 from cpnd.keys import encode_key, public_key
+from cpnd.protocol.plan import class_rules
 from cpnlab.flows import Flow
 
 FLOW_PORT = 9000
@@ -24,6 +28,7 @@ _LATER_PORTS = range(32_768, 61_000)
 _OVERLAY_V4 = IPv4Address("10.77.0.0")
 _OVERLAY_V6 = IPv6Address("fd77::")
 _ENDPOINTS = IPv4Address("198.18.0.0")  # RFC 2544 sets these aside for tests
+_classifier = lru_cache(maxsize=1)(Classifier)  # thousands of flows ask about the same rules
 
 
 class Marking(NamedTuple):
@@ -150,17 +155,13 @@ def _unclaimed_port(ranges: list[tuple[int, int]], first: int, skip: int) -> int
 
 
 def _class_of(network: Network, flow: Flow, marking: Marking) -> str:
-    rules = (rule for rule in network.classes if rule.takes_packets)
-    return next((rule.name for rule in rules if _matches(rule, flow, marking)), DEFAULT_CLASS)
-
-
-def _matches(rule: ClassConfig, flow: Flow, marking: Marking) -> bool:
-    ports = (marking.port, marking.source_port)
-    tests = (
-        [dscp == marking.dscp for dscp in rule.dscp],
-        [protocol == PROTOCOL_NUMBERS[flow.protocol] for protocol in rule.protocol],
-        [low <= port <= high for low, high in map(port_range, rule.ports) for port in ports],
-        [ip_address(marking.source) in ip_network(prefix) for prefix in rule.sources],
-        [ip_address(marking.destination) in ip_network(prefix) for prefix in rule.destinations],
-    )
-    return all(any(test) for test in tests if test)
+    """The class that the engine will give these packets."""
+    header, source = Header(), ip_address(marking.source)
+    header.version, header.protocol = source.version, PROTOCOL_NUMBERS[flow.protocol]
+    header.source_high, header.source_low = divmod(int(source), 1 << 64)
+    destination = int(ip_address(marking.destination))
+    header.destination_high, header.destination_low = divmod(destination, 1 << 64)
+    header.dscp, header.has_ports = marking.dscp, True
+    header.source_port, header.destination_port = marking.source_port, marking.port
+    found = _classifier(class_rules(network)).classify(header)
+    return next((c.name for c in network.classes if class_id(c.name) == found), DEFAULT_CLASS)

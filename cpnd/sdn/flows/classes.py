@@ -10,10 +10,11 @@ import ipaddress
 from collections.abc import Iterator, Sequence
 from itertools import pairwise
 
-from cpnd.config import DEFAULT_CLASS, ClassConfig, port_range
-from cpnd.engine.interface import ClassRule, WirePrefix
+from cpnd.config import CLASS_TESTS, DEFAULT_CLASS, ClassConfig
+from cpnd.engine.interface import ClassRule
 from cpnd.engine.ip import classes
 from cpnd.engine.ip.header import Header, parse
+from cpnd.protocol.plan import class_rule
 from cpnd.routing.goals import Quality, make_goal
 from cpnd.sdn.fabric.topology import Link, LinkFilter
 from cpnd.sdn.openflow.frames import ARP, IPV4, IPV6, Frame
@@ -71,7 +72,7 @@ class Classifier:
         ids = {name.casefold(): number for number, name in settings.switch_names.items()}
         configs = [each for each in settings.classes if each.takes_packets]
         default = next((each for each in settings.classes if each.name == DEFAULT_CLASS), None)
-        untested = dict.fromkeys(("dscp", "protocol", "ports", "sources", "destinations"), ())
+        untested = dict.fromkeys(CLASS_TESTS, ())
         configs.append((default or ClassConfig(name=DEFAULT_CLASS)).model_copy(update=untested))
         checksum = binascii.crc32(repr([_tests(each) for each in configs]).encode())
         base = OWN_COOKIE | checksum << 16
@@ -130,19 +131,9 @@ def _match(fields: Fields) -> Match:
 
 def _tests(config: ClassConfig) -> list[ClassRule]:
     """One rule for each field that the class tests. Ports come last, as they split flows most."""
-    tests = (
-        ClassRule(1, dscp=config.dscp),
-        ClassRule(1, protocols=config.protocol),
-        ClassRule(1, sources=_prefixes(config.sources)),
-        ClassRule(1, destinations=_prefixes(config.destinations)),
-        ClassRule(1, ports=tuple(map(port_range, config.ports))),
-    )
-    return [test for test in tests if test != ClassRule(1)]
-
-
-def _prefixes(texts: Sequence[str]) -> tuple[WirePrefix, ...]:
-    networks = map(ipaddress.ip_network, texts)
-    return tuple((each.network_address.packed, each.prefixlen) for each in networks)
+    rule = class_rule(config)
+    fields = "dscp", "protocols", "sources", "destinations", "ports"
+    return [ClassRule(1, **{key: items}) for key in fields if (items := getattr(rule, key))]
 
 
 def _ip_packet(frame: Frame) -> Header | None:
