@@ -40,6 +40,12 @@ _CREDENTIALS = struct.Struct("iII")  # process, user, group
 log = logging.getLogger(__name__)
 
 
+def require_root(deed: str) -> None:
+    """For a handler. The daemon's own user passes too, as it could read the keys anyway."""
+    if caller.get() not in (0, os.geteuid()):
+        raise DaemonError(f"permission denied; only root may {deed}")
+
+
 class _Request(msgspec.Struct):
     topic: str
     arguments: dict[str, Any] = {}

@@ -29,7 +29,15 @@ def printable(text: str) -> str:
     return _UNPRINTABLE.sub(lambda match: ascii(match[0])[1:-1], text)
 
 
-def describe_event(details: Mapping[str, Any]) -> str:
+def numbered(peer: str, number: int | None) -> str:
+    return f"{peer}#{number}" if number else peer
+
+
+def link_name(row: Mapping[str, Any]) -> str:
+    return numbered(row["peer"], row["number"])
+
+
+def describe_event(event: Mapping[str, Any]) -> str:
     """An event's details on one line, as key=value."""
 
     def show(value: Any) -> str:
@@ -40,7 +48,7 @@ def describe_event(details: Mapping[str, Any]) -> str:
         rounded = round(value, 3) if isinstance(value, float) else value
         return json.dumps(rounded, ensure_ascii=False, default=str)
 
-    return " ".join(f"{key}={show(value)}" for key, value in details.items())
+    return " ".join(f"{key}={show(event[key])}" for key in event if key not in ("time", "event"))
 
 
 @dataclass(slots=True)

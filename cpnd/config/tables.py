@@ -39,6 +39,8 @@ CLASS_TESTS = ("dscp", "protocol", "ports", "sources", "destinations")
 MAX_UPLINKS = 8
 MAX_GATEWAYS = 16  # to one subnet, or to the Internet for one node
 
+LinkKey = tuple[frozenset[str], int]
+
 _NEEDING_CPND = ("endpoint", "subnets", "exit", "uplinks", "relay", "tcp_port", "tcp_local_port")
 _Port = Annotated[int, Field(ge=1, le=65535)]
 
@@ -116,6 +118,11 @@ class LinkConfig(Recorded):
     loss_percent: Percent = 0
     queue_ms: QueueMs = 100
     back: WayBack | None = None
+
+    @property
+    def key(self) -> LinkKey:
+        """The same from both ends, for a link that `Network` has numbered."""
+        return frozenset(self.between), self.number or 0
 
     def leaving(self, name: str) -> "LinkConfig":
         """The link with the figures of the direction in which this node sends."""

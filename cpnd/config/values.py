@@ -109,9 +109,9 @@ def _device(name: str) -> str:
     return name
 
 
-def _endpoint(text: str) -> str:
-    host, port = split_endpoint(text)
-    return f"[{host}]:{port}" if ":" in host else f"{host}:{port}"
+def endpoint_text(address: tuple[str, int]) -> str:
+    host, port = address
+    return f"[{host}]:{port}" if ":" in host else f"{host or '*'}:{port}"
 
 
 def _protocol(value: Any) -> Any:
@@ -155,7 +155,7 @@ Name = Annotated[str, BeforeValidator(_name)]
 Tag = Annotated[str, BeforeValidator(_name), AfterValidator(tag_name)]
 RoutingName = Annotated[str, BeforeValidator(fold_case), AfterValidator(_routing)]
 Format = Annotated[int, AfterValidator(_format)]
-Endpoint = Annotated[str, AfterValidator(_endpoint)]
+Endpoint = Annotated[str, AfterValidator(lambda text: endpoint_text(split_endpoint(text)))]
 Milliseconds = Annotated[float, Field(ge=0, le=60_000)]
 Percent = Annotated[float, Field(ge=0, le=100)]
 Mbps = Annotated[float, Field(ge=0.001, le=10_000_000)]

@@ -4,6 +4,7 @@ from collections.abc import Iterator
 
 from rich.console import RenderableType
 
+from cpnd.common.logs import link_name, numbered
 from cpnd.ctl.render import duration, fields, generic, plain, scaled, table, titled
 from cpnd.daemon.client import Json
 
@@ -23,10 +24,6 @@ _EXPLAIN_COLUMNS = (
     *("delay_ms", "jitter_ms", "loss_percent", "queue_ms", "doubt_percent"),
     *("load_mbps", "capacity_mbps", "repeats", "age_s"),
 )
-
-
-def link_name(row: Json) -> str:
-    return f"{row['peer']}#{row['number']}" if row["number"] else str(row["peer"])
 
 
 def link_state(row: Json) -> str:
@@ -51,8 +48,7 @@ def nat_kinds(answer: Json) -> str:
 def numbered_path(row: Json) -> list[str]:
     """A route's nodes, each with the number of the link that leads to it unless that is 0."""
     numbers = [0, *row.get("link_numbers", [0] * len(row["path"]))]
-    pairs = zip(row["path"], numbers, strict=False)
-    return [f"{name}#{number}" if number else name for name, number in pairs]
+    return list(map(numbered, row["path"], numbers))
 
 
 def _membership(answer: Json) -> Json:

@@ -16,6 +16,7 @@ from typing import Any
 from cpnd import __version__
 from cpnd.access.words import addresses_of
 from cpnd.common.background import in_thread
+from cpnd.common.logs import numbered
 from cpnd.common.options import Options
 from cpnd.config import Network, NodeConfig
 from cpnd.config.lint import file_warnings
@@ -277,7 +278,7 @@ def _parts(network: Network, own: NodeConfig) -> dict[str, object]:
     parts |= {f"class {each.name}": (i, each) for i, each in enumerate(network.classes)}
     for link in network.links_of(own.name):
         (peer,) = set(link.between) - {own.name}
-        parts[f"link {peer}#{link.number}" if link.number else f"link {peer}"] = link
+        parts[f"link {numbered(peer, link.number)}"] = link
     return parts
 
 

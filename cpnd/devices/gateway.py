@@ -6,7 +6,7 @@ from dataclasses import dataclass, field
 from itertools import product
 from typing import Any, NamedTuple
 
-from cpnd.config import Network, NodeConfig
+from cpnd.config import Network, NodeConfig, endpoint_text
 from cpnd.devices import messages
 from cpnd.devices.messages import INITIATION_HEADER, MAC1, NOISE, PROLOGUE, RESPONSE_HEADER, SUITE
 from cpnd.engine.events import DeviceDemand, Handshake
@@ -15,9 +15,9 @@ from cpnd.engine.ip.prefixes import PrefixTable
 from cpnd.keys import KEY_BYTES, decode_key
 from cpnd.protocol.extensions import Extension, Port
 from cpnd.protocol.messages import Feature
-from cpnd.protocol.neighbours import endpoint_text
 from cpnd.protocol.noise import HandshakeError, Initiator, Keys, Responder
 from cpnd.protocol.plan import EVERYWHERE, Directory, wire_prefix
+from cpnd.protocol.sessions import free_index
 from cpnd.protocol.timers import Timer
 from cpnd.routing.tables import LruTable, TokenBucket
 
@@ -169,7 +169,7 @@ class Gateway(Extension):
         elif responder.payload <= device.newest:
             self.port.drop("handshake_replay")
         else:
-            device.newest, index = responder.payload, self._free_index()
+            device.newest, index = responder.payload, free_index(self._by_index, self._entropy, 4)
             remote_index = INITIATION_HEADER.unpack_from(event.datagram)[1]
             keys, body = responder.finish(SUITE.key_pair(self._entropy(KEY_BYTES)))
             self._install(device, index, remote_index, keys, False)
@@ -180,7 +180,8 @@ class Gateway(Extension):
     def _initiate(self, device: _Device, ends: Ends) -> None:
         self._stop_calling(device)
         ephemeral = SUITE.key_pair(self._entropy(KEY_BYTES))
-        stamp, index = messages.timestamp(self._wall_clock()), self._free_index()
+        stamp = messages.timestamp(self._wall_clock())
+        index = free_index(self._by_index, self._entropy, 4)
         initiator = Initiator(SUITE, PROLOGUE, self._static, ephemeral, device.key, stamp, NOISE)
         device.pending, device.called_at = (index, initiator), self.port.now
         self._by_index[index] = device
@@ -223,11 +224,6 @@ class Gateway(Extension):
         if device.pending:
             del self._by_index[device.pending[0]]
         device.pending = None
-
-    def _free_index(self) -> int:
-        while (index := int.from_bytes(self._entropy(4))) in self._by_index or not index:
-            pass
-        return index
 
     # Timers
 

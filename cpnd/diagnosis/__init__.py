@@ -14,7 +14,3 @@ REMOVED = (
 
 def finding(check: str, result: Result, detail: str) -> Json:
     return {"check": check, "result": result, "detail": detail}
-
-
-def link_name(row: Json) -> str:
-    return f"{row['peer']}#{row['number']}" if row["number"] else str(row["peer"])

@@ -6,9 +6,10 @@ import socket
 import time
 from collections.abc import Callable, Iterator
 
+from cpnd.common.logs import link_name
 from cpnd.config import split_endpoint
 from cpnd.daemon.client import Json
-from cpnd.diagnosis import Result, finding, link_name
+from cpnd.diagnosis import Result, finding
 from cpnd.engine import wire
 from cpnd.host.forwarder.sockets import set_mark
 

@@ -3,9 +3,10 @@
 import contextlib
 from collections.abc import Callable, Iterator, Sequence
 
+from cpnd.common.logs import link_name
 from cpnd.config import split_endpoint
 from cpnd.daemon.client import Json
-from cpnd.diagnosis import finding, link_name
+from cpnd.diagnosis import finding
 from cpnd.host.dns import literal
 from cpnd.host.guard import standing_blocks
 from cpnd.host.netlink import Netlink

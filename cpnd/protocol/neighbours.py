@@ -3,6 +3,7 @@
 import math
 from collections.abc import Callable, Sequence
 
+from cpnd.config import endpoint_text
 from cpnd.engine.events import Handshake
 from cpnd.engine.interface import Address, Scope
 from cpnd.protocol.context import Context
@@ -21,11 +22,6 @@ UNLISTED_RETRY_S = 1.0  # when the peer cannot call us, its restart waits for ou
 REVIEW_S = 5.0
 DIAL_SPACING_S = 0.001
 SILENT_BEFORE_DIAL_S = 0.5
-
-
-def endpoint_text(address: Address) -> str:
-    host, port = address
-    return f"[{host}]:{port}" if ":" in host else f"{host or '*'}:{port}"
 
 
 class Neighbour:

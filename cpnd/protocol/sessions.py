@@ -2,7 +2,7 @@
 
 import hmac
 import struct
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Container, Mapping
 from dataclasses import dataclass
 from typing import NamedTuple
 
@@ -121,7 +121,7 @@ class Keyring:
 
     def initiate(self, channel: Channel) -> bytes | None:
         """A fresh first message, or None if the peer's key is unusable."""
-        node, index = node_of(channel.peer), self._free_index()
+        node, index = node_of(channel.peer), free_index(self._by_index, self._entropy, 3)
         if not self._shared_secret(node):
             return None
         channel.attempts += 1
@@ -185,7 +185,8 @@ class Keyring:
         if responder.payload:
             payload += self.features.to_bytes(_FEATURE_BYTES)
         keys, body = responder.finish(self._ephemeral(), payload)
-        index, remote_index = self._free_index(), first_word & wire.MAX_INDEX
+        index = free_index(self._by_index, self._entropy, 3)
+        remote_index = first_word & wire.MAX_INDEX
         self._install(channel, index, remote_index, keys)
         channel.unconfirmed[index] = Session(
             index, now, False, incarnation, _features_in(responder.payload)
@@ -295,11 +296,6 @@ class Keyring:
         del self._by_index[index]
         self._engine.remove_session(index)
 
-    def _free_index(self) -> int:
-        while (index := int.from_bytes(self._entropy(3))) in self._by_index or not index:
-            pass
-        return index
-
     def _ephemeral(self) -> KeyPair:
         return self._suite.key_pair(self._entropy(KEY_BYTES))
 
@@ -328,3 +324,10 @@ class Keyring:
         return bool(self._shared_secret(peer)) and hmac.compare_digest(
             message[-_MAC_BYTES:], self._mac(scope, peer, self._context.id, message[:-_MAC_BYTES])
         )
+
+
+def free_index(taken: Container[int], entropy: Callable[[int], bytes], size: int) -> int:
+    """A random index of `size` bytes for a new session. It is never 0."""
+    while (index := int.from_bytes(entropy(size))) in taken or not index:
+        pass
+    return index

@@ -4,10 +4,11 @@ import math
 from collections.abc import Mapping
 from typing import Any
 
+from cpnd.config import endpoint_text
 from cpnd.engine import wire
 from cpnd.engine.core import Engine
 from cpnd.engine.interface import Address, LinkModel
-from cpnd.protocol.neighbours import Neighbour, endpoint_text
+from cpnd.protocol.neighbours import Neighbour
 from cpnd.routing.base import Algorithm, Link
 from cpnd.routing.naming import Selection, class_name, node_name, path_names, quality_fields
 

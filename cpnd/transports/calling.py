@@ -12,9 +12,9 @@ from functools import partial
 from typing import NamedTuple
 from urllib.parse import unquote, urlsplit
 
+from cpnd.config import endpoint_text
 from cpnd.engine.interface import Address
 from cpnd.host.forwarder.sockets import set_mark
-from cpnd.protocol.neighbours import endpoint_text
 from cpnd.transports import tls
 from cpnd.transports.websocket import WebSocket, start
 

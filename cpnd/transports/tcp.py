@@ -12,12 +12,11 @@ from dataclasses import dataclass
 from functools import partial
 from typing import TYPE_CHECKING, Any
 
-from cpnd.config import Network, NodeConfig
+from cpnd.config import Network, NodeConfig, endpoint_text
 from cpnd.engine.interface import Address
 from cpnd.host.forwarder import HostEngine
 from cpnd.host.forwarder.sockets import set_mark
 from cpnd.host.marks import Marks
-from cpnd.protocol.neighbours import endpoint_text
 from cpnd.protocol.node import Node
 from cpnd.protocol.plan import LinkPlan
 from cpnd.transports import tls

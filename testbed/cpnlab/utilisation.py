@@ -6,7 +6,7 @@ from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from typing import Any
 
-from cpnd.config import Network
+from cpnd.config import LinkKey, Network
 from cpnlab.lines import Shape
 from cpnlab.lines.traces import read_capacity
 from cpnlab.scenario import Scenario
@@ -20,17 +20,17 @@ def link_use(
     scenario: Scenario, network: Network, carried_bytes: Mapping[Way, int]
 ) -> list[dict[str, Any]]:
     """The `links` of a result: both directions of each link, in the network's order."""
-    changes: dict[tuple[str, frozenset[str], int | None], list[_Change]] = defaultdict(list)
+    changes: dict[tuple[str, LinkKey], list[_Change]] = defaultdict(list)
     for event in sorted(scenario.events, key=lambda event: event.at):
         if event.at < scenario.seconds and (fields := event.shape_changes()):
             for link in event.links_in(network):
                 for near in event.senders(link):
-                    changes[near, frozenset(link.between), link.number].append((event.at, fields))
+                    changes[near, link.key].append((event.at, fields))
     rows = []
     for link in network.all_links():
         for near, far in link.between, link.between[::-1]:
             shape = replace(Shape.of(link, near), background_mbps=scenario.background_mbps)
-            later = changes.get((near, frozenset(link.between), link.number), [])
+            later = changes.get((near, link.key), [])
             capacity, background = _mean_mbps(shape, later, scenario.seconds)
             mbps = carried_bytes[near, far, link.number or 0] * 8e-6 / scenario.seconds
             share = min(100.0, round(100 * (mbps + background) / capacity, 2)) if capacity else None

@@ -43,13 +43,9 @@ def start_line(rig, release, names):
     return hosts
 
 
-def await_contact(source, destination):
-    eventually(lambda: source.reaches(destination.address), f"{source.name} to {destination.name}")
-
-
 def assert_carries(source, destination):
     """Each datagram arrives once and in order, and TCP's bytes are intact over IPv4 and IPv6."""
-    await_contact(source, destination)
+    source.namespace.await_contact(destination.address)
     with source.namespace.socket() as sender, destination.namespace.socket() as receiver:
         receiver.bind((destination.address, 0))
         receiver.settimeout(PATIENCE_S)
@@ -81,7 +77,7 @@ def test_traffic_flows_between_all_and_answers_keep_their_fields(release):
         for topic in TOPICS:
             arguments = {"destination": "old1"} if topic in ("trace", "explain") else {}
             for host in old, new:
-                await_contact(host, hosts[0])
+                host.namespace.await_contact(hosts[0].address)
             before, after = (host.query(topic, **arguments) for host in (old, new))
             for name in COUNTED_ON_TROUBLE if topic == "counters" else ():
                 before["counters"].pop(name, None)  # a busy machine may have troubled one alone

@@ -93,12 +93,7 @@ class Host:
         return " ".join(c["detail"] for c in self.query("doctor")["checks"] if c["check"] == check)
 
     def reaches(self, address, *flags):
-        return reaches(self.namespace, address, *flags)
-
-
-def reaches(namespace, address, *flags):
-    ping = "ping", "-n", "-c", 1, "-W", 0.3, *flags, address
-    return namespace.run(*ping, check=False).returncode == 0
+        return self.namespace.reaches(address, *flags)
 
 
 class Site:

@@ -10,7 +10,7 @@ from functools import partial
 import pytest
 from prometheus_client.parser import text_string_to_metric_families
 
-from tests.daemon.sites import DIAMOND, PATIENCE_S, ahead_of_other_work, eventually, reaches
+from tests.daemon.sites import DIAMOND, PATIENCE_S, ahead_of_other_work, eventually
 
 pytestmark = pytest.mark.root
 
@@ -194,7 +194,7 @@ def test_a_node_that_is_removed_from_the_file_is_cut_off(hosts):
 
 def test_metrics_are_served_on_loopback_only(hosts):
     a, b, _, _ = hosts
-    assert reaches(b.namespace, a.end.address)
+    assert b.namespace.reaches(a.end.address)
     with b.namespace.socket(kind=socket.SOCK_STREAM) as sock:
         assert sock.connect_ex((a.end.address, 9747)) == errno.ECONNREFUSED
     with a.namespace.socket(kind=socket.SOCK_STREAM) as sock:

@@ -12,7 +12,7 @@ import pytest
 from cpnd.keys import encode_key, generate_key, public_key
 from cpnlab.netns.nat import Lan
 from cpnlab.netns.wireguard import wireguard_device
-from tests.daemon.sites import eventually, reaches, transfers_intact
+from tests.daemon.sites import eventually, transfers_intact
 from tests.host.guard.town import NameServer, set_resolver
 from tests.membership.hosts import Member
 
@@ -79,7 +79,7 @@ def test_the_life_of_a_device(site):
 
     with wireguard_device(phone, profile) as interface, wireguard_device(tablet, second) as other:
         far = look_up(phone, profile, "paris.cpn.internal")
-        eventually(lambda: reaches(phone, far), "the far member")
+        eventually(lambda: phone.reaches(far), "the far member")
         for host, address in (
             (paris.host.namespace, far),
             (paris.host.namespace, paris.status()["addresses"][1].partition("/")[0]),
@@ -87,7 +87,7 @@ def test_the_life_of_a_device(site):
             (printer, printer_address),
             (tablet, look_up(phone, profile, "tablet.cpn.internal")),
         ):
-            eventually(lambda address=address: reaches(phone, address), address)
+            eventually(lambda address=address: phone.reaches(address), address)
             assert transfers_intact(phone, host, address)
         assert transfers_intact(paris.host.namespace, phone, address_in(profile))
         assert source_seen(phone, web.namespace, web.end.address) == paris.host.end.address
@@ -99,7 +99,7 @@ def test_the_life_of_a_device(site):
         # It may not use another's address.
         phone.ip(f"address add {address_in(second)}/32 dev {interface}")
         before = london.host.drops("spoofed_source")
-        assert not reaches(phone, far, "-I", address_in(second))
+        assert not phone.reaches(far, "-I", address_in(second))
         eventually(lambda: london.host.drops("spoofed_source") > before)
         phone.ip(f"address del {address_in(second)}/32 dev {interface}")
 
@@ -114,7 +114,7 @@ def test_the_life_of_a_device(site):
         phone.ip(f"link del {wifi}")
         mobile = Lan(site.rig, site.router, ["random"])
         phone.ip(f"route replace default via 100.64.1.1 dev {mobile.join(phone)[0]}")
-        eventually(lambda: reaches(phone, far), "the phone to roam")
+        eventually(lambda: phone.reaches(far), "the phone to roam")
         saved = london.state / "cpnd.devices"
         eventually(lambda: saved.exists() and mobile.address in saved.read_text())
 
@@ -128,9 +128,9 @@ def test_the_life_of_a_device(site):
         assert transfers_intact(phone, paris.host.namespace, far)
         assert london.host.reaches(address_in(second))
         for address in far, london.address(), address_in(second), printer_address:
-            assert not reaches(phone, address)
+            assert not phone.reaches(address)
         assert not london.host.reaches(address_in(profile))
-        assert not reaches(tablet, london.address())
+        assert not tablet.reaches(london.address())
 
         london.do("remove", "phone", "--yes")
         with pytest.raises(dns.exception.Timeout), phone.socket() as sock:

@@ -114,8 +114,7 @@ class Member:
         eventually(lambda: self.status().get("network_version") == number, f"version {number}")
 
     def await_contact(self, other):
-        address = other.address()
-        eventually(lambda: self.host.reaches(address), f"{self.name} to reach {other.name}")
+        self.host.namespace.await_contact(other.address())
 
     def edited(self, change):
         copy = self.host.namespace.directory / "edited.toml"

@@ -226,5 +226,4 @@ def _spell(spell: Json) -> Iterator[Text]:
 
 
 def _event(event: Json) -> Text:
-    details = {key: value for key, value in event.items() if key not in ("time", "event")}
-    return render.plain(f"{_moment(event['time'])}  {event['event']}  {describe_event(details)}")
+    return render.plain(f"{_moment(event['time'])}  {event['event']}  {describe_event(event)}")

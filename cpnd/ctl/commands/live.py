@@ -17,7 +17,7 @@ from rich.console import Group, RenderableType
 from rich.live import Live
 from rich.text import Text
 
-from cpnd.common.logs import describe_event
+from cpnd.common.logs import describe_event, link_name
 from cpnd.ctl import render, views
 from cpnd.ctl.layout import Clipped
 from cpnd.ctl.session import finite, session_of, until_interrupted
@@ -126,7 +126,7 @@ class Board:
         if repairs is not None:  # in the time that the bars cover
             repairs = max(0, repairs - (earliest or 0))
         return {
-            "peer": views.link_name(row),
+            "peer": link_name(row),
             "state": views.link_state(row),
             **self._figures(row),
             **views.live_figures(row),
@@ -207,8 +207,5 @@ def events(
 
 
 def _event_line(event: Json) -> str:
-    details = {key: value for key, value in event.items() if key not in ("time", "event")}
     clock = time.strftime("%H:%M:%S", time.localtime(event["time"]))
-    return (
-        f"{clock}.{int(event['time'] % 1 * 1000):03}  {event['event']}  {describe_event(details)}"
-    )
+    return f"{clock}.{int(event['time'] % 1 * 1000):03}  {event['event']}  {describe_event(event)}"

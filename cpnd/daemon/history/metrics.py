@@ -15,6 +15,7 @@ from prometheus_client import CollectorRegistry, ProcessCollector, make_wsgi_app
 from prometheus_client.core import CounterMetricFamily, GaugeMetricFamily, Metric
 from prometheus_client.exposition import ThreadingWSGIServer
 
+from cpnd.config import endpoint_text
 from cpnd.daemon.client import Json
 
 MAX_CLIENTS = 16
@@ -121,7 +122,7 @@ class Server(ThreadingWSGIServer):
         self.address_family = socket.AF_INET6 if ":" in address[0] else socket.AF_INET
         super().__init__(address, _Handler)
         self.address = host, port = address[0], self.server_port
-        self.url = f"http://{f'[{host}]' if ':' in host else host}:{port}/metrics"
+        self.url = f"http://{endpoint_text(self.address)}/metrics"
         self._snapshot, self._loop = snapshot, asyncio.get_running_loop()
         self._room, self._turn = threading.Semaphore(MAX_CLIENTS), threading.Lock()
         self._rests_until = self._snapshot_s = 0.0

@@ -2,11 +2,10 @@
 
 import asyncio
 import logging
-import os
 import signal
 import time
 
-from cpnd.common.control import caller
+from cpnd.common.control import require_root
 from cpnd.daemon.client import DaemonError, Json
 from cpnd.daemon.service import Service
 from cpnd.files import InputError
@@ -26,13 +25,13 @@ class HostTopics:
         return {"exit_paused_s": round(left_s)} if left_s > 0 else {}
 
     async def _down(self, _: Json) -> Json:
-        _only_root()
+        require_root("let traffic leave outside the tunnel")
         self._service.keeper.lifts_block = True
         asyncio.get_running_loop().call_soon(signal.raise_signal, signal.SIGTERM)
         return {}
 
     async def _pause(self, arguments: Json) -> Json:
-        _only_root()
+        require_root("let traffic leave outside the tunnel")
         seconds = arguments.get("seconds")
         if not isinstance(seconds, int | float) or not 0 <= seconds <= MAX_PAUSE_S:
             raise InputError(f"seconds: expected 0 to {MAX_PAUSE_S}")
@@ -44,8 +43,3 @@ class HostTopics:
             raise DaemonError(f"cannot change the host's rules: {error.strerror}") from None
         log.info("the exit is paused for %g s", seconds)
         return {"exit_paused_s": seconds}
-
-
-def _only_root() -> None:
-    if caller.get() not in (0, os.geteuid()):
-        raise DaemonError("permission denied; only root may let traffic leave outside the tunnel")

@@ -2,7 +2,7 @@
 
 from typing import NamedTuple
 
-from cpnd.config import LinkConfig, Network
+from cpnd.config import Network
 from cpnd.config.dump import dump_value
 
 _OWN_KEYS = ("uplinks", "backup_uplinks", "endpoint")
@@ -29,20 +29,16 @@ def retreat(new: Network, old: Network, own_key: str | None) -> Retreat | None:
         nodes.append(node)
     names = {node.public_key: node.name for node in new.nodes}
     own = names[own_key]
-    links = {_key(link): link for link in new.links_of(own)}
+    links = {link.key: link for link in new.links_of(own)}
     has_other_links = False
     for link in old.links_of(was.name) if old.links or new.links or old.mesh != new.mesh else ():
         ends = tuple(names.get(old.node(name).public_key) for name in link.between)
         if None not in ends:
             link = link.model_copy(update={"between": ends})
-            if _key(link) not in links or links[_key(link)].endpoints != link.endpoints:
+            if link.key not in links or links[link.key].endpoints != link.endpoints:
                 undone.append(f"the change of link {' - '.join(link.between)}")
-                links[_key(link)], has_other_links = link, True
+                links[link.key], has_other_links = link, True
     if not undone:
         return None
     listed = tuple(links.values()) if has_other_links else new.links
     return Retreat(new.replace(nodes=nodes, links=listed, mesh=new.is_mesh), tuple(undone))
-
-
-def _key(link: LinkConfig) -> object:
-    return frozenset(link.between), link.number

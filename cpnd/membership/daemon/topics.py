@@ -1,7 +1,6 @@
 """The control topics of membership. Only root and the daemon's own user may change anything."""
 
 import itertools
-import os
 from collections.abc import Callable
 from functools import partial
 from typing import Annotated, TypeVar
@@ -10,7 +9,7 @@ import msgspec
 from msgspec import Meta, Struct
 
 from cpnd.common.background import in_thread
-from cpnd.common.control import Answer, caller
+from cpnd.common.control import Answer, require_root
 from cpnd.daemon.client import DaemonError, Json
 from cpnd.files import InputError
 from cpnd.files.text import MAX_FILE_BYTES
@@ -309,9 +308,7 @@ def _row(version: Version, lineage: dict[int, bytes]) -> Json:
 
 
 def _from_root(arguments: Json, kind: type[T]) -> T:
-    """The daemon's own user could read the administrator's key anyway."""
-    if caller.get() not in (0, os.geteuid()):
-        raise DaemonError("permission denied; only root may change the network")
+    require_root("change the network")
     return _typed(arguments, kind)
 
 

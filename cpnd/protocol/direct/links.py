@@ -5,6 +5,7 @@ from collections.abc import Callable
 from dataclasses import dataclass, field
 from typing import Any
 
+from cpnd.config import endpoint_text
 from cpnd.protocol.direct.attempt import Attempt, Underlay
 from cpnd.protocol.direct.messages import AddressQuery, AddressSeen, Offer, Unwanted
 from cpnd.protocol.direct.mirror import Mirror
@@ -224,7 +225,7 @@ class DirectLinks(Extension):
         return {
             "uplink": device or None,
             "nat": self._mirror.nat(socket, hosts).label,
-            "seen_as": [f"[{h}]:{port}" if ":" in h else f"{h}:{port}" for h, port in public],
+            "seen_as": list(map(endpoint_text, public)),
         }
 
     def relayed_rows(self) -> list[dict[str, Any]]:

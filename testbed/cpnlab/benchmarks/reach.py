@@ -104,7 +104,7 @@ def _without_udp(shape: Shape, port: int | None) -> Iterator[tuple[Pair, Daemon,
             _use_cubic(host, "eth0")
         started = time.monotonic()
         daemon = pair.start("client", pair.client)
-        loads.await_contact(pair.tunnel)
+        pair.tunnel.client.await_contact(pair.tunnel.address)
         first_s = time.monotonic() - started
         with nullcontext() if shape is _CLEAN else rig.realtime():
             yield pair, daemon, first_s
@@ -158,7 +158,7 @@ def two_devices(seconds: int) -> Figures:
 
 
 def _speeds(tunnel: Tunnel, seconds: int) -> Figures:
-    loads.await_contact(tunnel)
+    tunnel.client.await_contact(tunnel.address)
     route = tunnel.client.run("ip", "route", "get", tunnel.address).stdout.split()
     back = Tunnel(tunnel.server, tunnel.client, route[route.index("src") + 1])
     ping_ms, up, down = loads.ping_ms(tunnel), loads.tcp(tunnel, seconds), loads.tcp(back, seconds)

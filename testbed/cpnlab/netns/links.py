@@ -14,6 +14,7 @@ from dataclasses import asdict, replace
 from io import FileIO
 from typing import Any, NamedTuple
 
+from cpnd.config import endpoint_text
 from cpnlab.lines import Shape
 from cpnlab.lines.bottleneck import LEAST_QUEUE_PACKETS
 from cpnlab.netns import wire
@@ -33,7 +34,7 @@ class End(NamedTuple):
     address: str  # empty if the link has none
 
     def endpoint(self, port: int) -> str:
-        return f"[{self.address}]:{port}" if ":" in self.address else f"{self.address}:{port}"
+        return endpoint_text((self.address, port))
 
     def received_bytes(self) -> int:
         """Counted from the IP header in."""

@@ -9,10 +9,11 @@ from contextlib import contextmanager
 from pathlib import Path
 
 from cpnlab.netns.cleanup import NAMESPACES
-from cpnlab.netns.process import LabError, Process, tool
+from cpnlab.netns.process import LabError, Process, tool, wait_until
 
 CLONE_NEWNET = 0x40000000
 COMMAND_TIMEOUT_S = 60
+CONTACT_TIMEOUT_S = 60
 
 Argument = str | int | float | Path
 
@@ -81,6 +82,15 @@ class Namespace:
     def ip(self, *commands: str) -> None:
         """Run `ip` commands, such as "route add default via 192.0.2.1", in one batch."""
         self.run("ip", "-batch", "-", stdin="".join(f"{command}\n" for command in commands))
+
+    def reaches(self, address: str, *flags: Argument, wait_s: float = 0.3) -> bool:
+        """Whether one ping is answered in time."""
+        ping = "ping", "-n", "-c", 1, "-W", wait_s, *flags, address
+        return not self.run(*ping, check=False).returncode
+
+    def await_contact(self, address: str, wait_s: float = 0.3) -> None:
+        what = f"{self.name} to reach {address}"
+        wait_until(lambda: self.reaches(address, wait_s=wait_s), what, CONTACT_TIMEOUT_S)
 
     def sysctl(self, settings: dict[str, int], missing_ok: bool = False) -> None:
         with self.entered():

@@ -3,7 +3,7 @@
 from collections.abc import Collection
 from dataclasses import replace
 
-from cpnd.config import LinkConfig, Network
+from cpnd.config import LinkConfig, LinkKey, Network
 from cpnlab.lines import Shape
 from cpnlab.netns.links import End, Link
 from cpnlab.netns.namespace import Namespace
@@ -26,11 +26,11 @@ class Underlay:
     ) -> None:
         self.rig, self._ipv6, self._background_mbps = rig, ipv6, background_mbps
         self._adjustable = (
-            adjustable if isinstance(adjustable, bool) else set(map(_key, adjustable))
+            adjustable if isinstance(adjustable, bool) else {link.key for link in adjustable}
         )
         self.hosts: dict[str, Namespace] = {}
         self.nats = Nats(rig)
-        self.links: dict[tuple[frozenset[str], int | None], Link] = {}
+        self.links: dict[LinkKey, Link] = {}
 
     def build(self, network: Network) -> None:
         """Make those of the network's hosts and links that do not exist yet."""
@@ -40,8 +40,8 @@ class Underlay:
                 self.hosts[node.name] = self.rig.namespace(node.name)
         self.nats.build(network, self.hosts, self._ipv6)
         for link in network.all_links():
-            if _key(link) not in self.links:
-                self.links[_key(link)] = self._connect(link)
+            if link.key not in self.links:
+                self.links[link.key] = self._connect(link)
 
     def edge(self, name: str) -> Namespace:
         """Where a node's links end: at its host, or at its outermost NAT."""
@@ -53,7 +53,7 @@ class Underlay:
             for name in link.between
         )
         chosen = self._adjustable
-        adjustable = chosen if isinstance(chosen, bool) else _key(link) in chosen
+        adjustable = chosen if isinstance(chosen, bool) else link.key in chosen
         a, b = map(self.edge, link.between)
         return self.rig.connect(a, b, shape, back=back, adjustable=adjustable, ipv6=self._ipv6)
 
@@ -62,7 +62,7 @@ class Underlay:
 
     def ends(self, link: LinkConfig) -> tuple[End, End]:
         """A link's ends, in the order of its `between`."""
-        near, far = self.links[_key(link)].ends
+        near, far = self.links[link.key].ends
         return (near, far) if near.namespace is self.edge(link.between[0]) else (far, near)
 
     def apply(self, event: Event) -> None:
@@ -70,7 +70,7 @@ class Underlay:
         changes = event.shape_changes()
         for link in event.links_in(self._network) if changes else ():
             sender = self.edge(event.senders(link)[0]) if event.one_way else None
-            self.links[_key(link)].set(sender=sender, **changes)
+            self.links[link.key].set(sender=sender, **changes)
 
     def carried_bytes(self) -> dict[Way, int]:
         carried = {}
@@ -82,7 +82,3 @@ class Underlay:
 
     def sent_bytes(self) -> int:
         return sum(link.sent_bytes() for link in self.links.values())
-
-
-def _key(link: LinkConfig) -> tuple[frozenset[str], int | None]:
-    return frozenset(link.between), link.number

@@ -14,7 +14,7 @@ from contextlib import suppress
 from dataclasses import replace
 from typing import NamedTuple
 
-from cpnd.config import LinkConfig
+from cpnd.config import LinkConfig, endpoint_text
 from cpnd.engine.wire import outer_bytes
 from cpnd.host.forwarder import open_socket
 from cpnlab.lines import Shape
@@ -73,10 +73,6 @@ def socket_address(sock: socket.socket, host: str, port: int) -> tuple[str, int]
     return f"::ffff:{host}" if sock.family == socket.AF_INET6 and ":" not in host else host, port
 
 
-def _endpoint(host: str, port: int) -> str:
-    return f"[{host}]:{port}" if ":" in host else f"{host}:{port}"
-
-
 class RealLink:
     """The daemon's own socket is the host's. `shapes` follow the senders in `config.between`."""
 
@@ -92,8 +88,8 @@ class RealLink:
 
     def connect(self, addresses: Addresses, far_port: int) -> tuple[str, str]:
         """Returns the link's endpoints for the daemon's file, its own first."""
-        self.remote = _endpoint(addresses.far, far_port)
-        return _endpoint(addresses.own, self.port), self.remote
+        self.remote = endpoint_text((addresses.far, far_port))
+        return endpoint_text((addresses.own, self.port)), self.remote
 
     def change(self, event: Event) -> None:
         senders, changes = event.senders(self.config), event.shape_changes()
@@ -142,7 +138,8 @@ class ShapedLink(RealLink):
         self.socket.connect(socket_address(self.socket, addresses.far, far_port))
         ends = self._inner.fileno(), self.socket.fileno()
         self._wire.order(self._index, self.shapes, ends, outer_bytes(addresses.far))
-        return _endpoint(LOOPBACK, self.port), _endpoint(LOOPBACK, self._inner.getsockname()[1])
+        inner_port = self._inner.getsockname()[1]
+        return endpoint_text((LOOPBACK, self.port)), endpoint_text((LOOPBACK, inner_port))
 
     def _apply(self) -> None:
         self._wire.order(self._index, self.shapes)

@@ -7,7 +7,7 @@ from collections import defaultdict
 from collections.abc import Iterator
 from dataclasses import replace
 
-from cpnd.config import LinkConfig, Network
+from cpnd.config import LinkConfig, LinkKey, Network
 from cpnd.files import InputError
 from cpnlab.generate import is_hidden
 from cpnlab.lines import Shape
@@ -15,12 +15,6 @@ from cpnlab.scenario import Scenario
 
 MAX_SHAPED_MBPS = 100  # what the wire carries faithfully
 TRACE_KEYS = ("capacity_trace", "delay_trace", "loss_trace")
-
-LinkKey = tuple[frozenset[str], int]
-
-
-def key_of(link: LinkConfig) -> LinkKey:
-    return frozenset(link.between), link.number or 0
 
 
 def first_shapes(scenario: Scenario, link: LinkConfig) -> list[Shape]:
@@ -31,7 +25,7 @@ def first_shapes(scenario: Scenario, link: LinkConfig) -> list[Shape]:
 
 def shaped_links(scenario: Scenario, network: Network) -> set[LinkKey]:
     return {
-        key_of(link)
+        link.key
         for link, shape in _all_shapes(scenario, network)
         if shape.needs_wire or shape.rate_mbps
     }

@@ -4,7 +4,7 @@ from collections.abc import Mapping
 from dataclasses import replace
 from typing import Any, Protocol, TypeVar
 
-from cpnd.config import LinkConfig, Network
+from cpnd.config import LinkConfig, LinkKey, Network
 from cpnlab.lines import Shape
 from cpnlab.netns import LabError
 from cpnlab.netns.daemon import Daemon, Routes
@@ -19,7 +19,7 @@ from cpnlab.remote.links import (
     open_free_port,
     socket_address,
 )
-from cpnlab.remote.shaping import TRACE_KEYS, LinkKey, first_shapes, key_of, shaped_links
+from cpnlab.remote.shaping import TRACE_KEYS, first_shapes, shaped_links
 from cpnlab.scenario import Event, Scenario
 from cpnlab.utilisation import Way
 
@@ -72,7 +72,7 @@ class Station(Testbed):
         for index, config in enumerate(self.network.all_links(), 1):
             if self.name not in config.between:
                 continue
-            key, sock = key_of(config), open_free_port(self._plan.first_port)
+            key, sock = config.key, open_free_port(self._plan.first_port)
             shapes = first_shapes(self.scenario, config)
             if key in shaped and config.between[0] == self.name:
                 shapes = list(map(self._with_own_traces, shapes))
@@ -137,7 +137,7 @@ class Station(Testbed):
 
     def _change_links(self, event: Event) -> None:
         for config in event.links_in(self.network) if event.shape_changes() else ():
-            if link := self._links.get(key_of(config)):
+            if link := self._links.get(config.key):
                 link.change(event)
 
     def note_paths(self) -> None:

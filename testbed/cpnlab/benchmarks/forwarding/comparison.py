@@ -78,7 +78,7 @@ def compare(
 
 
 def _sample(tunnel: Tunnel, seconds: int, samples: Samples) -> None:
-    loads.await_contact(tunnel)
+    tunnel.client.await_contact(tunnel.address)
     streams = {column: loads.tcp(tunnel, seconds, *how) for column, how in TCP_TRIALS.items()}
     figures = {column: each.gbps for column, each in streams.items()}
     figures["ping_ms"] = loads.ping_ms(tunnel)

@@ -12,7 +12,6 @@ from cpnlab.netns import LabError, wait_until
 UDP_BYTES = 1024
 PINGS = 50
 PING_INTERVAL_S = 0.02
-CONNECT_TIMEOUT_S = 60
 SOCKET_BYTES = 4 << 20
 # A flood takes CPU from the tunnel and can choke it, so each also gets a rate near its own limit.
 PACED_FACTOR = 1.5
@@ -26,13 +25,6 @@ class Stream(NamedTuple):
 class Datagrams(NamedTuple):
     pps: float
     cpu_us_each: float
-
-
-def await_contact(tunnel: Tunnel) -> None:
-    def answers() -> bool:
-        return not tunnel.client.run("ping", "-c1", "-W0.3", tunnel.address, check=False).returncode
-
-    wait_until(answers, "a ping through the tunnel", CONNECT_TIMEOUT_S)
 
 
 def ping_ms(tunnel: Tunnel) -> float:

@@ -13,14 +13,14 @@ from cpnlab.benchmarks.links.loads import Figures
 from cpnlab.benchmarks.links.settings import RealSetting, SimulatedSetting
 from cpnlab.benchmarks.links.targets import Case
 from cpnlab.benchmarks.links.trials import Trial
-from cpnlab.benchmarks.links.tunnels import TUNNELS, Site
-from cpnlab.netns import LabError, wait_until
+from cpnlab.benchmarks.links.tunnels import TUNNELS
+from cpnlab.netns import LabError
 from cpnlab.netns.loads.traffic import Traffic
 from cpnlab.netns.loads.transfers import Transfers
 from cpnlab.netns.namespace import call_libc
 from cpnlab.sweep.workers import Workers
 
-CONTACT_TIMEOUT_S = 60
+CONTACT_WAIT_S = 2  # longer than any line's round trip
 LEAD_TIME_S = 0.05
 SET_UP_S = 2.5
 MAX_JOBS = 64
@@ -132,7 +132,8 @@ def _measure(run: Run) -> Figures:
             site = stack.enter_context(TUNNELS[run.tunnel].start(trial.network, run.seed))
         traffic = stack.enter_context(closing(Traffic(run.seed)))
         transfers = stack.enter_context(closing(Transfers(run.seed)))
-        _await_contact(site)
+        first, *_, last = site.underlay.hosts
+        site.underlay.hosts[first].await_contact(site.inside[last], CONTACT_WAIT_S)
         rig, origin = site.underlay.rig, time.monotonic() + LEAD_TIME_S
         rig.restart_links(origin - run.phase_s)
         senders = traffic, transfers
@@ -142,13 +143,3 @@ def _measure(run: Run) -> Figures:
                     trial.network, run.seconds, run.congestion_control, site, senders, origin
                 )
             )
-
-
-def _await_contact(site: Site) -> None:
-    first, *_, last = site.underlay.hosts
-
-    def answers() -> bool:
-        ping = "ping", "-c1", "-W2", site.inside[last]
-        return not site.underlay.hosts[first].run(*ping, check=False).returncode
-
-    wait_until(answers, "a ping through the tunnel", CONTACT_TIMEOUT_S)

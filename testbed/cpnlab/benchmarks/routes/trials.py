@@ -47,7 +47,7 @@ def graph_of(network: Network, delays: Delays | None = None) -> "networkx.Graph[
 
 
 def delays_of(network: Network) -> Delays:
-    return {(frozenset(k.between), k.number or 0): k.delay_ms for k in network.all_links()}
+    return {k.key: k.delay_ms for k in network.all_links()}
 
 
 def largest_part(network: Network) -> list[str]:
