@@ -6,14 +6,15 @@ import unicodedata
 from pathlib import Path
 from typing import NamedTuple
 
-from charset_normalizer import CharsetMatch, from_bytes
+from charset_normalizer import from_bytes
 
 from cpnd.files.errors import InputError
 from cpnd.files.syntax import without_comments
 
 MAX_FILE_BYTES = 16 << 20
 
-_WIDE = "utf_16", "utf_16_le", "utf_16_be", "utf_32", "utf_32_le", "utf_32_be"
+_UNICODE = "utf_8", "utf_16", "utf_32"  # the last two by their byte order mark
+_UNMARKED = "utf_16_le", "utf_16_be", "utf_32_le", "utf_32_be"
 _WESTERN = "cp1252", "latin_1"  # the second has a character for every byte
 # Western text has accented letters and a few signs, but never a run of them or a word of them.
 _GARBLED = re.compile(
@@ -58,16 +59,15 @@ def read_commented(path: Path) -> tuple[str, str | None]:
 
 def decode_text(raw: bytes, path: str | Path, code_page: str | None = None) -> Text:
     """In composed Unicode, with LF line ends. `code_page` is for a file that is not in UTF-8."""
-    known = ["utf_8", code_page] if code_page else ["utf_8", *_WESTERN, *_WIDE]
-    fits = from_bytes(raw, cp_isolation=known, threshold=math.inf, preemptive_behaviour=False)
-    best = min(fits, key=_rank, default=None)
+    # Statistics misjudge a few names, or a banner. On samples of one byte they have no say, and
+    # the first encoding that fits wins. They are needed only to find an unmarked byte order.
+    others, sample = (_UNMARKED, 512) if b"\0" in raw else (_WESTERN, 1)
+    known = [*_UNICODE, *([code_page] if code_page else others)]
+    best = from_bytes(
+        raw, chunk_size=sample, threshold=math.inf, cp_isolation=known, preemptive_behaviour=False
+    ).best()
     if best is None or "\0" in str(best):
         raise InputError(f"{path}: this is not a text file" + f" in {code_page}" * bool(code_page))
     text = str(best).lstrip("\ufeff").rstrip("\x1a").replace("\r\n", "\n").replace("\r", "\n")
     code_page = None if best.encoding.startswith("utf") else best.encoding
     return Text(unicodedata.normalize("NFC", text), code_page)
-
-
-def _rank(fit: CharsetMatch) -> tuple[bool, bool, bool, CharsetMatch]:
-    """A few names are too little for the library's statistics, so those only break ties."""
-    return "\0" in str(fit), fit.encoding != "utf_8", fit.encoding in _WIDE, fit

@@ -29,7 +29,14 @@ def test_banners_and_colours_do_not_hide_utf_8():
 
 
 @pytest.mark.parametrize(
-    "raw", [bytes(100), "a = 1\n".encode("utf-16")[:-1], b"a b\n" * 99 + b"\0"]
+    "raw",
+    [
+        bytes(100),
+        "a = 1\n".encode("utf-16")[:-1],
+        b"a b\n" * 99 + b"\0",
+        b"a b 1\n" * 99 + b"\0b c 2\n\n",  # which is valid UTF-16 too
+    ],
+    ids=["zeros", "cut short", "a last zero", "a zero inside"],
 )
 def test_what_is_no_text_is_refused(raw):
     with pytest.raises(InputError, match="f: this is not a text file"):
