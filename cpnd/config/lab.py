@@ -1,4 +1,8 @@
-"""A link's keys for cpnlab. A daemon only checks them, so that one file serves both."""
+"""A link's keys for cpnlab.
+
+A daemon reads none of them. It checks them all the same, so that one file serves both, and so that
+no version is signed which another node would refuse.
+"""
 
 from typing import Annotated, Self
 
@@ -8,13 +12,16 @@ from cpnd.config.values import Mbps, Milliseconds, Percent
 from cpnd.files import PlaceError, Table
 
 _Period = Annotated[float, Field(ge=0.001, le=1_000_000)]
-QueueMs = Annotated[float, Field(gt=0, le=3_600_000)]
+_QueueMs = Annotated[float, Field(gt=0, le=3_600_000)]
 _TracePath = Annotated[str, Field(max_length=4096)]
 
 
 class Conditions(Table):
-    """How cpnlab makes a line behave. A daemon reads none of it."""
+    """How cpnlab makes a line behave."""
 
+    delay_ms: Milliseconds | None = None
+    jitter_ms: Milliseconds | None = None
+    loss_percent: Percent | None = None
     capacity_mbps: Mbps | None = None
     loss_burst_ms: Milliseconds | None = None
     dropout_ms: Milliseconds | None = None
@@ -45,7 +52,7 @@ class Conditions(Table):
         return self
 
 
-class Recorded(Conditions):
+class _Recorded(Conditions):
     capacity_trace: _TracePath | None = None
     delay_trace: _TracePath | None = None
     loss_trace: _TracePath | None = None
@@ -53,11 +60,17 @@ class Recorded(Conditions):
     bottleneck: Annotated[str, Field(max_length=255)] | None = None
 
 
-class WayBack(Recorded):
+class Line(_Recorded):
+    """A link's own figures, which its `back` may replace."""
+
+    delay_ms: Milliseconds = 0
+    jitter_ms: Milliseconds = 0
+    loss_percent: Percent = 0
+    queue_ms: _QueueMs = 100
+
+
+class WayBack(_Recorded):
     """What differs from a link's second node to its first."""
 
     rate_mbps: Mbps | None = None
-    delay_ms: Milliseconds | None = None
-    jitter_ms: Milliseconds | None = None
-    loss_percent: Percent | None = None
-    queue_ms: QueueMs | None = None
+    queue_ms: _QueueMs | None = None

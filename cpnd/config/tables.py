@@ -7,7 +7,7 @@ from typing import Annotated, Any, Self
 
 from pydantic import Field, SerializerFunctionWrapHandler, model_serializer, model_validator
 
-from cpnd.config.lab import QueueMs, Recorded, WayBack
+from cpnd.config.lab import Line, WayBack
 from cpnd.config.values import (
     ONE_OR_MORE,
     SEPARATED,
@@ -19,10 +19,8 @@ from cpnd.config.values import (
     GoalSetting,
     IpProtocol,
     Mbps,
-    Milliseconds,
     Name,
     NatKind,
-    Percent,
     Ports,
     Prefix,
     PrefixText,
@@ -108,15 +106,13 @@ class NodeConfig(Table):
         return tuple(ipaddress.ip_network(each) for each in (*hosts, *self.subnets))
 
 
-class LinkConfig(Recorded):
+class _Link(Table):
+    """All that a daemon reads of a link."""
+
     between: tuple[Name, Name]
     number: Annotated[int, Field(ge=0, le=255)] | None = None
     endpoints: tuple[Endpoint, Endpoint] | None = None
     rate_mbps: Mbps | None = None
-    delay_ms: Milliseconds = 0
-    jitter_ms: Milliseconds = 0
-    loss_percent: Percent = 0
-    queue_ms: QueueMs = 100
     back: WayBack | None = None
 
     @property
@@ -124,6 +120,8 @@ class LinkConfig(Recorded):
         """The same from both ends, for a link that `Network` has numbered."""
         return frozenset(self.between), self.number or 0
 
+
+class LinkConfig(Line, _Link):  # in this order, `between` is written first
     def leaving(self, name: str) -> "LinkConfig":
         """The link with the figures of the direction in which this node sends."""
         if self.back is None or name == self.between[0]:

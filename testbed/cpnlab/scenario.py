@@ -13,10 +13,8 @@ from cpnd.config import (
     Format,
     LinkConfig,
     Mbps,
-    Milliseconds,
     Name,
     Network,
-    Percent,
     RoutingName,
     fold_case,
 )
@@ -41,7 +39,6 @@ __all__ = ["MAX_SECONDS", "Event", "Flow", "Scenario", "bind", "load_scenario"]
 
 MAX_FLOWS = 10_000
 MAX_EVENTS = 100_000
-LINK_FIELDS = ("delay_ms", "jitter_ms", "loss_percent", "rate_mbps", "background_mbps")
 
 _Load = Annotated[float, Field(ge=0, le=10_000_000)]
 
@@ -60,9 +57,6 @@ class Event(Conditions):
     number: Annotated[int, Field(ge=0, le=255)] | None = None
     one_way: bool | None = None
     node: Name | None = None
-    delay_ms: Milliseconds | None = None
-    jitter_ms: Milliseconds | None = None
-    loss_percent: Percent | None = None
     rate_mbps: Mbps | None = None
     background_mbps: _Load | None = None
     state: Annotated[Literal["up", "down"], BeforeValidator(fold_case)] | None = None
@@ -81,7 +75,7 @@ class Event(Conditions):
 
     def link_changes(self) -> dict[str, float]:
         """The link figures that this event sets."""
-        keys = (*LINK_FIELDS, *Conditions.model_fields)
+        keys = (*Conditions.model_fields, "rate_mbps", "background_mbps")
         return {key: value for key in keys if (value := getattr(self, key)) is not None}
 
     def shape_changes(self) -> dict[str, Any]:
