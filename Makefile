@@ -24,7 +24,6 @@ help:
 	@echo "make deb        build the Debian package in dist/"
 	@echo "make deploy     install on every host of NETWORK=FILE; also: make test-deploy"
 
-# Not by pip: its fresh copy of Cython's headers would make every module look stale.
 compile = $(PYTHON) -c 'import cpnd.native.buffer' 2>/dev/null || { echo "Compiling what has changed"; \
 	$(PYTHON) setup.py --quiet build_ext --inplace; }
 
@@ -52,13 +51,15 @@ pytest: $(VENV)
 $(VENV): $(VENV)/has-dev
 	@$(compile)
 
+# Without isolation: pip's fresh copy of Cython's headers would make every module look stale.
+# The 'dev' extra includes 'lab'.
 $(VENV)/has-%: pyproject.toml setup.py
 	@$(call install_missing,$(BUILD_PACKAGES)) || echo "Trying without those packages."
-	@echo "Compiling cpnd, and installing the libraries of its '$*' extra from PyPI, in $(VENV)"
+	@echo "Compiling what has changed, and installing the libraries of cpnd's '$*' extra from PyPI, in $(VENV)"
 	@$(SYSTEM_PYTHON) -m venv $(VENV)
 	@$(PYTHON) -m pip install --quiet --disable-pip-version-check --upgrade cython setuptools
-	@$(PYTHON) -m pip install --quiet --disable-pip-version-check --editable '.[$*]'
-	@touch $@
+	@$(PYTHON) -m pip install --quiet --disable-pip-version-check --no-build-isolation --editable '.[$*]'
+	@touch $@ $(VENV)/has-lab
 
 clean:
 	rm -rf $(VENV) build *.egg-info cpnd/built.json
