@@ -19,16 +19,16 @@ from tests.membership.hosts import Member, cpnctl
 pytestmark = pytest.mark.root
 
 
-@pytest.fixture(scope="module")
+@pytest.fixture
 def members():
     with Rig() as rig:
         london, worker = [Member(host) for host in Site(rig).hosts(["london", "worker"])]
         yield london.create(), worker
 
 
-def test_new_networks_differ_in_their_ipv6_prefix(members, tmp_path):
-    created = cpnctl("--json", "create", "a", "--endpoint", "a.example", "--state", tmp_path)
-    both = json.loads(created.out), members[0].status()
+def test_new_networks_differ_in_their_ipv6_prefix(tmp_path):
+    create = "--json", "create", "a", "--endpoint", "a.example", "--state"
+    both = [json.loads(cpnctl(*create, tmp_path / name).out) for name in "12"]
     one, other = (ip_interface(each["addresses"][1]).network for each in both)
     assert one != other and one.is_private and one.prefixlen == 64
 
@@ -45,13 +45,15 @@ def test_a_reinstalled_host_gets_all_that_its_node_had(members):
     worker.start().await_contact(london)
     assert london.node("worker") == before
     assert "office" in (table := london.do("nodes")) and "now" in table
-    london.do("set", "worker", "id=300")  # as after many invitations
-    london.do("remove", "worker", "--yes")
-    worker.host.process.stop()
 
 
 def test_an_ephemeral_host_goes_when_it_stays_away_and_its_address_is_used_last(members):
     london, worker = members
+    token = london.invite(worker, listens=False)
+    worker.do("join", token, "--state", worker.state.with_name("earlier"))
+    london.host.query("set", name="worker", settings=["id=300"])  # as after many invitations
+    london.host.query("remove", name="worker", yes=True)
+
     token = london.do("invite", "--uses", 3, "--tag", "Workers", "--away", "0.1s")
     assert "is taken" in worker.join(token, "--name", "london").err
     assert worker.join(token, "--name", "w1").code == 0
