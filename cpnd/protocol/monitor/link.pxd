@@ -62,7 +62,7 @@ cdef class LinkMonitor:
     cdef _on_relays(self, relays)
     cpdef on_counts(self, expected, received)
     cdef _take_counts(self, expected, received, double now)
-    cdef _on_loss(self, frames, double now)
+    cdef _suspect_mtu(self, lost_frames, double now)
     cdef _check_mtu(self, double asked_at, double now)
     cpdef on_mtu_probe(self, probe)
     cpdef on_mtu_reply(self, reply)

@@ -153,7 +153,7 @@ class LinkMonitor:
         self._model = self._engine.link_model(link.hop) if link.layered else _NO_MODEL
         if link.layered and self.is_alive:
             self._read_model(self._model, new.data_packets + new.control_packets, now)
-            self._on_loss(self._model.lost - lost_before, now)  # TCP's too may be the MTU's doing
+            self._suspect_mtu(self._model.lost - lost_before, now)  # TCP's losses count here
 
     def _read_model(self, model: LinkModel, frames: int, now: float) -> None:
         link = self.link
@@ -164,6 +164,7 @@ class LinkMonitor:
         link.carries_bulk = model.has_bulk
         link.queue_ms, link.repeats = 1000 * model.waiting_s, model.repeats
         self.meter.add_receipts(model, frames, now)
+        link.quality = self.meter.quality()
         if self.meter.has_round_trip_moved(model):
             self.pace.be_curious(now)  # only pings tell in which direction
 
@@ -265,14 +266,14 @@ class LinkMonitor:
         if self._model.has_bulk:
             self.meter.skip_frames()
         lost = expected - received - self.mtu.unanswered
-        self._on_loss(self.meter.add_counts(expected, lost, now), now)
-
-    def _on_loss(self, frames: int, now: float) -> None:
-        if frames and now - self.mtu.large_at < k.FRESH_S + self.liveness.round_trip_s:
-            self.mtu.suspect()
+        self._suspect_mtu(self.meter.add_counts(expected, lost, now), now)
         self.link.quality = self.meter.quality()
 
     # The MTU
+
+    def _suspect_mtu(self, lost_frames: int, now: float) -> None:
+        if lost_frames and now - self.mtu.large_at < k.FRESH_S + self.liveness.round_trip_s:
+            self.mtu.suspect()
 
     def _check_mtu(self, asked_at: float, now: float) -> None:
         size = self.mtu.size
