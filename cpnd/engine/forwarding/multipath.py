@@ -1,4 +1,4 @@
-"""Puts protected packets on a route's paths, and moves them off a link that is suspect."""
+"""Puts protected packets on a route's paths, and moves them off a link that fails them."""
 
 from cpnd.engine.context import Context
 from cpnd.engine.forwarding.peers import Peer, Peers, RouteEntry
@@ -57,7 +57,7 @@ class Multipath:
             if marks & LIGHT and tier != BULK:  # a light stream always fits the first path
                 marks |= HAS_SPARE
             else:
-                best = self._steering.choose(entry.paths, marks, tier, False)
+                best = self._steering.choose(entry.paths, marks, tier, False, None)
                 path, marks = path if best is None else best, self._steering.marks
         ttl_s = (self._context.treatments.repair_ms(entry.class_id) or DEFAULT_REPAIR_MS) / 1000
         is_ordered = header.size >= SMALL_BYTES or (header.protocol == TCP and tier == BULK)
@@ -123,8 +123,8 @@ class Multipath:
         taken = entry.path_of(packet.route)
         if taken is not None and packet.flags & RETURNED:
             taken.returned_at = self._context.now
-        path = self._steering.choose(entry.paths, packet.marks, packet.flags, True)
-        if path is None or path is taken:
+        path = self._steering.choose(entry.paths, packet.marks, packet.flags, True, taken)
+        if path is None:
             return False
         marks = self._steering.marks
         copy = new_packet(path.header, packet.payload, marks, packet.distance, packet.expires_at)

@@ -12,7 +12,7 @@ cdef class SentPacket:
     cdef double sent_at
     cdef int64_t number, count, weight, in_flight, offset
     cdef Packet packet
-    cdef bint is_settled, is_draining, is_batched, is_stream, has_waited
+    cdef bint is_settled, is_draining, is_batched, is_stream, has_waited, is_spaced
 
 
 @cython.final

@@ -15,7 +15,7 @@ class SentPacket:
         self.in_flight = self.offset = 0  # as it left: bytes in flight, and ever sent
         self.packet: Packet | None = None  # a copy, for retransmission
         self.is_settled = self.is_draining = self.is_batched = self.is_stream = False
-        self.has_waited = False
+        self.has_waited = self.is_spaced = False
 
 
 class History:
@@ -45,7 +45,8 @@ class History:
         sent.offset = self._offset = self._offset + weight
         self.end, self.in_flight = self.end + count, self.in_flight + weight
         sent.sent_at, sent.weight, sent.in_flight = now, weight, self.in_flight
-        sent.is_settled = sent.is_draining = sent.is_batched = sent.has_waited = False
+        sent.is_settled = sent.is_draining = sent.is_batched = False
+        sent.has_waited = sent.is_spaced = False
         sent.is_stream = packet is not None and packet.is_stream()
         self.streams_in_flight += weight * sent.is_stream
         if packet is not None:
@@ -77,7 +78,7 @@ class History:
         tail.sent_at, tail.in_flight, tail.is_stream = head.sent_at, head.in_flight, head.is_stream
         tail.is_settled, tail.is_draining = head.is_settled, head.is_draining
         tail.is_batched, tail.has_waited, head.count = head.is_batched, head.has_waited, count
-        tail.offset, head.offset = head.offset, head.offset - tail.weight
+        tail.offset, tail.is_spaced, head.offset = head.offset, False, head.offset - tail.weight
         head.weight, head.in_flight = head.weight - tail.weight, head.in_flight - tail.weight
         return tail
 

@@ -7,16 +7,15 @@ from cpnd.engine.linklayer.packet cimport Packet
 
 cdef int64_t BARE_ACK, BULK, HOPS_OFFSET, LIGHT, MOVED, MAX_CODED_BYTES
 cdef double MAX_RECEIPT_DELAY_S, OWN_QUEUE_S, MOST_BUSY, FOUND_AFTER, TRIES, MAX_SPAN_S, LOSSY_S
-cdef double OVERFLOW_ROUNDS, INFINITY
+cdef double INFINITY
 
 
 @cython.final
 cdef class Redundancy:
     cdef bint is_on
     cdef Encoder encoder
-    cdef double span_s, _lost_at, _overflowed_at
+    cdef double span_s, _lost_at
 
     cdef on_loss(self, int64_t number, Line line, double now)
-    cdef bint has_overflowed(self, Line line, double now) noexcept
     cdef bint plan(self, Packet packet, Line line, double ttl_s, double now) except -1
     cdef bint _helps(self, Packet packet, Line line, double ttl_s, double now) except -1

@@ -17,26 +17,20 @@ MAX_SPAN_S = 0.1  # of a window: what a rebuilt packet may be late by
 MAX_CODED_BYTES = 9200  # above a packet of the largest MTU
 LOSSY_S = 10.0  # after a loss
 MOST_BUSY = 0.4  # bulk gets no parity where more of its packets meet a queue
-OVERFLOW_ROUNDS = 12  # nor for so long after an overflow, which TCP repeats about so often
 INFINITY = math.inf
 
 
 class Redundancy:
     def __init__(self) -> None:
-        self.is_on = False  # the peer knows parity frames
+        self.is_on = False  # the peer knows parity frames, and bundles
         self.encoder = Encoder()
         self.span_s = 0.0  # for the last packet that was to be coded
-        self._lost_at = self._overflowed_at = -INFINITY
+        self._lost_at = -INFINITY
 
     def on_loss(self, number: int, line: Line, now: float) -> None:
         self._lost_at = now
-        if line.overflows():
-            self._overflowed_at = now
-        else:
+        if not line.overflows():
             self.encoder.on_loss(number)
-
-    def has_overflowed(self, line: Line, now: float) -> bool:
-        return now - self._overflowed_at < OVERFLOW_ROUNDS * line.round_trip_s
 
     def plan(self, packet: Packet, line: Line, ttl_s: float, now: float) -> bool:
         """Whether parity is to cover a packet that leaves now. `ttl_s` is its class's, or 0."""
@@ -64,5 +58,5 @@ class Redundancy:
         # On a full line, parity would take the place of what it protects.
         if packet.flags & BULK:
             is_full = line.standing_s > OWN_QUEUE_S or line.busy_share > MOST_BUSY
-            return not is_full and not self.has_overflowed(line, now)
+            return not is_full and not line.is_congested(now)
         return not packet.queued_at or now - packet.queued_at < OWN_QUEUE_S

@@ -37,4 +37,4 @@ cdef class Schedule:
     cdef bint takes_run(self, int64_t size, double now) except -1
     cdef double wait_s(self, int64_t ahead_bytes, double now) except? -1
     cdef on_sent(self, Packet packet, SentPacket sent, bint has_backlog, double now)
-    cdef on_parity(self, int64_t size)
+    cdef on_parity(self, int64_t size, double now)

@@ -125,9 +125,12 @@ class Schedule:
             self._stream_free_at = max(self._stream_free_at, now) + sent.weight / pace
         if packet.marks & HAS_SPARE or (packet.is_stream() and self._line.has_bulk(now)):
             self.ownership.company_at = now
-        sent.is_draining = self.ownership.drain.limit != 0 and not packet.is_light()
+        # A stream may pass a drain's limit, and then meets the queue that is yet to go.
+        sent.is_draining = sent.in_flight - sent.weight < self.ownership.drain.limit
+        sent.is_spaced = self._line.spacing.on_sent(sent.weight, sent.count, now)
         sent.has_waited = packet.queued_at != 0
 
-    def on_parity(self, size: int) -> None:
+    def on_parity(self, size: int, now: float) -> None:
         """Only a ceiling counts it. The line's capacity is what parity leaves."""
         self._free_at += size / self._most()
+        self._line.spacing.on_sent(size, 0, now)

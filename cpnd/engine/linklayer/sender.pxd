@@ -15,10 +15,10 @@ from cpnd.native.buffer cimport Buffer, allocate
 
 cdef int64_t CONTROL, DATA, BULK, BUNDLE_BYTES, CODED, PROMPT
 cdef int64_t ECN_MASK, ECN_SHIFT, HAS_SPARE, LIGHT, POLL
-cdef int64_t RANGE_BYTES, RECEIPT_BYTES, RETURNED, BATCH_STRIKES, LOADED_BYTES
+cdef int64_t RANGE_BYTES, RECEIPT_BYTES, RETURNED, SPARE_HAS_ROOM, BATCH_STRIKES, LOADED_BYTES
 cdef double MAX_RECEIPT_DELAY_S, OWN_QUEUE_S, FORGET_S, MOST_LATENESS_S, LATENESS_MEMORY_S
 cdef double FIRST_ROUND_TRIP_S, SUSPECT_MARGIN_S, MAX_POLL_INTERVAL_S, RETRANSMIT_SHARE
-cdef double MAX_RETRANSMIT_CREDIT, INFINITY, OVERFLOW_WAIT_S
+cdef double MAX_RETRANSMIT_CREDIT, INFINITY, OVERFLOW_WAIT_S, PACKET_BYTES
 
 
 @cython.final
@@ -66,7 +66,7 @@ cdef class Sender:
     cdef expire(self, double now)
     cdef keep_polling(self, double now)
     cdef _poll(self, double now)
-    cdef _copy(self, Packet packet)
+    cdef bint _copy(self, Packet packet) except -1
     @cython.locals(packet=Packet)
     cdef _copy_all(self)
     cdef clear(self)

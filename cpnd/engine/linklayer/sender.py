@@ -7,7 +7,12 @@ from cpnd.engine.context import Context
 from cpnd.engine.events import Suspicion
 from cpnd.engine.interface import CONTROL, DATA, LinkModel
 from cpnd.engine.linklayer.backlog import Backlog
-from cpnd.engine.linklayer.constants import MAX_RECEIPT_DELAY_S, OWN_QUEUE_S
+from cpnd.engine.linklayer.constants import (
+    FIRST_ROUND_TRIP_S,
+    MAX_RECEIPT_DELAY_S,
+    OWN_QUEUE_S,
+    PACKET_BYTES,
+)
 from cpnd.engine.linklayer.history import History, SentPacket
 from cpnd.engine.linklayer.model.line import Line
 from cpnd.engine.linklayer.model.reordering import Reordering
@@ -29,13 +34,13 @@ from cpnd.engine.wire import (
     RANGE_BYTES,
     RECEIPT_BYTES,
     RETURNED,
+    SPARE_HAS_ROOM,
 )
 from cpnd.native.buffer import Buffer, allocate
 
 LOADED_BYTES = 4500  # of TCP in flight; less makes no queue
 OVERFLOW_WAIT_S = 0.05  # what it counts as, that a line drops where another would queue
 FORGET_S = 3.0
-FIRST_ROUND_TRIP_S = 0.1
 SUSPECT_MARGIN_S = 0.01
 MOST_LATENESS_S, LATENESS_MEMORY_S = 0.08, 10.0  # of receipts that came after all
 MAX_POLL_INTERVAL_S = 0.1
@@ -88,9 +93,12 @@ class Sender:
         """What our packets wait on the line, which a path's delay leaves out."""
         history, line = self._history, self.line
         own_s = 0.0
-        if self.redundancy.has_overflowed(line, now):  # so it is used last, and not past its pipe
+        if line.is_congested(now):  # so it is used last, and not past its pipe
             is_full = history.in_flight >= line.capacity * line.least_round_trip_s()
             own_s = OVERFLOW_WAIT_S * (1 + is_full)
+        elif not line.is_held and line.losses.room_s < INFINITY:  # a burst would overflow it again
+            most = line.capacity * (line.path_s + line.losses.room_s) + PACKET_BYTES
+            own_s = 2 * OVERFLOW_WAIT_S * (history.in_flight >= most)
         oldest = max(self._acked_end, history.first)
         if oldest == history.end or not line.round_trip_s:
             return own_s
@@ -204,7 +212,7 @@ class Sender:
     def _send_parity(self, now: float) -> None:
         body = self.redundancy.encoder.parity(now)
         if body is not None:
-            self.schedule.on_parity(body.size)
+            self.schedule.on_parity(body.size, now)
             self._link.send_control(body)
 
     def _repairs(self, packet: Packet) -> bool:
@@ -278,12 +286,10 @@ class Sender:
         history = self._history
         history.advance()
         while history.first < self._acked_end and self._lost_at(history.at(history.first)) <= now:
-            number, sent = history.first, history.at(history.first)
+            number, sent = history.first, history.between(history.first, history.first + 1)
             self._judge_batching(sent, False)
             self._reordering.on_lost(now, number, sent.sent_at)
-            # A packet that was alone on the line has filled nothing.
-            is_loaded = self.line.has_bulk(now) and sent.in_flight > sent.weight
-            self.line.losses.on_loss(sent.sent_at, is_loaded)
+            self.line.on_loss(sent, now)
             packet = history.settle_first()
             self._lost += 1
             self.redundancy.on_loss(number, self.line, now)
@@ -295,9 +301,11 @@ class Sender:
         # TCP must learn of a full line. A stream could not act on it, and only a flood is left out.
         is_elastic = not packet.is_stream() or self.schedule.is_flooded(now)
         is_congestion = is_elastic and self.line.overflows() and not packet.marks & LIGHT
+        may_repair = self._credit >= 1 and self._repairs(packet)
+        if is_congestion and may_repair and packet.marks & SPARE_HAS_ROOM:  # the route is not full
+            self._credit -= self._copy(packet)
         queue_s = self.line.latest_round_trip_s - self.line.least_round_trip_s()
-        is_late = packet.expires_at < now + queue_s
-        if is_congestion or is_late or self._credit < 1 or not self._repairs(packet):
+        if is_congestion or packet.expires_at < now + queue_s or not may_repair:
             if packet.is_copied or (is_congestion and not packet.distance):
                 return  # a copy takes its place, or its flow keeps no order on this link
             packet.trim()
@@ -369,10 +377,12 @@ class Sender:
         self._history.add(None, 0, now)
         self._link.send_control(body)
 
-    def _copy(self, packet: Packet) -> None:
-        if packet.marks & HAS_SPARE and not packet.is_copied and self._divert(packet):
-            packet.is_copied = True
-            self._copies += 1
+    def _copy(self, packet: Packet) -> bool:
+        if not packet.marks & HAS_SPARE or packet.is_copied or not self._divert(packet):
+            return False
+        packet.is_copied = True
+        self._copies += 1
+        return True
 
     def _copy_all(self) -> None:
         waiting, now = self.queue.packets(), self._context.now

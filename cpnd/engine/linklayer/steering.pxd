@@ -39,7 +39,9 @@ cdef class Steering:
     cdef int64_t marks
 
     @cython.locals(path=SourceRoute, best=SourceRoute, first=SourceRoute, is_full=bint)
-    cdef SourceRoute choose(self, list paths, int64_t marks, int64_t flags, bint is_copy)
+    cdef SourceRoute choose(
+        self, list paths, int64_t marks, int64_t flags, bint is_copy, SourceRoute failed
+    )
 
 
 @cython.final

@@ -91,11 +91,17 @@ class Steering:
         self.marks = 0  # for the packet of the last `choose`
 
     def choose(
-        self, paths: list[SourceRoute], marks: int, flags: int, is_copy: bool
+        self,
+        paths: list[SourceRoute],
+        marks: int,
+        flags: int,
+        is_copy: bool,
+        failed: SourceRoute | None,
     ) -> SourceRoute | None:
         """The path by which a packet arrives first. None if all are suspect.
 
         A suspect first path is still tried while it has no backlog, as its sender makes copies.
+        A copy avoids the path that has `failed` its packet.
         """
         now, best_s, least_wait_s, usable = self._context.now, INFINITY, INFINITY, 0
         best: SourceRoute | None = None
@@ -109,7 +115,7 @@ class Steering:
             if sender.is_suspect and (first is not None or sender.queue.size or is_copy):
                 sender.keep_polling(now)
                 self._context.timers.touch(neighbour)
-            elif now - path.returned_at >= RETURN_MEMORY_S:
+            elif path is not failed and now - path.returned_at >= RETURN_MEMORY_S:
                 if first is None:
                     first, first_rate = path, path.rate(sender.line.capacity, now)
                 elif now < path.trial.rests_until:

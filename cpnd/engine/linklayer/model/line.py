@@ -10,14 +10,17 @@ from cpnd.engine.linklayer.constants import (
 )
 from cpnd.engine.linklayer.history import SentPacket
 from cpnd.engine.linklayer.model.baseline import Baseline
+from cpnd.engine.linklayer.model.dispersion import Dispersion
 from cpnd.engine.linklayer.model.losses import Losses
 from cpnd.engine.linklayer.model.round import Round
+from cpnd.engine.linklayer.model.spacing import Spacing
 from cpnd.engine.wire import stamp_of
 
 ROUND_BYTES = 9000  # enough packets that the least of their waits shows little jitter
 IDLE_S = 10.0  # a round with such a pause in it says nothing
 LONGEST_PACKET_S = 0.015  # to send, at 0.8 Mbit/s. A capacity may be far too low while it is new
 BULK_MEMORY_S = 1.0
+CONGESTION_ROUNDS = 12  # TCP fills a line again about so often
 BUSY = 0.25  # of packets; a line where fewer meet a queue only sees bursts pass
 INFINITY = math.inf
 
@@ -35,7 +38,9 @@ class Line:
         self.is_held = False  # to a pace
         self.is_shared = False  # it is open, as holding back has not helped
         self.filled_at = self.bulk_at = -INFINITY  # when a packet last waited; when TCP last sent
+        self._congested_at = -INFINITY
         self.baseline, self.losses = Baseline(), Losses()
+        self.spacing, self.dispersion = Spacing(), Dispersion()
         self.last_round, self._round = Round(), Round()
 
     def least_round_trip_s(self) -> float:
@@ -46,14 +51,29 @@ class Line:
 
     def overflows(self) -> bool:
         """Whether a loss now is likely to be a full queue's or a policer's."""
-        is_crowded = self.is_shared and (self.standing_s > OWN_QUEUE_S or self.losses.excess > 0)
-        return is_crowded or self.losses.is_at_brim() or self.losses.is_policed()
+        losses = self.losses
+        if self.is_shared and (self.standing_s > OWN_QUEUE_S or losses.excess > 0):
+            return True
+        return losses.is_at_brim() or losses.is_policed() or self.spacing.is_overrun()
+
+    def is_congested(self, now: float) -> bool:
+        """Whether it has lately had such a loss."""
+        return now - self._congested_at < CONGESTION_ROUNDS * self.round_trip_s
 
     def has_overflowed(self, now: float) -> bool:
+        """Whether its queue has lately been seen to drop at its brim."""
         return now - self.losses.overflowed_at < BULK_MEMORY_S + 4 * self.round_trip_s
+
+    def on_loss(self, sent: SentPacket, now: float) -> None:
+        # A packet that was alone on the line has filled nothing.
+        self.losses.on_loss(sent.sent_at, self.has_bulk(now) and sent.in_flight > sent.weight)
+        self.spacing.on_loss(sent.number, sent.is_spaced, self.losses.is_at_brim())
+        if self.overflows():
+            self._congested_at = now
 
     def on_receipt(self, now: float, oldest_sent_at: float, count: int, size: int) -> None:
         self._round.acked_bytes += size
+        self.dispersion.unstamped_bytes += size
         self._round.oldest_s = max(self._round.oldest_s, now - oldest_sent_at)
         may_pace = self.has_bulk(now) and not self.is_shared
         self.losses.on_acked(now, oldest_sent_at, self.round_trip_s, count, size, may_pace)
@@ -75,10 +95,12 @@ class Line:
         self.latest_round_trip_s, self.in_flight = round_trip_s, sent.in_flight
         queue_s = self.baseline.excess_s(now, round_trip_s, stamp - stamp_of(sent.sent_at))
         self.path_s += (max(round_trip_s - queue_s, 1e-6) - self.path_s) / 8
+        self.dispersion.on_arrival(stamp, queue_s)
         if self.capacity:  # its own bytes take time too
             own_s = min(sent.weight / sent.count / self.capacity, LONGEST_PACKET_S)
             queue_s = max(0.0, queue_s - own_s)
         self._note_queue(now, queue_s, missing, is_stalled)
+        self._round.has_dropout |= is_stalled and missing > 0
         return self._extend_round(now, sent, stamp)
 
     def _note_queue(self, now: float, queue_s: float, missing: int, is_stalled: bool) -> None:

@@ -5,7 +5,12 @@ Otherwise it is open, as in a plain tunnel.
 
 import math
 
-from cpnd.engine.linklayer.constants import LEAST_ROUND_S, LEAST_WINDOW_BYTES, OWN_QUEUE_S
+from cpnd.engine.linklayer.constants import (
+    FIRST_ROUND_TRIP_S,
+    LEAST_ROUND_S,
+    LEAST_WINDOW_BYTES,
+    OWN_QUEUE_S,
+)
 from cpnd.engine.linklayer.model.drain import Drain
 from cpnd.engine.linklayer.model.line import Line
 from cpnd.engine.linklayer.model.pacer import Pacer
@@ -15,7 +20,6 @@ MOST_WANDER_S = 0.05  # a longer delay is a queue, or another path
 COMPANY_S = 2.0
 LOSSY_SHARE = 0.001
 KEPT_RATE = 0.85  # holding back may not cost more beside a foreign queue
-FIRST_ROUND_TRIP_S = 0.1
 REST_ROUNDS, REST_S = 12.0, 1.0  # between the drains of a line that is held
 SOON_S, LONGEST_REST_S = 0.5, 16.0  # an open line rests eight times as long after each try
 CLEARED_S = 3.0  # of drains that find nothing, after which earlier tries no longer count
@@ -28,7 +32,7 @@ class Ownership:
         self._line, self._pacer, self.drain = line, pacer, Drain()
         self.company_at = -INFINITY  # of the last packet that would gain by a short queue
         self._short_at, self._tried_at = 0.0, -INFINITY
-        self._kept_rate = 0.0  # the most since a drain found the queue to be ours
+        self._kept_rate = 0.0  # the most that arrived since a drain found the queue to be ours
         self._standing_s = self._first_standing_s = 0.0  # of the queue that stands now
         self._left_s = 0.0  # by the drain before
         self._surges = 0  # rounds in a row in which the queue grew fast
@@ -52,12 +56,12 @@ class Ownership:
             self._tries, line.is_shared = 0, False
         is_drained = drain.covers(stretch.began_at, stretch.began_at + stretch.sent_s)
         pacer.on_round(is_drained)
-        self._kept_rate = max(self._kept_rate, line.capacity)
+        self._kept_rate = max(self._kept_rate, min(line.capacity, stretch.delivered_rate()))
         if drain.limit and not is_drained and drain.is_deep() and pacer.is_defied():
             drain.slow_to(min(line.capacity, pacer.full_rate or INFINITY))
 
     def on_measured(self, now: float, stamp: int, is_draining: bool, is_stalled: bool) -> None:
-        """`stamp` is the peer's clock, and `is_draining` whether a drain let the packet go."""
+        """`stamp` is the peer's clock, and `is_draining` whether the packet was within a drain."""
         line, drain, round_trip_s = self._line, self.drain, self._line.latest_round_trip_s
         if self._pacer.is_starting():
             self._pacer.steer()
@@ -65,7 +69,8 @@ class Ownership:
             self._short_at = now
         if drain.limit:
             self._has_stalled |= is_stalled
-            is_due = (is_draining and not is_stalled) or now - drain.began_at > 2 * round_trip_s
+            is_overdue = now - drain.began_at > 2 * (round_trip_s + drain.first_s)
+            is_due = (is_draining and not is_stalled) or is_overdue
             if is_due and drain.is_over(now, round_trip_s, line.queue_s, line.noise_s):
                 self._judge(now)
         if line.is_held and now - line.filled_at > HOLD_MEMORY_S:
@@ -121,6 +126,8 @@ class Ownership:
             return INFINITY
         if not self._tries:
             return soon_s if self._has_stalled else 0.0
+        if self._tries > 1 and now - self.company_at > COMPANY_S:
+            return LONGEST_REST_S
         return min(soon_s * (1 << 3 * min(self._tries - 1, 2)), LONGEST_REST_S)
 
     def join_drain(self, now: float) -> None:
@@ -133,6 +140,8 @@ class Ownership:
         if not line.is_held:
             capacity = line.capacity or carried
             line.capacity = (capacity + pacer.full_rate) / 2 if pacer.full_rate else capacity
+            if line.standing_s < OWN_QUEUE_S:  # only bursts have filled it
+                line.capacity = max(line.capacity, line.dispersion.rate())
         # Streams may never have filled the line, and strangers would take our place. But small
         # steps show nothing where much of what is in flight has been lost.
         is_gentle = (self._tries or not line.has_bulk(now)) and not line.losses.is_flooded
@@ -174,7 +183,7 @@ class Ownership:
             self._tries = 0 if now - self._tried_at > CLEARED_S else self._tries
             pacer.steer()
         elif has_overflowed or fall_s > own_s + left_s:
-            line.standing_s, self._kept_rate = left_s, line.capacity
+            line.standing_s, self._kept_rate = left_s, min(line.capacity, self._kept_rate)
             pacer.hold(0.0, now)
         else:
             self._give_way(now)

@@ -22,6 +22,8 @@ SETTLE_ROUNDS = 1.5  # in which the pace is to mend an error in the queue; fewer
 LEAST_GAIN, MOST_GAIN = 0.5, 1.25  # of the capacity, before growth
 FIRST_GROWTH = 1 / 8  # it doubles with each round trip for which the line runs empty
 MOST_SLACK_S, SLACK_MEMORY_S = 0.02, 3.0
+PATH_SHARE, MOST_OWN_S = 1 / 8, 0.05  # on a long line the pace lags, and needs more queue
+SHY, MOST_SHY, SHY_MEMORY_S = 0.8, 0.3, 10.0  # what an overflow leaves of the room; the least
 FOREIGN_GAIN = 2.0  # a drain sees the least of a delay that may be twice as long
 SPARE_SHARE = 0.7  # of the allowance: a spare must give way where it shares a bottleneck
 BACK_OFF = 0.7  # what is left of CUBIC's window after a signal
@@ -38,6 +40,7 @@ class Pacer:
         self.is_spare = False  # the line carries only what other paths have no room for
         self._lag_s = 0.0  # how long receipts take at most, less the queue
         self._slack_s = 0.0  # more allowance, for a line that varies
+        self._room_share = 1.0  # less, on a line that overflows although it is held
         self._over_s = 0.0  # for how long the queue has been a little above the allowance
 
     def own_s(self) -> float:
@@ -45,8 +48,9 @@ class Pacer:
         the shares of several senders even out."""
         line = self._line
         packet_s = PACKET_BYTES / line.capacity if line.capacity else 0.0
-        own_s = OWN_QUEUE_S + self._slack_s + line.noise_s / 2 + min(packet_s / 2, OWN_QUEUE_S)
-        return min(own_s, line.losses.room_s)
+        own_s = min(max(OWN_QUEUE_S, PATH_SHARE * line.path_s), MOST_OWN_S) + self._slack_s
+        own_s += line.noise_s / 2 + min(packet_s / 2, OWN_QUEUE_S)
+        return min(own_s, self._room_share * line.losses.room_s)
 
     def allowance_s(self) -> float:
         foreign_s = self._line.foreign_s
@@ -77,13 +81,17 @@ class Pacer:
         self._line.is_held, self.pace, self.window, self.growth = False, INFINITY, INFINITY, 0.0
 
     def on_round(self, is_drained: bool) -> None:
-        """A round that a drain held back says nothing of the capacity."""
+        """A round that a drain held back, or a dropout cut short, says nothing of the capacity."""
         line, stretch = self._line, self._line.last_round
         before_s = self._lag_s or line.path_s
         lag_s = min(stretch.oldest_s - stretch.least_s, 1.25 * before_s + 3 * OWN_QUEUE_S)
         self._lag_s = before_s + (lag_s - before_s) / (2 if lag_s > before_s else 8)
         self._slack_s *= SLACK_MEMORY_S / (SLACK_MEMORY_S + stretch.arrived_s)
-        if not is_drained:
+        if line.is_held and stretch.has_overflowed and stretch.has_waited:
+            self._room_share = max(SHY * self._room_share, MOST_SHY)
+        else:
+            self._room_share = min(self._room_share + stretch.arrived_s / SHY_MEMORY_S, 1.0)
+        if not is_drained and not stretch.has_dropout:
             self._learn(min(stretch.arrived_s, LONGEST_ROUND_S))
         if line.is_held:
             self.steer()
@@ -94,8 +102,11 @@ class Pacer:
         if stretch.has_waited:
             empty_s = FOREIGN_GAIN * line.foreign_s + self.own_s() / 4 + line.noise_s / 2
         rate = stretch.served_rate()
-        if not empty_s < line.standing_s < allowance_s or line.losses.pace < INFINITY:
+        is_dropping = stretch.has_overflowed or line.losses.pace < INFINITY
+        if is_dropping or not empty_s < line.standing_s < allowance_s:
             rate = min(rate, stretch.delivered_rate() / (1 - min(line.losses.chance, MOST_CHANCE)))
+        if stretch.has_overflowed and line.standing_s <= empty_s and not line.is_held:
+            rate = max(rate, line.dispersion.rate())  # it was a burst, on a line that also idled
         if line.standing_s > empty_s or stretch.has_overflowed:
             self._follow(rate, elapsed_s)
         else:

@@ -16,12 +16,13 @@ class Round:
         self.least_s, self.most_s = INFINITY, 0.0  # of their waits on the line
         self.oldest_s = 0.0  # the longest that one was in flight
         self.has_waited = self.has_overflowed = False  # here; on the line
+        self.has_dropout = False
 
     def begin(self, sent_at: float, stamp: int, offset: int) -> None:
         """After the packet that left then, came at that time, and ended so far into the link."""
         self.began_at, self._first_stamp, self._first_offset = sent_at, stamp, offset
         self.acked_bytes, self.least_s, self.most_s, self.oldest_s = 0, INFINITY, 0.0, 0.0
-        self.has_waited = self.has_overflowed = False
+        self.has_waited = self.has_overflowed = self.has_dropout = False
 
     def add(self, sent_at: float, stamp: int, offset: int, wait_s: float) -> None:
         self.sent_s, self.sent_bytes = sent_at - self.began_at, offset - self._first_offset
