@@ -12,7 +12,7 @@ from dataclasses import dataclass
 from typing import Any
 
 from cpnd.daemon.client import DaemonError
-from cpnd.files import InputError
+from cpnd.files import InputError, numbered
 from cpnd.host.systemd import is_journal
 
 LEVELS = ("debug", "info", "warning", "error")
@@ -27,10 +27,6 @@ _UNPRINTABLE = re.compile("[\x00-\x1f\x7f-\x9f\u2028\u2029\u202a-\u202e\u2066-\u
 def printable(text: str) -> str:
     """The text, with escapes for what could start a new line or steer a terminal."""
     return _UNPRINTABLE.sub(lambda match: ascii(match[0])[1:-1], text)
-
-
-def numbered(peer: str, number: int | None) -> str:
-    return f"{peer}#{number}" if number else peer
 
 
 def link_name(row: Mapping[str, Any]) -> str:

@@ -4,9 +4,10 @@ from collections.abc import Iterator
 
 from rich.console import RenderableType
 
-from cpnd.common.logs import link_name, numbered
+from cpnd.common.logs import link_name
 from cpnd.ctl.render import duration, fields, generic, plain, scaled, table, titled
 from cpnd.daemon.client import Json
+from cpnd.files import numbered
 
 Blocks = Iterator[RenderableType]
 

@@ -16,7 +16,6 @@ from typing import Any
 from cpnd import __version__
 from cpnd.access.words import addresses_of
 from cpnd.common.background import in_thread
-from cpnd.common.logs import numbered
 from cpnd.common.options import Options
 from cpnd.config import Network, NodeConfig
 from cpnd.config.lint import file_warnings
@@ -27,7 +26,7 @@ from cpnd.daemon.keeper import InterfaceKeeper
 from cpnd.daemon.lan_watch import watch_lans
 from cpnd.daemon.topics.streams import EventLog, Tap
 from cpnd.devices.hosting import Hosting
-from cpnd.files import InputError
+from cpnd.files import InputError, numbered
 from cpnd.host.connections import connections
 from cpnd.host.forwarder import HostEngine, Offloads, Tun, open_tun
 from cpnd.host.memory import Sweeper

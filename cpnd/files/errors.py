@@ -28,6 +28,11 @@ def suggest(word: str, known: Iterable[str]) -> str:
     return f"; choose from {', '.join(words)}" if 0 < len(words) <= 16 else ""
 
 
+def numbered(peer: str, number: int | None) -> str:
+    """A link as people write it: the peer's name, and the link's number unless that is 0."""
+    return f"{peer}#{number}" if number else peer
+
+
 def some(names: Iterable[str], most: int = 10) -> str:
     """A list for a message, such as "a, b and 3 more"."""
     listed = list(names)

@@ -3,7 +3,7 @@
 from collections.abc import Mapping, Sequence
 from typing import Any
 
-from cpnd.files import InputError, suggest
+from cpnd.files import InputError, numbered, suggest
 from cpnd.routing.base import Router
 from cpnd.routing.goals import Quality
 from cpnd.routing.paths import node_of
@@ -15,9 +15,7 @@ def node_name(router: Router, node: int) -> str:
 
 
 def hop_name(router: Router, hop: int) -> str:
-    """The node's name, and the link's number unless that is 0."""
-    name, number = node_name(router, node_of(hop)), hop >> 16
-    return f"{name}#{number}" if number else name
+    return numbered(node_name(router, node_of(hop)), hop >> 16)
 
 
 def path_names(router: Router, path: Sequence[int]) -> list[str]:

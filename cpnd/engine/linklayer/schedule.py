@@ -125,7 +125,6 @@ class Schedule:
             self._stream_free_at = max(self._stream_free_at, now) + sent.weight / pace
         if packet.marks & HAS_SPARE or (packet.is_stream() and self._line.has_bulk(now)):
             self.ownership.company_at = now
-        # A stream may pass a drain's limit, and then meets the queue that is yet to go.
         sent.is_draining = sent.in_flight - sent.weight < self.ownership.drain.limit
         sent.is_spaced = self._line.spacing.on_sent(sent.weight, sent.count, now)
         sent.has_waited = packet.queued_at != 0

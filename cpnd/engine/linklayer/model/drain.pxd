@@ -8,7 +8,7 @@ cdef int64_t LEAST_TICK, LONGEST_TICK
 @cython.final
 cdef class Drain:
     cdef double limit, began_at, ended_at, _stepped_at, left_s, _rate, _path_s, _from_s, _depth_s
-    cdef double _judged_at, first_s
+    cdef double _judged_at, first_s, _low_s, _fell_at
     cdef int64_t _clock
 
     @cython.locals(tick=int64_t)
@@ -19,5 +19,5 @@ cdef class Drain:
     cdef bint is_deep(self) except -1
     cdef slow_to(self, double rate)
     cdef bint is_over(
-        self, double now, double round_trip_s, double queue_s, double noise_s
+        self, double now, double round_trip_s, double queue_s, double noise_s, bint is_within
     ) except -1

@@ -16,6 +16,7 @@ class Drain:
         self.first_s = self.left_s = 0.0  # the queue before it, and the least of this step
         self._rate = self._path_s = self._from_s = self._depth_s = 0.0
         self._judged_at, self._clock = INFINITY, 0
+        self._low_s = self._fell_at = INFINITY  # the queue that any packet of this step has met
 
     def passed_tick_s(self, clock: int) -> float:
         """The period of the rarest tick that the peer's clock has just passed; 0 for none.
@@ -42,6 +43,7 @@ class Drain:
 
     def _step(self, now: float, from_s: float, depth_s: float) -> None:
         self._stepped_at, self._judged_at, self.left_s = now, INFINITY, INFINITY
+        self._low_s = self._fell_at = INFINITY
         self._from_s, self._depth_s = from_s, min(depth_s, from_s)
         self.slow_to(self._rate)
 
@@ -57,10 +59,17 @@ class Drain:
         self._rate = min(self._rate, rate)
         self.limit = max(self._rate * (self._path_s + self._from_s - self._depth_s), LEAST_BYTES)
 
-    def is_over(self, now: float, round_trip_s: float, queue_s: float, noise_s: float) -> bool:
-        """A packet that left within the limit has met this queue."""
+    def is_over(
+        self, now: float, round_trip_s: float, queue_s: float, noise_s: float, is_within: bool
+    ) -> bool:
+        """A packet has met this queue. Unless it left within the limit, it counts only once the
+        queue has ceased to fall: streams pass the limit, and may alone exceed it."""
         sent_at, noise_s = now - round_trip_s, 2 * noise_s + LEAST_NOISE_S
         if sent_at < self._stepped_at:
+            return False
+        if queue_s < self._low_s - noise_s:
+            self._low_s, self._fell_at = queue_s, now
+        if not is_within and now - self._fell_at < round_trip_s:
             return False
         self.left_s = min(self.left_s, queue_s)
         # Others who drain with us may do so later in their round.

@@ -69,9 +69,8 @@ class Ownership:
             self._short_at = now
         if drain.limit:
             self._has_stalled |= is_stalled
-            is_overdue = now - drain.began_at > 2 * (round_trip_s + drain.first_s)
-            is_due = (is_draining and not is_stalled) or is_overdue
-            if is_due and drain.is_over(now, round_trip_s, line.queue_s, line.noise_s):
+            is_within = is_draining and not is_stalled
+            if drain.is_over(now, round_trip_s, line.queue_s, line.noise_s, is_within):
                 self._judge(now)
         if line.is_held and now - line.filled_at > HOLD_MEMORY_S:
             self._pacer.release()
