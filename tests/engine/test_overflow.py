@@ -6,9 +6,11 @@ from cpnd.routing.paths import make_hop
 from tests.engine.rig import Cbr, Cubic, Flow, Rig, line
 
 
-class Bursts(Flow):
-    def __init__(self, rig, count, every_s, size=1200):
-        super().__init__(rig, 1, 2, size)
+class TcpBursts(Flow):
+    protocol = 6
+
+    def __init__(self, rig, count, every_s):
+        super().__init__(rig, 1, 2, 1200)
         self.count, self.every_s = count, every_s
         self._next(None)
 
@@ -19,46 +21,48 @@ class Bursts(Flow):
             self.clock.call_at(self.clock.now + self.every_s, self._next)
 
 
-class TcpBursts(Bursts):
-    protocol = 6
-
-
-def test_parity_does_not_feed_a_policer():
-    def arrived(layered):
-        rig = Rig((1, 2, line(60, 20, policer_mbps=2, policer_kb=20)), layered=layered)
-        rig.route((1, 2))
-        video = Bursts(rig, 8, 1 / 30)
-        rig.run(10)
-        return len(video.numbers)
-
-    assert arrived(True) > 0.95 * arrived(False)
+@pytest.mark.parametrize("delay_ms", [10, 60])
+def test_neither_repair_nor_parity_feeds_a_policer(delay_ms):
+    rig = Rig((1, 2, line(delay_ms, 100, policer_mbps=4, policer_kb=12)))
+    rig.route((1, 2))
+    TcpBursts(rig, 10, 1 / 30)  # one more than the bucket holds
+    rig.run(10)
+    counts = rig.sites[1].engine.link_counts(2)
+    assert rig.model(1, 2).lost > 100
+    assert counts.control_bytes < 0.03 * counts.data_bytes
 
 
 def test_tcp_sees_no_overflow_while_a_spare_has_room():
-    rig = Rig((1, 2, line(2, 5, queue_ms=10)), (1, 2, line(8, 100)))
+    rig = Rig((1, 2, line(2, 5, queue_ms=30)), (1, 2, line(12, 100)))
     rig.route((1, 2), (1, make_hop(2, 1)))
-    flow = TcpBursts(rig, 30, 0.5)
+    flow = TcpBursts(rig, 60, 0.5)
     rig.run(5)
     flow.finish()
-    assert flow.lost < 0.02 * flow.sent and flow.is_in_order
+    assert flow.lost == 0 and flow.is_in_order
 
 
-def test_transfers_that_start_with_an_overflow_soon_fill_a_long_line():
+def test_a_burst_that_overflows_an_idle_line_shows_its_rate():
     rig = Rig((1, 2, line(230, 6, queue_ms=50)))
     rig.route((1, 2))
     Cbr(rig, 1, 2, 5, 188)
-    rig.run(1)
-    flows = [Cubic(rig, 1, 2, 230) for _ in range(30)]
-    rig.run(4.5)
-    assert sum(flow.mbps() for flow in flows) > 4
+    TcpBursts(rig, 150, 0.5)
+    rig.run(3)
+    lost = rig.model(1, 2).lost
+    rig.run(2)
+    assert rig.model(1, 2).lost == lost and rig.model(1, 2).dropped == 0
 
 
-@pytest.mark.parametrize("queue_ms", [500, 900])
-def test_a_stream_that_passes_a_drain_does_not_make_our_queue_seem_foreign(queue_ms):
-    rig = Rig((1, 2, line(5, 1.75, queue_ms=queue_ms)))
+@pytest.mark.parametrize("both_ways", [False, True])
+@pytest.mark.parametrize(("delay_ms", "mbps"), [(4, 2), (4, 8), (20, 8)])
+def test_a_long_queue_beside_a_stream_is_known_for_our_own(delay_ms, mbps, both_ways):
+    rig = Rig((1, 2, line(delay_ms, mbps, queue_ms=700)))
     rig.route((1, 2))
-    game = Cbr(rig, 1, 2, 60, 1200)
-    for _ in range(4):
-        Cubic(rig, 1, 2, 5)
-    rig.run(12)
-    assert game.delay_ms(0.8) < 80
+    rig.route((2, 1))
+    Cbr(rig, 1, 2, 47 * mbps, 1200)
+    rig.run(1.5)
+    for ends in [(1, 2), (2, 1)][: 1 + both_ways]:
+        Cubic(rig, *ends, delay_ms)
+    rig.run(5)
+    call = Cbr(rig, 1, 2, 20, 188)
+    rig.run(2)
+    assert call.delay_ms(0.8) < delay_ms + 60

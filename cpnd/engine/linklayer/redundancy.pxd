@@ -5,7 +5,7 @@ from cpnd.engine.linklayer.fec cimport Encoder
 from cpnd.engine.linklayer.model.line cimport Line
 from cpnd.engine.linklayer.packet cimport Packet
 
-cdef int64_t BARE_ACK, BULK, HOPS_OFFSET, LIGHT, MOVED, MAX_CODED_BYTES
+cdef int64_t BARE_ACK, BULK, HOPS_OFFSET, LIGHT, MOVED, SPARE_HAS_ROOM, MAX_CODED_BYTES
 cdef double MAX_RECEIPT_DELAY_S, OWN_QUEUE_S, MOST_BUSY, FOUND_AFTER, TRIES, MAX_SPAN_S, LOSSY_S
 cdef double INFINITY
 

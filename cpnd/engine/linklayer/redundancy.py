@@ -9,7 +9,7 @@ from cpnd.engine.linklayer.constants import MAX_RECEIPT_DELAY_S, OWN_QUEUE_S
 from cpnd.engine.linklayer.fec import Encoder
 from cpnd.engine.linklayer.model.line import Line
 from cpnd.engine.linklayer.packet import Packet
-from cpnd.engine.wire import BARE_ACK, BULK, HOPS_OFFSET, LIGHT, MOVED
+from cpnd.engine.wire import BARE_ACK, BULK, HOPS_OFFSET, LIGHT, MOVED, SPARE_HAS_ROOM
 
 FOUND_AFTER = 1.25  # round trips, until a loss is known
 TRIES = 2  # retransmissions that must fit in a packet's time, or it gets parity
@@ -40,6 +40,7 @@ class Redundancy:
         is_coded = is_mended and self.encoder.loss > 0 and self._helps(packet, line, ttl_s, now)
         if is_coded:
             self.span_s = min(ttl_s / 2, MAX_SPAN_S)
+        is_mended |= ttl_s > 0 and packet.marks & SPARE_HAS_ROOM != 0  # by another path
         if (is_mended and retransmit_s < max(left_s, ttl_s)) or packet.flags & MOVED:
             return is_coded
         # On a link that loses nothing, a wait costs nothing, and another hop may need it.

@@ -1,7 +1,7 @@
 cimport cython
 from libc.stdint cimport int64_t
 
-cdef double LEAST_BYTES, LEAST_NOISE_S, FOLLOWS, INFINITY
+cdef double LEAST_BYTES, LEAST_NOISE_S, FOLLOWS, MAX_RECEIPT_DELAY_S, INFINITY
 cdef int64_t LEAST_TICK, LONGEST_TICK
 
 

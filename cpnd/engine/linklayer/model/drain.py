@@ -2,6 +2,8 @@
 
 import math
 
+from cpnd.engine.linklayer.constants import MAX_RECEIPT_DELAY_S
+
 LEAST_BYTES = 3000.0  # two packets; four would stand in the queue of a slow line, and seem foreign
 LEAST_NOISE_S = 0.002
 FOLLOWS = 0.7  # of a step; beside a stranger, the queue falls only by our share of the line
@@ -67,6 +69,14 @@ class Drain:
         sent_at, noise_s = now - round_trip_s, 2 * noise_s + LEAST_NOISE_S
         if sent_at < self._stepped_at:
             return False
+        if (
+            queue_s > noise_s
+            and round_trip_s - queue_s < self._path_s - noise_s - MAX_RECEIPT_DELAY_S
+        ):
+            # A queue on the way back has gone, and what the limit left for it now stands in ours.
+            self._path_s = round_trip_s - queue_s
+            self._step(now, self._from_s, self._depth_s)
+            return False
         if queue_s < self._low_s - noise_s:
             self._low_s, self._fell_at = queue_s, now
         if not is_within and now - self._fell_at < round_trip_s:
@@ -77,10 +87,11 @@ class Drain:
         if self.left_s > noise_s:
             if sent_at < self._judged_at:
                 return False
-            # A queue that falls by far more than we took out has lost a stranger's packets.
+            # A queue that falls by far more than we took out has lost a stranger's packets,
+            # unless so little is left that one more step will tell.
             fall_s = self._from_s - self.left_s
             has_followed = FOLLOWS * self._depth_s - noise_s < fall_s < 2 * self._depth_s + noise_s
-            if has_followed and not self.is_deep():
+            if (has_followed or self.left_s < self._from_s / 4) and not self.is_deep():
                 self._step(now, self.left_s, 4 * self._depth_s)
                 return False
             has_fallen = self._stepped_at == self.began_at and self.left_s < self.first_s / 2
