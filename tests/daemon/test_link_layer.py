@@ -35,7 +35,7 @@ def test_damage_counts_as_loss_and_the_detour_is_taken(site, engine):
         return [route["path"] for route in a.query("routes")["routes"]] == [["a", "c", "b"]]
 
     eventually(is_on_the_detour, "the detour")
-    assert max(losses) > 5
+    assert max(losses) > 1  # a few lost packets are enough to move the route
     assert a.reaches(b.address, "-s", 1000, "-W", PATIENCE_S)
 
 

@@ -85,15 +85,16 @@ def test_a_peer_that_lacks_it_gets_none_and_no_packet_waits_in_vain():
 
 
 def test_tcp_is_five_times_as_fast_on_a_long_lossy_line():
-    def mbps(layered):
-        rig = Rig((1, 2, line(130, 10, loss_percent=2)), layered=layered)
+    def mbps(layered, seed):
+        rig = Rig((1, 2, line(130, 10, loss_percent=2)), layered=layered, seed=seed)
         rig.sites[1].engine.set_link_layer(2, layered, 0, True)
         rig.route((1, 2))
         tcp = Cubic(rig, 1, 2, 130)
         rig.run(30)
         return tcp.mbps()
 
-    assert mbps(True) > 5 * mbps(False)
+    ours, plain = (sum(mbps(layered, seed) for seed in range(1, 6)) for layered in (True, False))
+    assert ours > 5 * plain
 
 
 def test_whole_nodes_agree_to_use_it():

@@ -159,7 +159,7 @@ def test_order_holds_across_a_change_of_keys():
 
 
 def test_a_source_cannot_make_a_destination_hold_more_than_its_bound():
-    rig = Rig((1, 2, line(0.01)))
+    rig = Rig((1, 2, line(30)))
     rig.route((1, 2))
     rig.sites[1].engine.set_treatments({0: Treatment(repair_ms=1000)})
     flow, context, most = Flow(rig, 1, 2, 1380), rig.sites[2].engine.context, 0

@@ -85,7 +85,7 @@ def test_networkxs_json(load):
 
 
 def test_a_file_may_be_gzipped(load):
-    assert load(gzip.compress(DOT.encode()), "net.gz").network == load(DOT).network
+    assert load(gzip.compress(DOT.encode(), mtime=0), "net.gz").network == load(DOT).network
 
 
 def test_dot(load):
@@ -220,8 +220,8 @@ def test_odd_tables_that_are_networks(load, text):
         (NETJSON.replace('"ETX",', '"ETX"'), "line 2: not valid JSON"),
         (NETJSON.replace('"target"', '"to"'), r"links\[0\] has no target"),
         ("[" * 100_000, "nested too deeply"),
-        (gzip.compress(DOT.encode())[:-20], "ended before"),
-        (gzip.compress(bytes(33 << 20), 1), "larger than 32 MiB"),
+        (gzip.compress(DOT.encode(), mtime=0)[:-20], "ended before"),
+        (gzip.compress(bytes(33 << 20), 1, mtime=0), "larger than 32 MiB"),
         ("graph {\n a -- b [delay=5\n", "expected a name, and found the end"),
         ('graph {\n a -- "b }', "line 2.*never closed"),
         ("graph " + "{" * 100, "nested more than"),
