@@ -1,12 +1,12 @@
 cimport cython
 from libc.stdint cimport int64_t
 
-cdef double SPACED, RECENT_PACKETS, LONGEST_GAP_S, SURE, UNPROVEN, INFINITY
+cdef double SPACED, RECENT_PACKETS, LONGEST_GAP_S, FIRST_MARGIN, MARGIN_STEP, MOST_MARGIN, INFINITY
 
 
 @cython.final
 cdef class Spacing:
-    cdef double _sent_at, _share, _recent_s, _recent_bytes, _spared
+    cdef double _sent_at, _share, _recent_s, _recent_bytes, _margin
     cdef int64_t _last_lost
 
     cdef bint is_overrun(self) except -1

@@ -8,8 +8,9 @@ import math
 
 SPACED = 0.75  # of the mean gap, so that all packets of a steady stream are
 RECENT_PACKETS, LONGEST_GAP_S = 64.0, 0.1
-SURE = 8.0  # chance spares so many spaced packets about once in a thousand times
-UNPROVEN = 5.0  # a line needs less to be suspected, until it has lost a packet by chance
+# Chance spares n spaced packets in a row once in e^n times. A line that has lost none is suspected
+# at FIRST_MARGIN; each that it loses adds to the margin, so that a lossy line is never suspected.
+FIRST_MARGIN, MARGIN_STEP, MOST_MARGIN = 3.0, 4.0, 24.0
 INFINITY = math.inf
 
 
@@ -18,10 +19,10 @@ class Spacing:
         self._sent_at, self._last_lost = -INFINITY, -2
         self._recent_s = self._recent_bytes = 0.0
         self._share = 0.0  # of the recent packets, those that were spaced
-        self._spared = UNPROVEN  # how many more of those chance would have taken
+        self._margin = FIRST_MARGIN  # how many more of those must be spared
 
     def is_overrun(self) -> bool:
-        return self._spared > SURE
+        return self._margin < 0
 
     def on_sent(self, size: int, count: int, now: float) -> bool:
         """Whether the first of so many packets is spaced. Parity has a size, but no count."""
@@ -38,6 +39,6 @@ class Spacing:
         """A run of losses is one event, and its first packet tells its cause."""
         is_first, self._last_lost = number != self._last_lost + 1, number
         if is_first and is_spaced:
-            self._spared /= 2
+            self._margin = min(self._margin + MARGIN_STEP, MOST_MARGIN)
         elif is_first and not is_explained:
-            self._spared = min(self._spared + self._share, 2 * SURE - 1)  # one such loss clears it
+            self._margin = max(self._margin - self._share, -MARGIN_STEP)
