@@ -116,7 +116,7 @@ class LinkModel(NamedTuple):
     is_suspect: bool = False  # a receipt is overdue
     lost: int = 0  # these are totals of packets
     repeats: int = 0
-    copies: int = 0  # sent by another path while this link was suspect
+    copies: int = 0  # sent by another path while this link was suspect, or had overflowed
     marked: int = 0
     dropped: int = 0  # from the queue
     has_bulk: bool = False  # TCP or QUIC, which loses packets on any line that it fills

@@ -2,6 +2,7 @@
 
 import pytest
 
+from cpnd.engine import wire
 from cpnd.routing.paths import make_hop
 from tests.engine.rig import Cbr, Cubic, Flow, Rig, line
 
@@ -39,6 +40,24 @@ def test_tcp_sees_no_overflow_while_a_spare_has_room():
     rig.run(5)
     flow.finish()
     assert flow.lost == 0 and flow.is_in_order
+
+
+def test_a_copy_after_an_overflow_is_marked_as_spilt():
+    """Or the spare would be paced as a first path."""
+    rig = Rig((1, 2, line(10, 10, queue_ms=5)), (1, 2, line(20, 100)))
+    spare, marks = make_hop(2, 1), []
+    rig.route((1, 2), (1, spare))
+
+    def note(node, hop, data, tos):
+        body = data[wire.FRAME_HEADER_BYTES :]
+        if (node, hop, body[0]) == (1, spare, wire.DUMB) and not rig.model(1, 2).is_suspect:
+            marks.append(wire.TRAILER.unpack_from(body, wire.ROUTE_OFFSET + wire.HOP_BYTES)[1])
+        return data, tos
+
+    rig.tamper = note
+    Cubic(rig, 1, 2, 10)
+    rig.run(3)
+    assert rig.model(1, 2).copies and all(each & wire.SPILT for each in marks)
 
 
 def test_a_burst_that_overflows_an_idle_line_shows_its_rate():

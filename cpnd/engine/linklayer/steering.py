@@ -115,10 +115,12 @@ class Steering:
             if sender.is_suspect and (first is not None or sender.queue.size or is_copy):
                 sender.keep_polling(now)
                 self._context.timers.touch(neighbour)
-            elif path is not failed and now - path.returned_at >= RETURN_MEMORY_S:
+            elif now - path.returned_at >= RETURN_MEMORY_S:
                 if first is None:
                     first, first_rate = path, path.rate(sender.line.capacity, now)
                 elif now < path.trial.rests_until:
+                    continue
+                if path is failed:  # it has only overflowed, so the others stay spares
                     continue
                 wait_s = line_s = 0.0
                 if not marks & LIGHT or flags & BULK:
