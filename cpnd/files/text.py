@@ -59,12 +59,12 @@ def read_commented(path: Path) -> tuple[str, str | None]:
 
 def decode_text(raw: bytes, path: str | Path, code_page: str | None = None) -> Text:
     """In composed Unicode, with LF line ends. `code_page` is for a file that is not in UTF-8."""
-    # Statistics misjudge a few names, or a banner. On samples of one byte they have no say, and
+    # Statistics misjudge a few names, or a banner. With an empty sample they have no say, and
     # the first encoding that fits wins. They are needed only to find an unmarked byte order.
-    others, sample = (_UNMARKED, 512) if b"\0" in raw else (_WESTERN, 1)
+    others, sample = (_UNMARKED, 2048) if b"\0" in raw else (_WESTERN, 0)
     known = [*_UNICODE, *([code_page] if code_page else others)]
     best = from_bytes(
-        raw, chunk_size=sample, threshold=math.inf, cp_isolation=known, preemptive_behaviour=False
+        raw, 1, sample, threshold=math.inf, cp_isolation=known, preemptive_behaviour=False
     ).best()
     if best is None or "\0" in str(best):
         raise InputError(f"{path}: this is not a text file" + f" in {code_page}" * bool(code_page))

@@ -22,6 +22,13 @@ def test_short_lists_of_names_are_read_exactly(encoding):
         assert decode_text(text.encode(encoding), "f") == (text, code_page)
 
 
+@pytest.mark.parametrize(("encoding", "declared"), [("cp1252", None), ("utf-8", "utf_16_le")])
+def test_a_sign_is_read_alike_wherever_it_stands(encoding, declared):
+    for place in range(40):
+        text = "a" * place + "…" + "b" * (39 - place)
+        assert decode_text(text.encode(encoding), "f", declared).text == text
+
+
 def test_banners_and_colours_do_not_hide_utf_8():
     for sign in *"═█★😀é", "\x1b[1m":
         text = f"# {sign * 80}\n" * 20 + 'name = "Zürich"\n'
