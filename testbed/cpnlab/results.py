@@ -309,6 +309,10 @@ def is_tcp(flow: Result) -> bool:
     return flow.get("protocol") == "tcp"
 
 
+def flow_path(flow: Result) -> str:
+    return " → ".join(flow["path"]) or "no path"
+
+
 def flow_label(flow: Result) -> str:
     marks = [flow["class"]] if flow["class"] != "default" else []
     marks += [f"TCP {flow['congestion_control']}"] if is_tcp(flow) else []

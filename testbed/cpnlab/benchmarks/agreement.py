@@ -12,7 +12,7 @@ from cpnlab.networks import resolve_network, sketch
 from cpnlab.report import ReportOption, write_reports
 from cpnlab.report.document import Cell, Claim, Document, Table
 from cpnlab.report.terminal import print_document
-from cpnlab.results import Result, is_tcp
+from cpnlab.results import Result, flow_path, is_tcp
 from cpnlab.scenario import Scenario, bind, load_scenario
 from cpnlab.sim import simulate
 
@@ -124,7 +124,7 @@ def judge(label: str, real: Result, simulated: Result) -> Claim:
     real_ms, simulated_ms = real["delay_ms"]["mean"], simulated["delay_ms"]["mean"]
     if real_ms is None or simulated_ms is None:
         return Claim(text, "in one of the runs, no packet arrived", False)
-    paths = dict.fromkeys(" → ".join(flow["path"]) or "no path" for flow in (real, simulated))
+    paths = dict.fromkeys(map(flow_path, (real, simulated)))
     close = abs(real_ms - simulated_ms) <= max(TOLERANCE_MS, TOLERANCE_SHARE * real_ms)
     measured = f"{' against '.join(paths)}; {real_ms - simulated_ms:+.2f} ms on real daemons"
     return Claim(text, measured, close and len(paths) == 1)

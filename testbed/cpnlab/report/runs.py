@@ -3,7 +3,7 @@
 from pathlib import PurePath
 
 from cpnlab.report.document import Cell, Curve, Document, Table, cell_text
-from cpnlab.results import Result, flow_label, host_notes, is_tcp
+from cpnlab.results import Result, flow_label, flow_path, host_notes, is_tcp
 
 MAX_FLOWS_CHARTED = 10
 MAX_LINKS_CHARTED = 24
@@ -67,7 +67,7 @@ def _stream_table(flows: list[Result]) -> Table:
         [
             *(flow[key] for key in _NAMES),
             *_figures(flow),
-            " → ".join(flow["path"]),
+            flow_path(flow),
             *(flow[key] for key in errors),
         ]
         for flow in flows
@@ -82,7 +82,7 @@ def _figures(flow: Result) -> list[Cell]:
 
 def _transfer_table(flows: list[Result]) -> Table:
     keys = (*_NAMES, *_TCP_FIGURES, "switches")
-    rows = [[*(flow[key] for key in keys), " → ".join(flow["path"])] for flow in flows]
+    rows = [[*(flow[key] for key in keys), flow_path(flow)] for flow in flows]
     return Table("TCP flows", [*keys, "last_path"], rows)
 
 
