@@ -3,7 +3,7 @@
 import math
 
 from cpnd.engine.context import Context
-from cpnd.engine.linklayer.constants import OWN_QUEUE_S, SPILL_S
+from cpnd.engine.linklayer.constants import LEAST_ROUND_S, OWN_QUEUE_S, SPILL_S
 from cpnd.engine.linklayer.neighbour import Neighbours
 from cpnd.engine.wire import (
     BULK,
@@ -81,8 +81,11 @@ class SourceRoute:
         return self._rate if now - self._pressed_at < PRESSURE_MEMORY_S else first_link_rate
 
     def charge(self, size: int, now: float) -> None:
-        if now - self._pressed_at < PRESSURE_MEMORY_S:
-            self.free_at = min(max(self.free_at, now) + size / self._rate, now + PRESSURE_MEMORY_S)
+        silent_s = now - self._pressed_at
+        if silent_s < PRESSURE_MEMORY_S:
+            # A relay speaks only while it has a queue, so a long silence means that it has room.
+            rate = self._rate * max(1.0, silent_s / (2 * self.delay_s + LEAST_ROUND_S))
+            self.free_at = min(max(self.free_at, now) + size / rate, now + PRESSURE_MEMORY_S)
 
 
 class Steering:

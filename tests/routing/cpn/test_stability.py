@@ -89,6 +89,14 @@ def test_the_papers_testbed_carries_15_mbit_over_links_of_10():
     assert sum(record.reordered for record in records) == 0
 
 
+@pytest.mark.parametrize("seed", [4, 11, 26])  # in which a spare moves onto links not yet used
+def test_a_relay_that_starts_slowly_is_not_taken_for_a_thin_one(seed):
+    simulation = Simulation(resolve_network("cpn-testbed"), seed, ga=False)
+    record = flow(simulation, "10", "7", 14e6 / 8 / 1024, seconds=5)
+    simulation.run(6)
+    assert loss_of([record]) < 0.03
+
+
 @pytest.mark.parametrize("stated", [True, False], ids=["stated", "learnt"])
 def test_twenty_sources_at_one_bottleneck_do_not_stampede(stated):
     thin = {"rate_mbps": 2.5}
