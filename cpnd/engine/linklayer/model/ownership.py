@@ -125,8 +125,6 @@ class Ownership:
             return INFINITY
         if not self._tries:
             return soon_s if self._has_stalled else 0.0
-        if self._tries > 1 and now - self.company_at > COMPANY_S:
-            return LONGEST_REST_S
         return min(soon_s * (1 << 3 * min(self._tries - 1, 2)), LONGEST_REST_S)
 
     def join_drain(self, now: float) -> None:
