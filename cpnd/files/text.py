@@ -64,7 +64,12 @@ def decode_text(raw: bytes, path: str | Path, code_page: str | None = None) -> T
     others, sample = (_UNMARKED, 2048) if b"\0" in raw else (_WESTERN, 0)
     known = [*_UNICODE, *([code_page] if code_page else others)]
     best = from_bytes(
-        raw, 1, sample, threshold=math.inf, cp_isolation=known, preemptive_behaviour=False
+        raw,
+        steps=1,
+        chunk_size=sample,
+        threshold=math.inf,
+        cp_isolation=known,
+        preemptive_behaviour=False,
     ).best()
     if best is None or "\0" in str(best):
         raise InputError(f"{path}: this is not a text file" + f" in {code_page}" * bool(code_page))
