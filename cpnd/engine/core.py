@@ -207,6 +207,14 @@ class Engine:
                 neighbour.sender.redundancy.is_on = knows_parity
                 neighbour.sender.schedule.ceiling = ceiling_bps / 8 or math.inf
 
+    def gauge_link(self, hop: int) -> None:
+        """Have the link layer measure its rate, with a few kB."""
+        with self._turn:
+            neighbour = self._neighbour(hop)
+            if neighbour is not None and neighbour.sender.is_on:
+                neighbour.sender.gauge(self.context.now)
+                self.context.timers.touch(neighbour)
+
     def set_link_addresses(self, hop: int, remote: Address, local: Address) -> None:
         """The engine itself then follows the newest authenticated frame, at both ends."""
         with self._turn:

@@ -44,7 +44,7 @@ def test_tcp_sees_no_overflow_while_a_spare_has_room():
 
 def test_a_copy_after_an_overflow_is_marked_as_spilt():
     """Or the spare would be paced as a first path."""
-    rig = Rig((1, 2, line(10, 10, queue_ms=5)), (1, 2, line(20, 100)))
+    rig = Rig((1, 2, line(10, 10, queue_ms=5)), (1, 2, line(20, 12)))
     spare, marks = make_hop(2, 1), []
     rig.route((1, 2), (1, spare))
 
@@ -85,3 +85,20 @@ def test_a_long_queue_beside_a_stream_is_known_for_our_own(delay_ms, mbps, both_
     call = Cbr(rig, 1, 2, 20, 188)
     rig.run(2)
     assert call.delay_ms(0.8) < delay_ms + 60
+
+
+@pytest.mark.parametrize(
+    "shape",
+    [line(6, 10, queue_ms=8, jitter_ms=3), line(30, 40, policer_mbps=10, policer_kb=50)],
+    ids=["jitter hides the queue", "policer"],
+)
+def test_a_flood_that_no_queue_shows_is_not_repaired_into_the_line(shape):
+    rig = Rig((1, 2, shape))
+    rig.route((1, 2))
+    Cbr(rig, 1, 2, 2000, 1200)
+    rig.run(2)
+    call = Cbr(rig, 1, 2, 50, 188)
+    rig.run(4)
+    counts = rig.sites[1].engine.link_counts(2)
+    assert (counts.data_bytes + counts.control_bytes) * 8 / 6 < 15e6
+    assert call.lost < 0.05 * call.sent

@@ -103,3 +103,16 @@ def test_whole_nodes_agree_to_use_it():
     record = simulated.flow(simulation, pps=200, seconds=10)
     simulation.run(11)
     assert simulated.lost(record) < 0.01 * record.sent_count
+
+
+def test_it_takes_little_from_tcp_on_a_full_line():
+    def upload_mbps(knows_parity):
+        rig = Rig((1, 2, line(45, 2, loss_percent=1, queue_ms=300)))
+        rig.sites[1].engine.set_link_layer(2, True, 0, knows_parity)
+        rig.route((1, 2))
+        Cbr(rig, 1, 2, 120, 1200)
+        uploads = [Cubic(rig, 1, 2, 45) for _ in range(3)]
+        rig.run(20)
+        return sum(each.mbps() for each in uploads)
+
+    assert upload_mbps(True) > 0.85 * upload_mbps(False)

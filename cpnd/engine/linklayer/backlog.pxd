@@ -39,7 +39,7 @@ cdef class Backlog:
     @cython.locals(after=Packet)
     cdef _discard(self, FlowQueue flow, Packet packet, int64_t place, str reason, double now)
     cdef bint is_streams_turn(self, bint is_flooded) except -1
-    cdef Packet pop(self, bint is_stream, double round_trip_s, double sure_since, bint may_signal, double now)
+    cdef Packet pop(self, bint is_stream, double round_trip_s, double out_until, bint may_signal, double now)
     cdef _charge(self, FairQueue tier, int64_t size)
     @cython.locals(flow=FlowQueue)
     cdef list packets(self)

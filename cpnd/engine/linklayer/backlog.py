@@ -137,11 +137,11 @@ class Backlog:
         return waiting > 0 and (not is_flooded or self._stream_credit > 0 or waiting == self.size)
 
     def pop(
-        self, is_stream: bool, round_trip_s: float, sure_since: float, may_signal: bool, now: float
+        self, is_stream: bool, round_trip_s: float, out_until: float, may_signal: bool, now: float
     ) -> Packet | None:
         """The next to leave. None if that one was dropped. It must not be empty.
 
-        The link has answered without a break since `sure_since`.
+        The link's last outage lasted until `out_until`.
         """
         if is_stream:
             tier = self._streams
@@ -152,7 +152,7 @@ class Backlog:
         flow = tier.next_flow()
         packet = self._take(tier, flow, 0)
         # A flow's last packet is no flood, and TCP would wait out its timer without it.
-        if packet.queued_at < min(sure_since, now - STALE_S) and flow.size:
+        if packet.queued_at < min(out_until, now - STALE_S) and flow.size:
             self._discard(flow, packet, 0, "stale", now)
             return None
         target_s = max(TARGET_S, TARGET_ROUNDS * round_trip_s)

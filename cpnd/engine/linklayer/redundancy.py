@@ -17,6 +17,7 @@ MAX_SPAN_S = 0.1  # of a window: what a rebuilt packet may be late by
 MAX_CODED_BYTES = 9200  # above a packet of the largest MTU
 LOSSY_S = 10.0  # after a loss
 MOST_BUSY = 0.4  # bulk gets no parity where more of its packets meet a queue
+FULL_LINE_SHARE, MOST_DEBT_S = 0.03, 1.0  # what parity for streams may take of a full line
 INFINITY = math.inf
 
 
@@ -26,11 +27,17 @@ class Redundancy:
         self.encoder = Encoder()
         self.span_s = 0.0  # for the last packet that was to be coded
         self._lost_at = -INFINITY
+        self._paid_at = -INFINITY  # when that share will have paid for the parity that has left
 
     def on_loss(self, number: int, line: Line, now: float) -> None:
         self._lost_at = now
         if not line.overflows():
             self.encoder.on_loss(number)
+
+    def on_parity(self, size: int, line: Line, now: float) -> None:
+        if line.capacity:
+            paid_at = max(self._paid_at, now) + size / (FULL_LINE_SHARE * line.capacity)
+            self._paid_at = min(paid_at, now + MOST_DEBT_S)
 
     def plan(self, packet: Packet, line: Line, ttl_s: float, now: float) -> bool:
         """Whether parity is to cover a packet that leaves now. `ttl_s` is its class's, or 0."""
@@ -57,7 +64,12 @@ class Redundancy:
         if packet.flags & BARE_ACK or packet.is_trimmed() or packet.size > MAX_CODED_BYTES:
             return False
         # On a full line, parity would take the place of what it protects.
+        is_full = line.standing_s > OWN_QUEUE_S or line.busy_share > MOST_BUSY
+        is_full |= line.is_congested(now)
         if packet.flags & BULK:
-            is_full = line.standing_s > OWN_QUEUE_S or line.busy_share > MOST_BUSY
-            return not is_full and not line.is_congested(now)
+            return not is_full
+        # A stream's own bursts look the same, on a line that has room.
+        is_full &= line.has_bulk(now) or line.losses.room_s < INFINITY or line.losses.is_policed()
+        if is_full and self._paid_at > now + MAX_SPAN_S:
+            return False
         return not packet.queued_at or now - packet.queued_at < OWN_QUEUE_S

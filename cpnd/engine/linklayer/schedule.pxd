@@ -10,7 +10,7 @@ from cpnd.engine.linklayer.packet cimport Packet
 cdef int64_t BULK, HAS_SPARE, LIGHT, SPILT, SEGMENT_BYTES
 cdef double EARLY_S, MOST_DEBT_S, SPARE_AFTER_S, STREAM_GAIN, STREAM_MEMORY_S, FLOOD_MEMORY_S, FLOOD
 cdef double FLOOD_WHILE_QUEUED, RELEASE_GAIN, RELEASE_ROUNDS, ALL_LIGHT_BYTES_PER_S
-cdef double ALL_LIGHT_BURST_S, INFINITY
+cdef double ALL_LIGHT_BURST_S, OPEN_GAIN, OWN_QUEUE_S, INFINITY
 
 
 @cython.final
@@ -29,6 +29,7 @@ cdef class Schedule:
     cdef double limit(self) except? -1
     cdef bint is_outgrown(self, int64_t waiting) except -1
     cdef bint is_flooded(self, double now) except -1
+    cdef bint fits_streams(self, double now) except -1
     cdef on_offered(self, Packet packet, double now)
     cdef double _stream_room(self, double now) except? -1
     cdef double free_at(self, bint is_stream, double now) except? -1

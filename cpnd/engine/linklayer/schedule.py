@@ -2,6 +2,7 @@
 
 import math
 
+from cpnd.engine.linklayer.constants import OWN_QUEUE_S
 from cpnd.engine.linklayer.history import History, SentPacket
 from cpnd.engine.linklayer.model.line import Line
 from cpnd.engine.linklayer.model.ownership import Ownership
@@ -16,6 +17,7 @@ SEGMENT_BYTES = 600  # a smaller packet of TCP's is no sign of a transfer
 STREAM_GAIN = 1.5  # over the pace. A frame then fits a short queue, and is hardly later
 STREAM_MEMORY_S, FLOOD_MEMORY_S = 0.25, 2.0
 FLOOD, FLOOD_WHILE_QUEUED = 1.1, 0.97  # of the capacity
+OPEN_GAIN = 1.5  # over the rate of what is in flight, so that an open line never limits a flow
 RELEASE_GAIN, RELEASE_ROUNDS = 2.0, 4.0  # after a drain: at first, and for each further capacity
 # Many light flows together can fill a line. Beyond this they count as heavy.
 ALL_LIGHT_BYTES_PER_S, ALL_LIGHT_BURST_S = 128_000.0, 0.25
@@ -37,16 +39,24 @@ class Schedule:
 
     def _pace(self, has_backlog: bool, now: float) -> float:
         line, drain, pace = self._line, self.ownership.drain, self.pacer.pace
-        if has_backlog and not line.is_held and line.capacity:
+        if line.is_held:
+            return min(pace, self._most())
+        if line.dispersion.limit < INFINITY:
+            # A burst arrives no sooner for waiting on the line, where it may overflow.
+            carried = self._history.in_flight / line.least_round_trip_s()
+            pace = max(line.dispersion.limit, OPEN_GAIN * carried)
+        if has_backlog and line.capacity:
             # What a drain has held up must not meet an open line all at once.
             rounds = 0.0 if drain.limit else (now - drain.ended_at) / line.round_trip_s
-            pace = (RELEASE_GAIN + rounds / RELEASE_ROUNDS) * line.capacity
+            pace = min(pace, (RELEASE_GAIN + rounds / RELEASE_ROUNDS) * line.capacity)
         return min(pace, self._most())
 
     def rate(self, now: float) -> float:
         """At which a backlog leaves."""
         line = self._line
-        return min(line.capacity, self._most()) if line.is_held else self._pace(True, now)
+        if line.is_held:
+            return min(line.capacity, self._most())
+        return min(line.dispersion.limit, self._pace(True, now))
 
     def hoped_rate(self) -> float:
         """By which a backlog is bounded. Nothing is dropped for a line that may have room."""
@@ -65,6 +75,13 @@ class Schedule:
     def is_flooded(self, now: float) -> bool:
         """Whether streams send more than the line takes, and are held back like the rest."""
         return now - self._flooded_at < FLOOD_MEMORY_S
+
+    def fits_streams(self, now: float) -> bool:
+        """Whether the line's queue and its losses are no reason to send streams another way."""
+        line = self._line
+        if line.is_held or line.has_bulk(now):
+            return not self.is_flooded(now)
+        return not line.losses.is_flooded and line.standing_s < 3 * OWN_QUEUE_S
 
     def on_offered(self, packet: Packet, now: float) -> None:
         if not packet.marks & LIGHT:
@@ -116,8 +133,10 @@ class Schedule:
     def on_sent(self, packet: Packet, sent: SentPacket, has_backlog: bool, now: float) -> None:
         pace = self._pace(has_backlog, now)
         # A wake that comes late may make up for it, as far as the line's queue has room.
-        due_at = max(self._free_at, now - self.pacer.own_s() / 2) if pace < INFINITY else now
-        self._free_at = min(due_at, now + MOST_DEBT_S) + sent.weight / pace
+        may_be_late = packet.queued_at != 0 or self._line.is_held
+        due_at = max(self._free_at, now - self.pacer.own_s() / 2 if may_be_late else now)
+        debt_s = MOST_DEBT_S if pace < INFINITY else 0.0
+        self._free_at = min(due_at, now + debt_s) + sent.weight / pace
         if packet.flags & BULK and packet.size > SEGMENT_BYTES:
             self._line.bulk_at = now
         elif packet.is_stream():

@@ -11,14 +11,14 @@ from cpnd.engine.linklayer.redundancy cimport Redundancy
 from cpnd.engine.linklayer.model.reordering cimport Reordering
 from cpnd.engine.linklayer.schedule cimport Schedule
 from cpnd.engine.links.link cimport Link
-from cpnd.native.buffer cimport Buffer, allocate
+from cpnd.native.buffer cimport Buffer, allocate, buffer_of
 
 cdef int64_t CONTROL, DATA, BULK, BUNDLE_BYTES, CODED, PROMPT
-cdef int64_t ECN_MASK, ECN_SHIFT, HAS_SPARE, LIGHT, POLL
+cdef int64_t ECN_MASK, ECN_SHIFT, HAS_SPARE, LIGHT, POLL, FRAME_OVERHEAD, GAUGE_POLLS, GAUGE_BYTES
 cdef int64_t RANGE_BYTES, RECEIPT_BYTES, RETURNED, SPARE_HAS_ROOM, BATCH_STRIKES, LOADED_BYTES
 cdef double MAX_RECEIPT_DELAY_S, OWN_QUEUE_S, FORGET_S, MOST_LATENESS_S, LATENESS_MEMORY_S
 cdef double FIRST_ROUND_TRIP_S, SUSPECT_MARGIN_S, MAX_POLL_INTERVAL_S, RETRANSMIT_SHARE
-cdef double MAX_RETRANSMIT_CREDIT, INFINITY, OVERFLOW_WAIT_S, PACKET_BYTES
+cdef double MAX_RETRANSMIT_CREDIT, INFINITY, OVERFLOW_WAIT_S, PACKET_BYTES, OUTAGE_S
 
 
 @cython.final
@@ -35,7 +35,7 @@ cdef class Sender:
     cdef Reordering _reordering
     cdef bint is_on, is_suspect, _has_lost_batch
     cdef double _credit, _answered_at, _sent_at, _offered_at
-    cdef double _suspected_at, _sure_since, _lateness_s, _late_at
+    cdef double _suspected_at, _sure_since, _outage_until, _lateness_s, _late_at
     cdef int64_t _acked_end, _lost, _retransmits, _copies, _batch_strikes
 
     cdef model(self, double now)
@@ -61,11 +61,13 @@ cdef class Sender:
     cdef _retransmit(self, Packet packet, double now)
     cdef double _suspect_at(self) except? -1
     cdef double _patience_s(self, double now) except? -1
+    cdef double _outage_end(self, double if_out, double now) except? -1
     cdef double _poll_at(self) except? -1
     cdef double next_deadline(self)
     cdef expire(self, double now)
     cdef keep_polling(self, double now)
-    cdef _poll(self, double now)
+    cdef gauge(self, double now)
+    cdef _poll(self, Buffer padding, double now)
     cdef bint _copy(self, Packet packet) except -1
     @cython.locals(packet=Packet)
     cdef _copy_all(self)

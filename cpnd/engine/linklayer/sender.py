@@ -27,6 +27,7 @@ from cpnd.engine.wire import (
     CODED,
     ECN_MASK,
     ECN_SHIFT,
+    FRAME_OVERHEAD,
     HAS_SPARE,
     LIGHT,
     POLL,
@@ -36,14 +37,16 @@ from cpnd.engine.wire import (
     RETURNED,
     SPARE_HAS_ROOM,
 )
-from cpnd.native.buffer import Buffer, allocate
+from cpnd.native.buffer import Buffer, allocate, buffer_of
 
 LOADED_BYTES = 4500  # of TCP in flight; less makes no queue
 OVERFLOW_WAIT_S = 0.05  # what it counts as, that a line drops where another would queue
 FORGET_S = 3.0
 SUSPECT_MARGIN_S = 0.01
 MOST_LATENESS_S, LATENESS_MEMORY_S = 0.08, 10.0  # of receipts that came after all
+OUTAGE_S = 0.3  # a briefer suspicion is not why packets have waited
 MAX_POLL_INTERVAL_S = 0.1
+GAUGE_POLLS, GAUGE_BYTES = 5, 1150  # even a very short queue takes so many
 RETRANSMIT_SHARE = 0.2  # of what is sent
 MAX_RETRANSMIT_CREDIT = 300.0
 BATCH_STRIKES = 8  # chance would not do that in years, even where half is lost
@@ -64,7 +67,8 @@ class Sender:
         self._reordering = Reordering()
         self._credit = MAX_RETRANSMIT_CREDIT
         self._answered_at = self._sent_at = self._offered_at = self._suspected_at = -INFINITY
-        self._sure_since, self._lateness_s, self._late_at = -INFINITY, 0.0, 0.0
+        self._sure_since = self._outage_until = -INFINITY
+        self._lateness_s = self._late_at = 0.0
         self._lost = self._retransmits = self._copies = 0
         self._batch_strikes, self._has_lost_batch = 0, False
 
@@ -145,6 +149,7 @@ class Sender:
     def _serve(self, now: float) -> None:
         queue, schedule = self.queue, self.schedule
         sure_since = INFINITY if self.is_suspect else self._sure_since
+        outage_until = self._outage_end(INFINITY, now)
         while queue.size:
             is_stream = queue.is_streams_turn(schedule.is_flooded(now))
             if not schedule.has_room(is_stream, now):
@@ -153,7 +158,7 @@ class Sender:
                 self._send(queue.pop_urgent(), now, CONTROL)
                 continue
             self.line.filled_at, may_signal = now, schedule.is_outgrown(queue.size)
-            packet = queue.pop(is_stream, self.line.round_trip_s, sure_since, may_signal, now)
+            packet = queue.pop(is_stream, self.line.round_trip_s, outage_until, may_signal, now)
             if packet is not None:
                 if packet.queued_at >= sure_since:
                     packet.expires_at += now - packet.queued_at  # its whole flow has waited alike
@@ -213,6 +218,7 @@ class Sender:
         body = self.redundancy.encoder.parity(now)
         if body is not None:
             self.schedule.on_parity(body.size, now)
+            self.redundancy.on_parity(body.size, self.line, now)
             self._link.send_control(body)
 
     def _repairs(self, packet: Packet) -> bool:
@@ -254,7 +260,8 @@ class Sender:
             late_s = now - self._suspected_at + self._patience_s(self._suspected_at)
             if oldest_sent_at < self._suspected_at and late_s < MOST_LATENESS_S:
                 self._lateness_s, self._late_at = late_s, now
-            self.is_suspect, self._sure_since = False, now
+            self._outage_until, self._sure_since = self._outage_end(now, now), now
+            self.is_suspect = False
             self._context.output.report(Suspicion(self._link.hop, False))
         self._find_losses(now)
         self._serve(now)
@@ -331,6 +338,11 @@ class Sender:
         kept = LATENESS_MEMORY_S / (LATENESS_MEMORY_S + max(0.0, now - self._late_at))
         return max(usual_s, 1.25 * kept * self._lateness_s)
 
+    def _outage_end(self, if_out: float, now: float) -> float:
+        """When the last outage ended, or `if_out` during one."""
+        is_out = self.is_suspect and now - self._suspected_at > OUTAGE_S
+        return if_out if is_out else self._outage_until
+
     def _poll_at(self) -> float:
         if self._sent_at - self._offered_at > FORGET_S:
             return INFINITY
@@ -360,7 +372,7 @@ class Sender:
         while history.first < history.end and history.at(history.first).sent_at + FORGET_S <= now:
             history.settle_first()
         if self.is_suspect and self._poll_at() <= now:
-            self._poll(now)
+            self._poll(self._context.nothing, now)
         self._serve(now)
         self._send_parity(now)
 
@@ -370,12 +382,18 @@ class Sender:
         """Traffic would use this link if it answered."""
         self._offered_at = now
 
-    def _poll(self, now: float) -> None:
+    def gauge(self, now: float) -> None:
+        """Send a burst of padded polls, which shows the line's rate before traffic needs it."""
+        for _ in range(GAUGE_POLLS):
+            self._poll(buffer_of(bytes(GAUGE_BYTES)), now)
+
+    def _poll(self, padding: Buffer, now: float) -> None:
         body, self._sent_at = self._context.scratch(), now
         body.add8(POLL)
         body.add16(self._history.end)
-        self._history.add(None, 0, now)
-        self._link.send_control(body)
+        size = FRAME_OVERHEAD + body.size + padding.size + self._link.outer_bytes
+        self._history.add(None, size if padding.size else 0, now)
+        self._link.send(body, padding, CONTROL, 0, False)
 
     def _copy(self, packet: Packet) -> bool:
         if not packet.marks & HAS_SPARE or packet.is_copied or not self._divert(packet):

@@ -5,10 +5,10 @@ from cpnd.engine.context cimport Context
 from cpnd.engine.linklayer.neighbour cimport Neighbours
 from cpnd.native.buffer cimport Buffer
 
-cdef int64_t BULK, HAS_SPARE, LIGHT, MAX_DISTANCE, SPARE_HAS_ROOM, SPILT
+cdef int64_t BARE_ACK, BULK, HAS_SPARE, HOPS_OFFSET, LIGHT, MAX_DISTANCE, SPARE_HAS_ROOM, SPILT
 cdef double ROOMY_S, SPILL_S, LIGHT_BYTES_PER_S, LIGHT_BURST_BYTES, PRESSURE_MEMORY_S
 cdef double RETURN_MEMORY_S, INFINITY, OWN_QUEUE_S, LEAST_SHARE, TRIAL_S, TRIAL_ROUNDS, FIRST_REST_S
-cdef double LONGEST_REST_S, LEAST_GROWTH, LEAST_ROUND_S
+cdef double LONGEST_REST_S, LEAST_GROWTH, WIDER, FARTHER, LEAST_ROUND_S
 
 
 @cython.final
@@ -38,7 +38,12 @@ cdef class Steering:
     cdef Neighbours _neighbours
     cdef int64_t marks
 
-    @cython.locals(path=SourceRoute, best=SourceRoute, first=SourceRoute, is_full=bint)
+    @cython.locals(path=SourceRoute, place=int64_t, widest=int64_t)
+    cdef int64_t _widest(self, list paths) except -1
+    @cython.locals(
+        path=SourceRoute, best=SourceRoute, first=SourceRoute, turn=int64_t, widest=int64_t,
+        is_full=bint, is_stream=bint, stays=bint
+    )
     cdef SourceRoute choose(
         self, list paths, int64_t marks, int64_t flags, bint is_copy, SourceRoute failed
     )

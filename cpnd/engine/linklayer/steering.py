@@ -6,8 +6,10 @@ from cpnd.engine.context import Context
 from cpnd.engine.linklayer.constants import LEAST_ROUND_S, OWN_QUEUE_S, SPILL_S
 from cpnd.engine.linklayer.neighbour import Neighbours
 from cpnd.engine.wire import (
+    BARE_ACK,
     BULK,
     HAS_SPARE,
+    HOPS_OFFSET,
     LIGHT,
     MAX_DISTANCE,
     ROUTE_OFFSET,
@@ -22,6 +24,7 @@ LIGHT_BURST_BYTES = 4000.0
 PRESSURE_MEMORY_S = 0.5
 RETURN_MEMORY_S = 0.05
 ROOMY_S = 0.02  # a path with a shorter wait has room
+WIDER, FARTHER = 1.5, 2.5  # than the best path: the least rate for its delay, and the most delay
 # A spare that is full with less than this share of the first path's load costs more than it adds.
 LEAST_SHARE = 1 / 8
 TRIAL_S, TRIAL_ROUNDS = 0.25, 4.0  # a period has both
@@ -93,6 +96,23 @@ class Steering:
         self._context, self._neighbours = context, neighbours
         self.marks = 0  # for the packet of the last `choose`
 
+    def _widest(self, paths: list[SourceRoute]) -> int:
+        """The place of the path that bulk takes first.
+
+        TCP that began on a thin quick line would take the wide one's delay for a queue, and leave
+        slow start. Only a direct link's rate is known here; of a longer path, only a bound.
+        """
+        widest, least, longest_s = 0, INFINITY, 0.0
+        for place in range(len(paths)):
+            path = paths[place]
+            neighbour, delay_s = self._neighbours.get(path.first_hop), path.delay_s + OWN_QUEUE_S
+            worth = 0.0 if neighbour is None else neighbour.sender.line.dispersion.peak / delay_s
+            if not place:
+                least, longest_s = WIDER * worth or INFINITY, FARTHER * delay_s
+            elif worth > least and delay_s < longest_s and path.header.u8(HOPS_OFFSET) == 1:
+                widest, least = place, worth
+        return widest
+
     def choose(
         self,
         paths: list[SourceRoute],
@@ -109,8 +129,10 @@ class Steering:
         now, best_s, least_wait_s, usable = self._context.now, INFINITY, INFINITY, 0
         best: SourceRoute | None = None
         first: SourceRoute | None = None
-        first_rate = 0.0
-        for path in paths:
+        first_rate, is_stream = 0.0, not flags & (BULK | BARE_ACK)
+        widest = self._widest(paths) if flags & BULK else 0
+        for turn in range(len(paths)):
+            path = paths[turn - (turn <= widest) if turn else widest]  # the others keep their order
             neighbour = self._neighbours.get(path.first_hop)
             if neighbour is None:
                 continue
@@ -128,7 +150,8 @@ class Steering:
                 wait_s = line_s = 0.0
                 if not marks & LIGHT or flags & BULK:
                     wait_s = sender.wait_for_s(flags) + max(0.0, path.free_at - now)
-                    line_s = 0.0 if sender.is_suspect else sender.line_wait_s(now)
+                    stays = path is first and is_stream and sender.schedule.fits_streams(now)
+                    line_s = 0.0 if sender.is_suspect or stays else sender.line_wait_s(now)
                     if path is not first:
                         is_full = line_s + max(0.0, path.free_at - now) > OWN_QUEUE_S / 3
                         is_full &= path.rate(sender.line.capacity, now) < LEAST_SHARE * first_rate

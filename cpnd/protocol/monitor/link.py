@@ -52,6 +52,14 @@ class LinkMonitor:
             self.fail()
             self.meter, self.outages, self._is_outage = LinkMeter(), Outages(), False
         self._look(ask=True)
+        if not self.is_alive and self._has_rival():
+            self._engine.gauge_link(self.link.hop)
+
+    def _has_rival(self) -> bool:
+        """Whether bulk must choose between this and another link to its peer."""
+        link = self.link
+        peers = [each.peer for each in self._owner.links.values() if not each.backup]
+        return not link.backup and peers.count(link.peer) > 1
 
     def on_busy(self) -> None:
         if self._timer:

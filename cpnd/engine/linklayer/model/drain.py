@@ -94,7 +94,8 @@ class Drain:
             if (has_followed or self.left_s < self._from_s / 4) and not self.is_deep():
                 self._step(now, self.left_s, 4 * self._depth_s)
                 return False
-            has_fallen = self._stepped_at == self.began_at and self.left_s < self.first_s / 2
+            is_first = self._stepped_at == self.began_at or not self._from_s
+            has_fallen = is_first and self.left_s < self.first_s / 2
             if self.is_deep() and self._path_s > 0 and (has_followed or has_fallen):
                 self._path_s -= self.left_s  # the line may be slower than we think
                 self._step(now, self.left_s, self.left_s)

@@ -66,16 +66,17 @@ class Line:
 
     def on_loss(self, sent: SentPacket, now: float) -> None:
         # A packet that was alone on the line has filled nothing.
-        self.losses.on_loss(sent.sent_at, self.has_bulk(now) and sent.in_flight > sent.weight)
+        is_loaded = self.has_bulk(now) and sent.in_flight > sent.weight
         self.spacing.on_loss(sent.number, sent.is_spaced, self.losses.is_at_brim())
+        self.losses.on_loss(sent.sent_at, is_loaded, self.spacing.chance_losses)
         if self.overflows():
             self._congested_at = now
 
     def on_receipt(self, now: float, oldest_sent_at: float, count: int, size: int) -> None:
         self._round.acked_bytes += size
-        self.dispersion.unstamped_bytes += size
+        self.dispersion.on_acked(oldest_sent_at, size)
         self._round.oldest_s = max(self._round.oldest_s, now - oldest_sent_at)
-        may_pace = self.has_bulk(now) and not self.is_shared
+        may_pace = (self.has_bulk(now) or self.losses.is_heavy()) and not self.is_shared
         self.losses.on_acked(now, oldest_sent_at, self.round_trip_s, count, size, may_pace)
 
     def measure(
@@ -95,7 +96,7 @@ class Line:
         self.latest_round_trip_s, self.in_flight = round_trip_s, sent.in_flight
         queue_s = self.baseline.excess_s(now, round_trip_s, stamp - stamp_of(sent.sent_at))
         self.path_s += (max(round_trip_s - queue_s, 1e-6) - self.path_s) / 8
-        self.dispersion.on_arrival(stamp, queue_s)
+        self.dispersion.on_arrival(stamp, sent.sent_at, queue_s)
         if self.capacity:  # its own bytes take time too
             own_s = min(sent.weight / sent.count / self.capacity, LONGEST_PACKET_S)
             queue_s = max(0.0, queue_s - own_s)

@@ -14,6 +14,7 @@ MEMORY_S, RECENT_PACKETS = 20.0, 40.0
 PERIOD_ROUNDS, PERIOD_S, PERIOD_PACKETS = 1.5, 0.15, 30  # a period has at least all three
 FIRST_EXCESS, LEAST_EXCESS = 0.1, 0.03  # over chance: to suspect a policer, and on a known one
 LEAST_OVERFLOW = 0.02  # over chance, which is a flood's
+HEAVY = 0.25  # few lines lose so much by chance
 LEAST_GAPS = 3  # fewer runs of loss are a line's dropouts, however long
 LEAST_GROWTH = 0.02  # of the pace; it doubles with each period that loses little
 STRIKES = 3  # periods in a row in which a lower pace did not help
@@ -25,12 +26,12 @@ class Losses:
         self.pace = INFINITY  # bytes a second
         self.chance = 0.0  # the share that is lost however little we send
         self.overflowed_at, self.room_s = -INFINITY, INFINITY  # the queue that is safe to use
-        self.unprovoked = 0  # a total of lost packets, without those that our own bulk has caused
+        self.unprovoked = 0  # a total of lost packets, without those that our own load has caused
         self._unjudged = 0  # of this period
         self.is_flooded = False  # the queue dropped many in the last period
         self._began_at, self._acked, self._lost, self._gaps, self._acked_bytes = 0.0, 0, 0, 0, 0
         self._slowed_at = self._growth = 0.0
-        self.excess = 0.0  # the last period's loss, if chance cannot explain it
+        self._share = self.excess = 0.0  # the last period's loss; and if chance cannot explain it
         self._strikes, self._has_helped = 0, False
         self._queue_s = self._peak_s = self._recent_peak_s = self._brim_share = 0.0
         self._missing = 0.0  # of the recent packets
@@ -40,6 +41,10 @@ class Losses:
 
     def is_policed(self) -> bool:
         return self.pace < INFINITY and self._has_helped
+
+    def is_heavy(self) -> bool:
+        """Whether a it is worth holding back even streams, which may be a flood."""
+        return self._share > self.chance + HEAVY or self.pace < INFINITY
 
     def on_queue(
         self, now: float, queue_s: float, least_brim_s: float, is_busy: bool, missing: int
@@ -58,9 +63,9 @@ class Losses:
             if is_full and self.is_at_brim():
                 self.overflowed_at, self.room_s = now, ROOM * max(self._peak_s, around_s)
 
-    def on_loss(self, sent_at: float, is_loaded: bool) -> None:
-        self.unprovoked += not is_loaded
-        self._unjudged += is_loaded
+    def on_loss(self, sent_at: float, is_loaded: bool, chance_losses: int) -> None:
+        self.unprovoked += 0 if is_loaded else chance_losses
+        self._unjudged += chance_losses if is_loaded else 0
         self._lost += sent_at > self._slowed_at
 
     def on_acked(
@@ -76,7 +81,7 @@ class Losses:
         if elapsed_s < max(PERIOD_ROUNDS * round_trip_s, PERIOD_S) or sent < PERIOD_PACKETS:
             return
         rate, share = self._acked_bytes / elapsed_s, self._lost / sent
-        likely = 1.5 * self.chance + 2 * math.sqrt(self.chance / sent)
+        likely, self._share = 1.5 * self.chance + 2 * math.sqrt(self.chance / sent), share
         if self.overflowed_at > self._began_at:
             self.is_flooded = share > self.chance + LEAST_OVERFLOW
             self.pace, self.excess = INFINITY, 0.0

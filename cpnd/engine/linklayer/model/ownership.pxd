@@ -7,7 +7,7 @@ from cpnd.engine.linklayer.model.pacer cimport Pacer
 
 cdef double LEAST_ROUND_S, LEAST_WINDOW_BYTES, OWN_QUEUE_S, INTERVAL_S, MOST_WANDER_S, COMPANY_S
 cdef double LOSSY_SHARE, KEPT_RATE, FIRST_ROUND_TRIP_S, REST_ROUNDS, REST_S, SOON_S, LONGEST_REST_S
-cdef double CLEARED_S, HOLD_MEMORY_S, INFINITY
+cdef double CLEARED_S, REST_DRAINS, HOLD_MEMORY_S, INFINITY
 
 
 @cython.final

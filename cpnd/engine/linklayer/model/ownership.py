@@ -22,6 +22,7 @@ LOSSY_SHARE = 0.001
 KEPT_RATE = 0.85  # holding back may not cost more beside a foreign queue
 REST_ROUNDS, REST_S = 12.0, 1.0  # between the drains of a line that is held
 SOON_S, LONGEST_REST_S = 0.5, 16.0  # an open line rests eight times as long after each try
+REST_DRAINS = 12.0  # and at least so many times as long as the try took, which cost its share
 CLEARED_S = 3.0  # of drains that find nothing, after which earlier tries no longer count
 HOLD_MEMORY_S = 10.0  # a line that nothing has filled for this long opens
 INFINITY = math.inf
@@ -37,7 +38,7 @@ class Ownership:
         self._left_s = 0.0  # by the drain before
         self._surges = 0  # rounds in a row in which the queue grew fast
         self._tries = self._steady = 0  # drains in a row: in vain; that left the same
-        self._has_stalled = False  # in the last drain, which then proves nothing
+        self._has_stalled = False  # as the last drain ended, which then proves nothing
 
     def use_as_spare(self, is_spare: bool, now: float) -> None:
         """A spare starts slowly, as it may be thin, or share the bottleneck that has filled."""
@@ -68,7 +69,7 @@ class Ownership:
         if line.queue_s < self._tolerated_s(now):
             self._short_at = now
         if drain.limit:
-            self._has_stalled |= is_stalled
+            self._has_stalled = is_stalled or (self._has_stalled and not is_draining)
             is_within = is_draining and not is_stalled
             if drain.is_over(now, round_trip_s, line.queue_s, line.noise_s, is_within):
                 self._judge(now)
@@ -102,7 +103,7 @@ class Ownership:
         return line.has_overflowed(now) or (is_queued and line.losses.chance > LOSSY_SHARE)
 
     def _drain_every_s(self, now: float) -> float:
-        line, pacer = self._line, self._pacer
+        line, pacer, drain = self._line, self._pacer, self.drain
         soon_s, own_s = max(SOON_S, 3 * line.least_round_trip_s()), pacer.own_s()
         is_queued = now - self._short_at > INTERVAL_S and line.in_flight > LEAST_WINDOW_BYTES
         if line.is_held:
@@ -114,7 +115,7 @@ class Ownership:
             return max(REST_S, REST_ROUNDS * line.path_s) if is_busy else INFINITY
         if self._is_urgent(now):
             return 0.0
-        if line.has_bulk(now):
+        if line.has_bulk(now) or line.losses.is_heavy():
             is_queued |= line.has_overflowed(now)
         elif not line.losses.is_flooded:
             # A longer path comes in one step, but a queue goes on growing.
@@ -125,6 +126,8 @@ class Ownership:
             return INFINITY
         if not self._tries:
             return soon_s if self._has_stalled else 0.0
+        if now - drain.ended_at < REST_DRAINS * (drain.ended_at - drain.began_at):
+            return INFINITY
         return min(soon_s * (1 << 3 * min(self._tries - 1, 2)), LONGEST_REST_S)
 
     def join_drain(self, now: float) -> None:

@@ -105,8 +105,10 @@ class Pacer:
         is_dropping = stretch.has_overflowed or line.losses.pace < INFINITY
         if is_dropping or not empty_s < line.standing_s < allowance_s:
             rate = min(rate, stretch.delivered_rate() / (1 - min(line.losses.chance, MOST_CHANCE)))
-        if stretch.has_overflowed and line.standing_s <= empty_s and not line.is_held:
-            rate = max(rate, line.dispersion.rate())  # it was a burst, on a line that also idled
+        if stretch.has_overflowed and line.standing_s <= empty_s:  # a burst; the line also idled
+            rate = max(
+                rate, min(line.dispersion.rate(), line.capacity if line.is_held else INFINITY)
+            )
         if line.standing_s > empty_s or stretch.has_overflowed:
             self._follow(rate, elapsed_s)
         else:
