@@ -50,6 +50,8 @@ _KINDS = {
     wire.POLL: "poll",
     wire.PRESSURE: "pressure",
     wire.PARITY: "parity",
+    wire.QUEUE: "queue",
+    wire.CROWDED: "crowded",
 }
 _decode_node_message = messages.decoder_for(*messages.NODE_MESSAGES)
 

@@ -22,6 +22,8 @@ POLL = 8  # asks for a receipt
 PRESSURE = 9  # from a relay to a source: the queue for the next link
 PARITY = 10  # rebuilds a protected packet that the link lost
 BUNDLE = 11  # a receipt's length and body, and then a protected packet
+QUEUE = 12  # the queue that stands on the way to the receiver, in ms
+CROWDED = 13  # answers that: another neighbour meets as much; and the kB/s that all deliver
 
 SIGNAL = 0x01  # the first byte of an opened payload that is for the node itself, and no IP packet
 

@@ -24,7 +24,7 @@ class Feature(IntFlag):
     MEMBERSHIP = 1 << 1  # node messages 16 to 23
     DIRECT_LINKS = 1 << 2  # node messages 24 to 31
     TCP_LINKS = 1 << 3  # node message 32
-    PARITY = 1 << 4  # frame kinds 10 and 11: parity, and bundles
+    PARITY = 1 << 4  # frame kinds 10 to 13: parity, bundles, and those of a shared queue
 
 
 class Ping(Message, tag=1):

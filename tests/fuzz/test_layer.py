@@ -106,8 +106,9 @@ class Fuzzer:
         else:
             self.receive(hop, bytes([wire.PRESSURE]) + back[1 : -wire.TRAILER.size] + figures)
 
-    def hear_a_poll(self):
-        self.receive(self.pick(HOPS), bytes([wire.POLL]) + self.random.randbytes(2))
+    def hear_a_short_frame(self):
+        kind, size = self.pick(((wire.POLL, 2), (wire.POLL, 2), (wire.QUEUE, 2), (wire.CROWDED, 4)))
+        self.receive(self.pick(HOPS), bytes([kind]) + self.random.randbytes(size))
 
     def wait(self):
         seconds = self.pick((0.001, 0.004, 0.01, 0.02))
@@ -161,7 +162,7 @@ class Fuzzer:
             self.wait: 50,
             self.receive_packets: 6,
             self.hear_from_a_relay: 2,
-            self.hear_a_poll: 1,
+            self.hear_a_short_frame: 1,
             self.change_line: 0.7,
             self.configure: 1.5,
             self.restart: 0.2,

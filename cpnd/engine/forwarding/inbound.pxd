@@ -6,6 +6,7 @@ from cpnd.engine.forwarding.protected cimport ProtectedTransit
 from cpnd.engine.forwarding.run cimport Run
 from cpnd.engine.forwarding.transit cimport Transit
 from cpnd.engine.linklayer.neighbour cimport Neighbour, Neighbours
+from cpnd.engine.links.link cimport Link
 from cpnd.engine.links.session cimport Session
 from cpnd.engine.output cimport Ends
 from cpnd.engine.table cimport Table
@@ -14,7 +15,7 @@ from cpnd.native.buffer cimport Buffer
 cdef int64_t DUMB, FLAGS_OFFSET, FRAGMENT, FRAME_HEADER_BYTES, FRAME_OVERHEAD, INITIATION
 cdef int64_t MAX_FRAME_BYTES, MAX_HANDSHAKE_BYTES, MAX_INDEX, MAX_RANGES, POLL, PRESSURE, PROTECTED
 cdef int64_t RANGE_BYTES, RECEIPT, RECEIPT_BYTES, RESPONSE, TAG_BYTES, TRANSPORT, PARITY
-cdef int64_t CODED, TRAILER_BYTES, BUNDLE, BUNDLE_BYTES
+cdef int64_t CODED, TRAILER_BYTES, BUNDLE, BUNDLE_BYTES, CROWDED, QUEUE
 
 
 @cython.final
@@ -23,6 +24,8 @@ cdef class Inbound:
     cdef Neighbours _neighbours
     cdef Transit _transit
     cdef ProtectedTransit _protected
+    cdef object _crowd
+    cdef int64_t _received_bytes
     cdef Table sessions
     cdef Buffer _datagram, _body
     cdef Run _run
@@ -36,6 +39,7 @@ cdef class Inbound:
     cdef bint _accept(
         self, Neighbour neighbour, Session session, int64_t counter, int64_t size, Ends ends
     ) except -1
+    cdef _answer_queue(self, Link link, double queue_s)
     cdef _reassemble(self, Neighbour neighbour, Buffer fragment)
     @cython.locals(body=Buffer, payload=Buffer)
     cdef _take_rebuilt(self, Neighbour neighbour)

@@ -5,7 +5,9 @@ from cpnd.engine.events import Confirmed, Frame, Handshake
 from cpnd.engine.forwarding.protected import ProtectedTransit
 from cpnd.engine.forwarding.run import Run
 from cpnd.engine.forwarding.transit import Transit
+from cpnd.engine.linklayer.crowd import Crowd
 from cpnd.engine.linklayer.neighbour import Neighbour, Neighbours
+from cpnd.engine.links.link import Link
 from cpnd.engine.links.session import Session
 from cpnd.engine.output import Ends
 from cpnd.engine.table import Table
@@ -13,6 +15,7 @@ from cpnd.engine.wire import (
     BUNDLE,
     BUNDLE_BYTES,
     CODED,
+    CROWDED,
     DUMB,
     FLAGS_OFFSET,
     FRAGMENT,
@@ -27,6 +30,7 @@ from cpnd.engine.wire import (
     POLL,
     PRESSURE,
     PROTECTED,
+    QUEUE,
     RANGE_BYTES,
     RECEIPT,
     RECEIPT_BYTES,
@@ -36,6 +40,7 @@ from cpnd.engine.wire import (
     TRANSPORT,
 )
 from cpnd.native.buffer import Buffer
+from cpnd.routing.paths import node_of
 
 
 class Inbound:
@@ -47,10 +52,11 @@ class Inbound:
         protected: ProtectedTransit,
     ) -> None:
         self._context, self._neighbours = context, neighbours
-        self._transit, self._protected = transit, protected
+        self._transit, self._protected, self._crowd = transit, protected, Crowd()
         self.sessions = Table()  # of links, by index
         self._datagram, self._body, self._run = Buffer(), Buffer(), Run()
         self._run_from: Neighbour | None = None
+        self._received_bytes = 0  # on all links
 
     def receive(self, merged: Buffer, size: int, ends: Ends) -> None:
         """Datagrams in a row, each of this size but the last."""
@@ -124,6 +130,7 @@ class Inbound:
             if not expected:
                 self._context.output.report(Confirmed(session.index, ends.remote))
         link.received += 1
+        self._received_bytes += size
         link.received_bytes += size + link.outer_bytes
         return True
 
@@ -172,10 +179,22 @@ class Inbound:
             self._protected.receive_pressure(neighbour, body)
         elif kind == PARITY and neighbour.decoder.on_parity(body, context.now):
             self._take_rebuilt(neighbour)
-        elif kind in (RECEIPT, POLL, PARITY):
+        elif kind == QUEUE and body.size == 3:
+            self._answer_queue(neighbour.link, body.u16(1) / 1000)
+        elif kind == CROWDED and body.size == 5:
+            neighbour.sender.schedule.ownership.fellows.on_answer(1e3 * body.u32(1), context.now)
+        elif kind in (RECEIPT, POLL, PARITY, QUEUE, CROWDED):
             context.drop("malformed_frame")
         else:
             context.output.report(Frame(neighbour.link.hop, body.to_bytes(), context.now))
+
+    def _answer_queue(self, link: Link, queue_s: float) -> None:
+        rate = self._crowd.rate(self._received_bytes, self._context.now)
+        if self._crowd.shares_queue(node_of(link.hop), queue_s, self._context.now):
+            body = self._context.scratch()
+            body.add8(CROWDED)
+            body.add32(int(min(rate / 1000, 1e9)))
+            link.send_control(body)
 
     def _take_rebuilt(self, neighbour: Neighbour) -> None:
         self._context.timers.touch(neighbour)

@@ -32,6 +32,7 @@ from cpnd.engine.wire import (
     LIGHT,
     POLL,
     PROMPT,
+    QUEUE,
     RANGE_BYTES,
     RECEIPT_BYTES,
     RETURNED,
@@ -271,6 +272,11 @@ class Sender:
         is_stalled = self.is_suspect or sent.sent_at < self._sure_since
         if self.line.measure(now, sent, stamp, missing, is_stalled):
             ownership.on_round(now)
+            if self.redundancy.is_on and ownership.takes_report(now):
+                body = self._context.scratch()
+                body.add8(QUEUE)
+                body.add16(int(min(self.line.standing_s, 60.0) * 1000))
+                self._link.send_control(body)
         ownership.on_measured(now, stamp, sent.is_draining, is_stalled)
 
     def _judge_batching(self, sent: SentPacket, has_arrived: bool) -> None:

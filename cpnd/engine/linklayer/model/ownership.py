@@ -12,6 +12,7 @@ from cpnd.engine.linklayer.constants import (
     OWN_QUEUE_S,
 )
 from cpnd.engine.linklayer.model.drain import Drain
+from cpnd.engine.linklayer.model.fellows import Fellows
 from cpnd.engine.linklayer.model.line import Line
 from cpnd.engine.linklayer.model.pacer import Pacer
 
@@ -25,12 +26,14 @@ SOON_S, LONGEST_REST_S = 0.5, 16.0  # an open line rests eight times as long aft
 REST_DRAINS = 12.0  # and at least so many times as long as the try took, which cost its share
 CLEARED_S = 3.0  # of drains that find nothing, after which earlier tries no longer count
 HOLD_MEMORY_S = 10.0  # a line that nothing has filled for this long opens
+STRIKES = 2  # drains that a crowd may make in vain, as one of it may have joined too late
 INFINITY = math.inf
 
 
 class Ownership:
     def __init__(self, line: Line, pacer: Pacer) -> None:
         self._line, self._pacer, self.drain = line, pacer, Drain()
+        self.fellows, self._strikes = Fellows(), 0
         self.company_at = -INFINITY  # of the last packet that would gain by a short queue
         self._short_at, self._tried_at = 0.0, -INFINITY
         self._kept_rate = 0.0  # the most that arrived since a drain found the queue to be ours
@@ -79,19 +82,28 @@ class Ownership:
         if (tick_s or self._is_urgent(now)) and tick_s >= self._drain_every_s(now):
             self.join_drain(now)
 
+    def takes_report(self, now: float) -> bool:
+        """Whether to tell the peer of the queue now, which its other neighbours may be filling."""
+        line = self._line
+        is_queued = line.has_bulk(now) and line.standing_s > 2 * self._pacer.own_s()
+        return is_queued and self.fellows.takes_report(line.latest_round_trip_s, now)
+
+    def _is_crowded(self, now: float) -> bool:
+        return self.fellows.are_known(now) and self._line.has_bulk(now)
+
     # When to drain
 
     def _tolerated_s(self, now: float) -> float:
         """Where nothing would gain by it, a delay that may only wander is not worth the risk."""
         line = self._line
         least_s = line.foreign_s + 1.5 * self._pacer.own_s()
-        is_wanted = line.is_held or now - self.company_at < COMPANY_S
+        is_wanted = line.is_held or now - self.company_at < COMPANY_S or self._is_crowded(now)
         return least_s if is_wanted else max(least_s, MOST_WANDER_S)
 
     def _is_urgent(self, now: float) -> bool:
         """Whether the first drain cannot wait for a tick."""
         line = self._line
-        if line.is_held or self._tries:
+        if line.is_held or self._tries or self._is_crowded(now):
             return False
         if not line.has_bulk(now):  # streams seem to outgrow the line
             is_surging = self._surges > 1 and line.in_flight > LEAST_WINDOW_BYTES
@@ -106,8 +118,10 @@ class Ownership:
         line, pacer, drain = self._line, self._pacer, self.drain
         soon_s, own_s = max(SOON_S, 3 * line.least_round_trip_s()), pacer.own_s()
         is_queued = now - self._short_at > INTERVAL_S and line.in_flight > LEAST_WINDOW_BYTES
+        if self._is_crowded(now) and (line.standing_s > 1.5 * own_s if line.is_held else is_queued):
+            return REST_S if self._strikes < STRIKES else LONGEST_REST_S / 2  # held or not
         if line.is_held:
-            is_losing = self._has_yielded() and line.standing_s > pacer.allowance_s()
+            is_losing = self._has_yielded(now) and line.standing_s > pacer.allowance_s()
             if is_losing or (is_queued and pacer.is_defied()):
                 return soon_s
             is_full = now - line.filled_at < line.latest_round_trip_s + LEAST_ROUND_S
@@ -145,7 +159,8 @@ class Ownership:
         # Streams may never have filled the line, and strangers would take our place. But small
         # steps show nothing where much of what is in flight has been lost.
         is_gentle = (self._tries or not line.has_bulk(now)) and not line.losses.is_flooded
-        if is_gentle and not line.is_held:
+        is_crowded = self._is_crowded(now)  # then each must take out all that it has there
+        if is_gentle and not line.is_held and not is_crowded:
             rate = line.capacity if line.has_overflowed(now) else carried
             depth_s = max(1.5 * OWN_QUEUE_S + 3 * line.noise_s, path_s / 8)
             drain.begin(now, rate, path_s, line.standing_s, line.queue_s, depth_s)
@@ -155,23 +170,30 @@ class Ownership:
         elif now // HOLD_MEMORY_S == drain.began_at // HOLD_MEMORY_S:
             # A trace of queue keeps the line busy. Now and then none is left, for the baseline.
             path_s += line.noise_s + OWN_QUEUE_S / 5
-        from_s = line.foreign_s if line.is_held else 0.0
+        from_s = line.foreign_s if line.is_held and not is_crowded else 0.0
         depth_s = max(from_s / 4, OWN_QUEUE_S / 2)
         drain.begin(now, line.capacity, path_s, line.standing_s, from_s, depth_s)
 
     # What a drain has shown
 
-    def _has_yielded(self) -> bool:
+    def _has_yielded(self, now: float) -> bool:
+        if self._is_crowded(now):
+            return self.fellows.rate < KEPT_RATE * self.fellows.kept_rate
         return self._line.is_held and self._line.capacity < KEPT_RATE * self._kept_rate
 
     def _judge(self, now: float) -> None:
         line, pacer, own_s = self._line, self._pacer, self._pacer.own_s()
-        has_overflowed, has_yielded = line.has_overflowed(now), self._has_yielded()
-        fall_s = self.drain.first_s - self.drain.left_s
+        has_overflowed, has_yielded = line.has_overflowed(now), self._has_yielded(now)
+        fall_s, left_before_s = self.drain.first_s - self.drain.left_s, self._left_s
         left_s = self._rebase(self.drain.left_s, has_overflowed)
         is_foreign, was_foreign = left_s > own_s / 3, line.foreign_s > own_s / 3
         # A delay that wanders drops nothing, stays short, and costs no more once it is allowed for.
         is_stranger = has_overflowed or left_s > MOST_WANDER_S or (has_yielded and was_foreign)
+        if self._is_crowded(now):
+            is_vain = is_foreign and (is_stranger or not line.is_held)
+            self._strikes = STRIKES if is_foreign and has_yielded else (self._strikes + 1) * is_vain
+            self._judge_together(left_s, left_before_s, now)
+            return
         line.foreign_s = max(left_s, 0.7 * line.foreign_s if line.is_held else 0.0)
         if is_foreign and line.is_held:
             line.capacity = (line.capacity + self._kept_rate) / 2
@@ -187,6 +209,17 @@ class Ownership:
             pacer.hold(0.0, now)
         else:
             self._give_way(now)
+
+    def _judge_together(self, left_s: float, left_before_s: float, now: float) -> None:
+        line = self._line
+        if self._strikes >= STRIKES:
+            line.foreign_s = left_s
+            self._give_way(now)
+        elif line.is_held or not self._strikes:
+            # One that allowed for a queue which the others do not would take the whole line.
+            line.foreign_s = 0.0 if self._strikes else min(left_s, left_before_s)
+            line.standing_s, self._kept_rate, self._tries = left_s, line.capacity, 0
+            self._pacer.hold(self._pacer.growth, now)
 
     def _rebase(self, left_s: float, has_overflowed: bool) -> float:
         """Three drains that leave the same have found a longer path. Returns what is foreign."""
