@@ -14,6 +14,7 @@ cdef double LONGEST_REST_S, LEAST_GROWTH, WIDER, FARTHER, LEAST_ROUND_S
 @cython.final
 cdef class Trial:
     cdef double rests_until, _began_at, _rest_s
+    cdef bint is_thin
     cdef int64_t _offered, _refused, _took, _taken_before, _first_before
 
     cdef note(self, bint is_full, int64_t taken, int64_t first, double round_trip_s, double now)

@@ -39,6 +39,7 @@ class Trial:
     def __init__(self) -> None:
         self.rests_until = self._began_at = -INFINITY
         self._rest_s = FIRST_REST_S
+        self.is_thin = False  # its first line has shown it, so its pace will not grow enough
         self._offered = self._refused = self._took = self._taken_before = self._first_before = 0
 
     def note(self, is_full: bool, taken: int, first: int, round_trip_s: float, now: float) -> None:
@@ -50,10 +51,10 @@ class Trial:
         if 2 * self._refused > self._offered > 1:
             if self._took >= LEAST_SHARE * (first - self._first_before):
                 self._rest_s = FIRST_REST_S
-            elif self._took <= LEAST_GROWTH * before:
+            elif self.is_thin or self._took <= LEAST_GROWTH * before:
                 self.rests_until = now + self._rest_s
                 self._rest_s = min(2 * self._rest_s, LONGEST_REST_S)
-        self._began_at, self._offered, self._refused = now, 0, 0
+        self._began_at, self._offered, self._refused, self.is_thin = now, 0, 0, False
         self._taken_before, self._first_before = taken, first
 
 
@@ -155,6 +156,8 @@ class Steering:
                     if path is not first:
                         is_full = line_s + max(0.0, path.free_at - now) > OWN_QUEUE_S / 3
                         is_full &= path.rate(sender.line.capacity, now) < LEAST_SHARE * first_rate
+                        if sender.line.dispersion.limit < LEAST_SHARE * first_rate:
+                            is_full = path.trial.is_thin = True
                         round_trip_s = 2 * path.delay_s
                         path.trial.note(is_full, path.taken, first.taken, round_trip_s, now)
                 later_s = max(0.0, path.delay_s - first.delay_s) + usable * SPILL_S + line_s
