@@ -3,7 +3,7 @@ from libc.stdint cimport int64_t
 
 from cpnd.engine.wire cimport signed32
 
-cdef double MEMORY_S, PEAK_MEMORY_S, LEAST_BUSY_S, SAME_RATE, INFINITY
+cdef double MEMORY_S, PEAK_MEMORY_S, LEAST_BUSY_S, SAME_RATE, PACKET_BYTES, INFINITY
 cdef int64_t LEAST_BURST_BYTES
 
 

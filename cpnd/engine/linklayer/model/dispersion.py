@@ -2,12 +2,13 @@
 
 import math
 
+from cpnd.engine.linklayer.constants import PACKET_BYTES
 from cpnd.engine.wire import signed32
 
 MEMORY_S = 0.05  # of the time for which the line was busy
 PEAK_MEMORY_S = 5.0  # likewise
 LEAST_BUSY_S = 0.002  # less would measure the hosts, and not the line
-LEAST_BURST_BYTES = 4500
+LEAST_BURST_BYTES = 3200
 SAME_RATE = 1.25  # a burst that was paced at the limit meets no queue, and refutes nothing
 INFINITY = math.inf
 
@@ -35,7 +36,10 @@ class Dispersion:
         if 0 <= gap_s <= longest_s:
             self._burst_s, self._burst_bytes = self._burst_s + gap_s, self._burst_bytes + size
         else:  # a packet that sets the baseline hides its own time on the line
-            self._burst_s, self._burst_bytes = longest_s, size if wait_s else 0
+            self._burst_s, self._burst_bytes = (
+                longest_s,
+                size if wait_s else max(0.0, size - PACKET_BYTES),
+            )
         if self._burst_bytes >= LEAST_BURST_BYTES:
             self._end_burst(wait_s > LEAST_BUSY_S)
         self._stamp, self._unstamped_bytes, self._oldest_sent_at = stamp, 0, INFINITY
