@@ -79,9 +79,9 @@ class Schedule:
     def fits_streams(self, now: float) -> bool:
         """Whether the line's queue and its losses are no reason to send streams another way."""
         line = self._line
-        if line.is_held or line.has_bulk(now):
+        if line.has_bulk(now):
             return not self.is_flooded(now)
-        return not line.losses.is_flooded and line.standing_s < 3 * OWN_QUEUE_S
+        return not (line.is_held or line.losses.is_flooded) and line.standing_s < 3 * OWN_QUEUE_S
 
     def on_offered(self, packet: Packet, now: float) -> None:
         if not packet.marks & LIGHT:

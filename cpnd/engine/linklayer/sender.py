@@ -390,6 +390,7 @@ class Sender:
 
     def gauge(self, now: float) -> None:
         """Send a burst of padded polls, which shows the line's rate before traffic needs it."""
+        self.keep_polling(now)  # or the loss of the last would leave an idle link suspect
         for _ in range(GAUGE_POLLS):
             self._poll(buffer_of(bytes(GAUGE_BYTES)), now)
 

@@ -107,9 +107,14 @@ class Steering:
         for place in range(len(paths)):
             path = paths[place]
             neighbour, delay_s = self._neighbours.get(path.first_hop), path.delay_s + OWN_QUEUE_S
-            worth = 0.0 if neighbour is None else neighbour.sender.line.dispersion.peak / delay_s
-            if not place:
-                least, longest_s = WIDER * worth or INFINITY, FARTHER * delay_s
+            if neighbour is None:
+                continue
+            dispersion = neighbour.sender.line.dispersion
+            worth = dispersion.peak / delay_s
+            if (
+                not place
+            ):  # between lines on which no burst has queued, the hosts' noise would decide
+                least, longest_s = WIDER * dispersion.limit / delay_s, FARTHER * delay_s
             elif worth > least and delay_s < longest_s and path.header.u8(HOPS_OFFSET) == 1:
                 widest, least = place, worth
         return widest

@@ -36,10 +36,8 @@ class Dispersion:
         if 0 <= gap_s <= longest_s:
             self._burst_s, self._burst_bytes = self._burst_s + gap_s, self._burst_bytes + size
         else:  # a packet that sets the baseline hides its own time on the line
-            self._burst_s, self._burst_bytes = (
-                longest_s,
-                size if wait_s else max(0.0, size - PACKET_BYTES),
-            )
+            self._burst_bytes = size if wait_s else max(0.0, size - PACKET_BYTES)
+            self._burst_s = longest_s
         if self._burst_bytes >= LEAST_BURST_BYTES:
             self._end_burst(wait_s > LEAST_BUSY_S)
         self._stamp, self._unstamped_bytes, self._oldest_sent_at = stamp, 0, INFINITY

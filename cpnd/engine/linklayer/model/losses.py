@@ -43,7 +43,7 @@ class Losses:
         return self.pace < INFINITY and self._has_helped
 
     def is_heavy(self) -> bool:
-        """Whether a it is worth holding back even streams, which may be a flood."""
+        """Whether it is worth holding back even streams, which may be a flood."""
         return self._share > self.chance + HEAVY or self.pace < INFINITY
 
     def on_queue(

@@ -24,6 +24,7 @@ KEPT_RATE = 0.85  # holding back may not cost more beside a foreign queue
 REST_ROUNDS, REST_S = 12.0, 1.0  # between the drains of a line that is held
 SOON_S, LONGEST_REST_S = 0.5, 16.0  # an open line rests eight times as long after each try
 REST_DRAINS = 12.0  # and at least so many times as long as the try took, which cost its share
+LONGEST_TRY_S = 3.0  # a longer one has had a pause in the traffic
 CLEARED_S = 3.0  # of drains that find nothing, after which earlier tries no longer count
 HOLD_MEMORY_S = 10.0  # a line that nothing has filled for this long opens
 STRIKES = 2  # drains that a crowd may make in vain, as one of it may have joined too late
@@ -140,7 +141,7 @@ class Ownership:
             return INFINITY
         if not self._tries:
             return soon_s if self._has_stalled else 0.0
-        if now - drain.ended_at < REST_DRAINS * (drain.ended_at - drain.began_at):
+        if now - drain.ended_at < REST_DRAINS * min(drain.ended_at - drain.began_at, LONGEST_TRY_S):
             return INFINITY
         return min(soon_s * (1 << 3 * min(self._tries - 1, 2)), LONGEST_REST_S)
 

@@ -106,9 +106,8 @@ class Pacer:
         if is_dropping or not empty_s < line.standing_s < allowance_s:
             rate = min(rate, stretch.delivered_rate() / (1 - min(line.losses.chance, MOST_CHANCE)))
         if stretch.has_overflowed and line.standing_s <= empty_s:  # a burst; the line also idled
-            rate = max(
-                rate, min(line.dispersion.rate(), line.capacity if line.is_held else INFINITY)
-            )
+            most = line.capacity if line.is_held else INFINITY
+            rate = max(rate, min(line.dispersion.rate(), most))
         if line.standing_s > empty_s or stretch.has_overflowed:
             self._follow(rate, elapsed_s)
         else:
