@@ -28,6 +28,7 @@ cdef class Line:
 
     cdef double least_round_trip_s(self) except? -1
     cdef bint has_bulk(self, double now) except -1
+    cdef bint may_be_flooded(self) except -1
     cdef bint overflows(self) except -1
     cdef bint has_overflowed(self, double now) except -1
     cdef bint is_congested(self, double now) noexcept

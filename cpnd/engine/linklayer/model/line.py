@@ -49,6 +49,10 @@ class Line:
     def has_bulk(self, now: float) -> bool:
         return now - self.bulk_at < BULK_MEMORY_S + self.round_trip_s
 
+    def may_be_flooded(self) -> bool:
+        """Whether only its losses could show it. A long queue that drops may be a stranger's."""
+        return self.losses.is_heavy() and self.standing_s < 3 * OWN_QUEUE_S
+
     def overflows(self) -> bool:
         """Whether a loss now is likely to be a full queue's or a policer's."""
         losses = self.losses
@@ -76,7 +80,7 @@ class Line:
         self._round.acked_bytes += size
         self.dispersion.on_acked(oldest_sent_at, size)
         self._round.oldest_s = max(self._round.oldest_s, now - oldest_sent_at)
-        may_pace = (self.has_bulk(now) or self.losses.is_heavy()) and not self.is_shared
+        may_pace = (self.has_bulk(now) or self.may_be_flooded()) and not self.is_shared
         self.losses.on_acked(now, oldest_sent_at, self.round_trip_s, count, size, may_pace)
 
     def measure(

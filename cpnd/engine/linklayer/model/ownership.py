@@ -42,7 +42,7 @@ class Ownership:
         self._left_s = 0.0  # by the drain before
         self._surges = 0  # rounds in a row in which the queue grew fast
         self._tries = self._steady = 0  # drains in a row: in vain; that left the same
-        self._has_stalled = False  # as the last drain ended, which then proves nothing
+        self._has_stalled = False  # in the last drain, which then proves nothing
 
     def use_as_spare(self, is_spare: bool, now: float) -> None:
         """A spare starts slowly, as it may be thin, or share the bottleneck that has filled."""
@@ -73,7 +73,7 @@ class Ownership:
         if line.queue_s < self._tolerated_s(now):
             self._short_at = now
         if drain.limit:
-            self._has_stalled = is_stalled or (self._has_stalled and not is_draining)
+            self._has_stalled |= is_stalled
             is_within = is_draining and not is_stalled
             if drain.is_over(now, round_trip_s, line.queue_s, line.noise_s, is_within):
                 self._judge(now)
@@ -130,7 +130,7 @@ class Ownership:
             return max(REST_S, REST_ROUNDS * line.path_s) if is_busy else INFINITY
         if self._is_urgent(now):
             return 0.0
-        if line.has_bulk(now) or line.losses.is_heavy():
+        if line.has_bulk(now) or line.may_be_flooded():
             is_queued |= line.has_overflowed(now)
         elif not line.losses.is_flooded:
             # A longer path comes in one step, but a queue goes on growing.
