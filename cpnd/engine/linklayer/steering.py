@@ -111,9 +111,8 @@ class Steering:
                 continue
             dispersion = neighbour.sender.line.dispersion
             worth = dispersion.peak / delay_s
-            if (
-                not place
-            ):  # between lines on which no burst has queued, the hosts' noise would decide
+            if not place:
+                # Between lines on which no burst has queued, the hosts' noise would decide.
                 least, longest_s = WIDER * dispersion.limit / delay_s, FARTHER * delay_s
             elif worth > least and delay_s < longest_s and path.header.u8(HOPS_OFFSET) == 1:
                 widest, least = place, worth
